@@ -1,0 +1,103 @@
+"""Signs that an interval or a gradient should not be taken at face value."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..engine.jobs import Job, Table
+from ..engine.runner import Runner
+from ..errors import InputError, Notice
+from ..models.base import Model, Ratio, flat_sources
+from .intervals import Sample, over_time, ratio_sample
+from .passes import Pass
+
+
+def overload(model: Model, steady: bool) -> list[Notice]:
+    """Refuse the steady state of an overloaded model; let a finite run go ahead with a warning."""
+    loads = {name: float(load) for name, load in model.loads().items()}
+    worst = max(loads, key=lambda name: loads[name], default=None)
+    if worst is None or loads[worst] < 1 - 1e-12:
+        return []
+    problem = f"{worst} has load {loads[worst]:.4g}, so the model is unstable and has no steady state"
+    if steady:
+        raise InputError(f"{problem}; bring the load below 1, or give a warmup (0 will do) for a finite run")
+    return [Notice("unstable", f"{problem}; these figures hold for this length of run only")]
+
+
+def tails(model: Model) -> list[Notice]:
+    """A wait's mean needs the second moment of the times, and the variance of its average the fourth."""
+    found = []
+    for name, source in flat_sources(model):
+        if (index := source.tail_index()) <= 4:
+            effect = (
+                "means such as the waiting time may be infinite"
+                if index <= 2
+                else "intervals may be far too narrow"
+            )
+            found.append(
+                Notice("heavy_tail", f"{name} has no finite moments from order {index:g} on, so {effect}")
+            )
+    return found
+
+
+def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice]:
+    """Undefined metrics, variance that one unit dominates, and batches that are not independent."""
+    found = []
+    for metric, sample in samples.items():
+        influence = sample.influence[:, 0]
+        spread = influence @ influence
+        if not np.isfinite(sample.means).all():
+            message = f"{metric} or its gradient is undefined: nothing was counted, or the model gave NaN or infinity"
+            found.append(Notice("undefined", message))
+        elif spread <= (1e-7 * sample.means[0]) ** 2:
+            continue
+        elif batched and len(influence) > 8 and influence[1:] @ influence[:-1] > 0.5 * spread:
+            message = (
+                f"the batch means of {metric} are correlated, so its interval is too narrow; raise the length"
+            )
+            found.append(Notice("short_batches", message))
+        elif len(influence) >= 256 and np.max(influence**2) > 0.5 * spread:
+            message = f"one replication gives most of the variance of {metric}, so its interval is unreliable; run longer"
+            found.append(Notice("heavy_tail", message))
+    return found
+
+
+def still_rising(table: Table, ratios: Mapping[str, Ratio]) -> bool:
+    """Whether a metric climbed through all four quarters of the run, by a tenth or more."""
+    quarters = np.array([part.sum(axis=0) for part in np.array_split(table.profile, 4)])
+    for ratio in ratios.values():
+        levels = np.abs(over_time(table, quarters, ratio))
+        if (np.diff(levels) > 0).all() and levels[-1] > 1.1 * levels[0]:
+            return True
+    return False
+
+
+def ties(each: Pass, job: Job, runner: Runner, length: int) -> list[Notice]:
+    """Nudge the parameters each way. Only at a corner does the gradient jump."""
+    if not each.point.names:
+        return []
+    size = np.finfo(each.settings.dtype).eps ** 0.6
+    nudge = size * each.point.scales() * np.cos(1 + np.arange(len(each.point.names)) ** 2)  # no two alike
+    stop = min(job.marks[-1], 1024)
+    gradients = []
+    for sign in (1, -1):
+        moved = each.point._replace(model=job.model).moved(sign * nudge)
+        probe = dataclasses.replace(
+            job, model=moved, marks=(0, 0, stop), replications=min(job.replications, 64)
+        )
+        table = runner.run(dataclasses.replace(probe, sampling="independent", keep=True), "looking for ties")
+        gradients.append(
+            {metric: ratio_sample(table, ratio, length).means for metric, ratio in each.ratios.items()}
+        )
+    for metric in each.ratios:
+        one, other = gradients[0][metric], gradients[1][metric]
+        typical = np.abs(one[1:]) + np.abs(other[1:]) + 1e-2 * abs(one[0]) / each.point.scales()
+        for p in np.flatnonzero(np.abs(one - other)[1:] > max(2e-3, 300 * size) * typical + 1e-9)[:1]:
+            message = (
+                f"events tie, which gives {metric} a corner: its slope in {each.point.names[p]} is "
+                f"{one[1 + p]:.4g} on one side and {other[1 + p]:.4g} on the other over the first steps. The "
+                "gradient shown follows the tie rule; a sweep shows both sides"
+            )
+            return [Notice("ties", message)]
+    return []

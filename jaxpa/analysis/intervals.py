@@ -1,0 +1,89 @@
+"""Intervals for ratios of sums and for their derivatives, by the delta method.
+
+An estimate is kept with its influence: how much each independent unit moves it. Influences are linear,
+so differences on common draws, objectives and control variates all get their intervals from one formula.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ..engine.jobs import Table
+from ..engine.pure import quotient, sides
+from ..models.base import Ratio
+from ..results import Estimate
+
+
+class Sample(NamedTuple):
+    """Estimates, [quantity], with each unit's influence on them, [unit, quantity]."""
+
+    means: np.ndarray
+    influence: np.ndarray
+    fitted: int = 1  # the degrees of freedom used up
+
+    @classmethod
+    def of_values(cls, values: np.ndarray) -> "Sample":
+        return cls(values.mean(axis=0), (values - values.mean(axis=0)) / len(values))
+
+    def stderr(self) -> np.ndarray:
+        units = len(self.influence)
+        return np.sqrt((self.influence**2).sum(axis=0) * units / max(units - self.fitted, 1))
+
+    def freedom(self) -> int:
+        return max(len(self.influence) - self.fitted, 1)
+
+    def minus(self, other: "Sample") -> "Sample":
+        return Sample(
+            self.means - other.means, self.influence - other.influence, max(self.fitted, other.fitted)
+        )
+
+    def take(self, quantities: slice) -> "Sample":
+        return Sample(self.means[quantities], self.influence[:, quantities], self.fitted)
+
+    def estimates(self, method: str | None = None) -> list[Estimate]:
+        factor = float(stdtrit(self.freedom(), 0.975))
+        pairs = zip(self.means.tolist(), self.stderr().tolist(), strict=True)
+        return [
+            Estimate(mean, error, (mean - factor * error, mean + factor * error), method)
+            for mean, error in pairs
+        ]
+
+
+def ratio_sample(table: Table, ratio: Ratio, length: int) -> Sample:
+    """A metric's value and then its derivatives."""
+    top, bottom = sides(ratio, table.columns, table.sums, length)
+    total = bottom.sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value, slopes = quotient(top.sum(axis=0), total)
+        influence = (top - value * bottom) / total[0]
+        influence[:, 1:] -= (bottom[:, :1] * slopes + influence[:, :1] * total[1:]) / total[0]
+    sample = Sample(np.append(value, slopes), influence * (len(top) > 1))
+    return _controlled(sample, table.sums[:, len(table.columns) :, 0])
+
+
+def _controlled(sample: Sample, controls: np.ndarray) -> Sample:
+    """Remove what the controls, whose true means are zero, explain."""
+    units = len(controls)
+    # Ten units for each coefficient keep the regression's own error negligible.
+    controls = controls[:, controls.std(axis=0) > 0][:, : units // 10]
+    if not controls.size or not np.isfinite(sample.influence).all():
+        return sample
+    centred = controls - controls.mean(axis=0)
+    weights, _, rank, _ = np.linalg.lstsq(centred, sample.influence, rcond=1e-10)
+    residual = (sample.influence - centred @ weights) * np.sqrt((units - 2) / (units - 2 - rank))
+    return Sample(sample.means - controls.sum(axis=0) @ weights, residual, 1 + int(rank))
+
+
+def per_replication(table: Table, ratio: Ratio, length: int) -> np.ndarray:
+    """Each replication's own ratio and its derivatives: [replication, 1 + P]."""
+    top, bottom = sides(ratio, table.columns, table.sums, length)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.vstack(quotient(top.T, bottom.T)).T
+
+
+def over_time(table: Table, segments: np.ndarray, ratio: Ratio) -> np.ndarray:
+    """A metric in each of some segments of the run, from their totals, [segment, column]."""
+    top, bottom = sides(ratio, table.columns, segments[..., None], 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (top / bottom)[:, 0]

@@ -1,0 +1,118 @@
+"""The options of a run."""
+
+import dataclasses
+import os
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from .. import __version__, limits
+from ..engine import cluster
+from ..engine.checkpoint import Checkpoint
+from ..engine.jobs import fingerprint
+from ..engine.runner import Runner
+from ..errors import InputError, check_flag, check_real, check_whole, unknown
+from ..models.base import Model
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword options that `estimate`, `compare`, `sweep` and `optimize` share.
+
+    replications: independent runs; by default 4,096, fewer for a very large model.
+    length: what is measured in each, in the model's unit.
+    warmup: what is dropped first. Given, even 0, the answer is that finite run's; else the steady state's.
+    seed: a whole number from 0 to 2⁶⁴ - 1.
+    precision: add replications until each interval's half-width is this share of its estimate ...
+    max_replications: ... or until there are this many.
+    max_warmup: the most steps that the search for a warm-up may choose.
+    sampling: `independent`, `antithetic` or `sobol`.
+    control_variates: regress on the draws' known means.
+    mode: `forward`, `reverse` or `auto`, for IPA and autodiff.
+    difference_step: the relative step of finite differences.
+    dtype: `float64` or `float32`.
+    device: `cpu`, `gpu`, or one device such as `gpu:1`; by default all of JAX's default kind.
+    threads: by default one for each core.
+    tile: how many replications advance together on a device.
+    checkpoint: a directory in which work is saved and from which it resumes.
+    progress: show a bar; by default only on a terminal.
+    """
+
+    replications: int | None = None
+    length: float | None = None
+    warmup: float | None = None
+    seed: int = 0
+    precision: float | None = None
+    max_replications: int = 2**20
+    max_warmup: int = 2**19
+    sampling: str = "independent"
+    control_variates: bool = False
+    mode: str = "auto"
+    difference_step: float | None = None
+    dtype: str = "float64"
+    device: str | None = None
+    threads: int | None = None
+    tile: int | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in _WHOLE.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check_whole(name, getattr(self, name), low, high))
+        for name, most in (("length", limits.LENGTH), ("precision", 1), ("difference_step", 0.5)):
+            if getattr(self, name) is not None:
+                check_real(name, getattr(self, name), above=0, at_most=most)
+        if self.warmup is not None:
+            check_real("warmup", self.warmup, at_least=0, at_most=limits.LENGTH)
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise unknown(name, getattr(self, name), choices)
+        check_flag("control_variates", self.control_variates)
+        if self.control_variates and self.mode == "reverse":
+            raise InputError("control variates need mode forward or auto")
+
+    @classmethod
+    def of(cls, *layers: Mapping[str, Any]) -> "Settings":
+        """Later layers override earlier ones."""
+        names = [field.name for field in dataclasses.fields(cls)]
+        merged = {key: value for layer in layers for key, value in layer.items()}
+        for key in merged:
+            if key not in names:
+                raise unknown("option", key, names)
+        return cls(**{key: value for key, value in merged.items() if value is not None})
+
+    def runner(self, model: Model) -> Runner:
+        runner = Runner(self.device, self.threads, self.tile, self.progress)
+        if self.checkpoint is not None:
+            runner.store = Checkpoint(self.checkpoint, {"model": fingerprint(model), "seed": self.seed})
+        return runner
+
+    def facts(self, runner: Runner) -> dict[str, Any]:
+        versions = {name: import_module(name).__version__ for name in ("jax", "jaxlib", "numpy")}
+        return {
+            "seed": self.seed,
+            "precision": self.dtype,
+            "device": runner.place.devices[0].platform,
+            "devices": len(runner.place.devices),
+            "threads": runner.threads,
+            "processes": cluster.position()[1],
+            "versions": {"jaxpa": __version__, **versions, "python": platform.python_version()},
+        }
+
+
+_WHOLE = {
+    "replications": (1, limits.REPLICATIONS),
+    "seed": (0, 2**64 - 1),
+    "max_replications": (2, limits.REPLICATIONS),
+    "max_warmup": (64, limits.LENGTH),
+    "threads": (1, 4096),
+    "tile": (1, 2**20),
+}
+CHOICES = {
+    "sampling": ("independent", "antithetic", "sobol"),
+    "mode": ("auto", "forward", "reverse"),
+    "dtype": ("float64", "float32"),
+}

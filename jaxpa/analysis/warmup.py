@@ -1,0 +1,153 @@
+"""Finding the warm-up by coupling, and instability by drift.
+
+Two ensembles see the same draws, one from step 0 and one from step W. From step 2W on they differ only by
+what the later one still remembers of its empty start. Paths soon merge, so that difference, the bias of a
+warm-up of W, is measured far more sharply than the metrics themselves. W doubles until it is negligible.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..engine.runner import Runner
+from ..errors import Notice
+from ..estimators.base import output_shapes
+from ..models.base import Ratio
+from .intervals import over_time, ratio_sample
+from .passes import SCORED, Pass
+
+_FIRST = 32
+_TOLERANCE = 0.25  # of the final standard error
+_QUIET_LEVELS = 3
+_DRIFT_FROM = 2**14
+_SHORTEST_WINDOW = 64
+
+
+class Warmup(NamedTuple):
+    steps: int
+    window: int  # of the likelihood ratio
+    warnings: list[Notice]
+
+
+class _Level(NamedTuple):
+    """For every value and derivative: the bias, its standard error, and what is tolerated."""
+
+    bias: np.ndarray
+    error: np.ndarray
+    tolerance: np.ndarray
+    values: dict[str, float]
+    names: list[str]
+
+
+def _measure(
+    passes: Sequence[Pass], runner: Runner, level: int, length: int, pilots: int, replications: int
+) -> _Level:
+    span = min(level, max(length, _FIRST))
+    bias, error, tolerance, values, names = [], [], [], {}, []
+    for each in passes:
+        marks = (2 * level, 2 * level + span)
+        early, late = (
+            runner.run(each.job((first, *marks), pilots, level), "finding the warm-up")
+            for first in (0, level)
+        )
+        for metric, ratio in each.ratios.items():
+            # Control variates shrink the final interval, and with it the bias that can be borne.
+            sample = ratio_sample(early, ratio, span)
+            difference = sample.minus(ratio_sample(late, ratio, span))
+            final = sample.stderr() * np.sqrt(pilots / replications * min(span / length, 1))
+            rounding = 1e-4 if each.settings.dtype == "float32" else 1e-9
+            floor = rounding * np.append(1, 1 / each.point.scales()) * abs(sample.means[0]) + 1e-13
+            bias.append(np.abs(difference.means))
+            error.append(difference.stderr())
+            tolerance.append(np.maximum(_TOLERANCE * final, floor))
+            values[metric] = sample.means[0]
+            names += [metric, *(f"the derivative of {metric} in {name}" for name in each.point.names)]
+    return _Level(*(np.nan_to_num(np.concatenate(part)) for part in (bias, error, tolerance)), values, names)
+
+
+def _growing(history: list[dict[str, float]]) -> str | None:
+    """A metric that doubled with the time, three times running. Heavy traffic grows only as its square root."""
+    for metric in history[-1] if len(history) > 3 else ():
+        levels = [abs(values[metric]) for values in history[-4:]]
+        if all(after > 1.7 * before > 0 for before, after in itertools.pairwise(levels)):
+            return metric
+    return None
+
+
+def unstable(metric: str) -> Notice:
+    return Notice(
+        "unstable",
+        f"{metric} grows in proportion to time: blocking, priorities or the policy let work or stock pile up "
+        "without end, so there is no steady state and these figures depend on the length of the run",
+    )
+
+
+def drift(each: Pass, runner: Runner, ratios: dict[str, Ratio], random: bool) -> str | None:
+    """The metric that grows without limit, if one does."""
+    if each.point.model.bounded():
+        return None
+    ends = [2 * _DRIFT_FROM >> k for k in (4, 3, 2, 1, 0)]
+    job = dataclasses.replace(each.values_only(), ratios=ratios).job((0, *ends), 64 if random else 2)
+    table = runner.run(job, "looking for drift")
+    levels = [over_time(table, table.profile, ratio) for ratio in ratios.values()]
+    return _growing([dict(zip(ratios, values, strict=True)) for values in zip(*levels, strict=True)])
+
+
+def curve(
+    each: Pass, runner: Runner, steps: int, replications: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The ensemble's metrics in 40 slices of time from an empty start, with the middle of each slice."""
+    ends = np.unique(np.linspace(0, steps, 41).astype(int))
+    table = runner.run(each.job((0, *ends.tolist()), replications), "drawing the warm-up")
+    return (ends[1:] + ends[:-1]) / 2, {
+        m: over_time(table, table.profile, ratio) for m, ratio in each.ratios.items()
+    }
+
+
+def find(passes: Sequence[Pass], runner: Runner, length: int, replications: int, random: bool) -> Warmup:
+    budget, model = passes[0].settings.max_warmup, passes[0].point.model
+    pilots = max(256, replications // 8) if random else 2
+    level, quiet, history = _FIRST, np.zeros(1), []
+    while True:
+        found = _measure(passes, runner, level, length, pilots, replications)
+        history.append(found.values)
+        small = found.bias + found.error <= found.tolerance
+        # Paths that never merge show no bias above their noise; then two more doublings stand in for proof.
+        unseen = found.bias <= ndtri(1 - 0.005 / len(small)) * found.error
+        quiet = np.where(small | unseen, quiet + 1, 0)
+        if (small | (quiet >= _QUIET_LEVELS)).all():
+            return with_window(passes, runner, 2 * level, pilots, [])
+        if 3 * level >= _DRIFT_FROM and not model.bounded() and (metric := _growing(history)):
+            return Warmup(level, level, [unstable(metric)])
+        if 4 * level > budget:
+            worst = found.names[int(np.argmax(np.where(small, 0, found.bias / found.tolerance)))]
+            message = (
+                f"{worst} had not settled when the warm-up reached its budget of {2 * level:,} steps, so its "
+                "interval may miss the steady state; raise max_warmup, or give a warmup for a finite run"
+            )
+            return with_window(passes, runner, 2 * level, pilots, [Notice("initial_bias", message)])
+        level *= 2
+
+
+def with_window(
+    passes: Sequence[Pass], runner: Runner, steps: int, pilots: int, warnings: list[Notice]
+) -> Warmup:
+    """Restart scores only at renewals if cycles are short beside the system's memory; else use a window."""
+    scored = [each for each in passes if each.method in SCORED]
+    window = max(steps // 2, _SHORTEST_WINDOW)
+    if not scored or "renewal" not in output_shapes(scored[0].point.model):
+        return Warmup(steps, window, warnings)
+    renewals = dataclasses.replace(scored[0].values_only(), ratios={"rate": Ratio("renewal")})
+    table = runner.run(renewals.job((0, steps, steps + window), min(pilots, 256)), "counting cycles")
+    cycles = ratio_sample(table, Ratio("renewal"), window).means[0] * window
+    if cycles >= 4:
+        return Warmup(steps, 0, warnings)
+    message = (
+        f"the system empties only {cycles:.2g} times in {window:,} steps, too rarely for the regenerative "
+        "estimator, so scores are kept over a window of that length instead"
+    )
+    return Warmup(steps, window, [*warnings, Notice("few_cycles", message)])

@@ -1,0 +1,147 @@
+"""What each command calls, and how its result is printed."""
+
+import dataclasses
+import os
+import shlex
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxpa
+
+from .. import limits
+from ..analysis.settings import Settings
+from ..engine import cluster
+from ..errors import InputError, check_real, check_whole, located, unknown
+from ..expressions import Expression
+from ..files import model_file
+from ..report.sections import as_text, plain, table_text
+from ..results import Outcome
+from ..study import Study
+from .cache import use_cache
+
+_SEARCH = ("iterations", "runs", "batch", "single_run", "update_every", "gain")
+_LOG = ("start", "timestamps", "unit", "sheet", "encoding", "decimal", "date_order", "clock")
+
+
+def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
+    for text in texts:
+        if "=" not in text:
+            raise InputError(f"{flag} {text} must have the form NAME=VALUE")
+    return {name.strip(): value.strip() for name, _, value in (text.rpartition("=") for text in texts)}
+
+
+def _number(text: str) -> float:
+    (expression := Expression(text)).check([])
+    check_real(text, value := expression({}))
+    return value
+
+
+def _setting(text: str) -> Any:
+    """A number, or a word for a key such as `blocking`."""
+    return {"true": True, "false": False}.get(text, text) if text.isidentifier() else _number(text)
+
+
+def _grid(text: str) -> list[float]:
+    if ":" not in text:
+        return [_number(each) for each in text.split(",")]
+    low, high, *rest = map(_number, text.split(":"))
+    if len(rest) > 1 or not (rest or (low.is_integer() and high.is_integer())):
+        raise InputError(f"{text} must be LOW:HIGH:COUNT, or LOW:HIGH for whole numbers")
+    return np.linspace(
+        low, high, check_whole("count", rest[0] if rest else abs(high - low) + 1, 1, limits.SWEEP_POINTS)
+    ).tolist()
+
+
+def _given(options: Namespace, names: Any) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
+
+
+def _simulate(options: Namespace) -> tuple[Outcome, Study]:
+    if options.slurm or _given(options, ("coordinator", "processes", "process_index")):
+        cluster.connect(options.coordinator, options.processes, options.process_index)
+    use_cache()
+    with located("--set"):
+        changes = {name: _setting(text) for name, text in _pairs("--set", options.set).items()}
+    study = model_file.load(options.model).set(changes)
+    keywords = _given(options, ["method", *(field.name for field in dataclasses.fields(Settings))])
+    keywords |= {"parameters": options.parameter, "metrics": options.metric}
+    if options.command == "optimize":
+        return jaxpa.optimize(study, **keywords, **_given(options, _SEARCH)), study
+    if options.command == "sweep":
+        with located("--vary"):
+            vary = {name: _grid(text) for name, text in _pairs("--vary", options.vary).items()}
+        return jaxpa.sweep(study, vary, **keywords), study
+    return (jaxpa.estimate if options.command == "run" else jaxpa.compare)(study, **keywords), study
+
+
+def _fit(options: Namespace) -> Outcome:
+    where: dict[Any, str] = _pairs("--where", options.where)
+    values = jaxpa.read_log(options.file, options.column, where=where, **_given(options, _LOG))
+    return jaxpa.fit(values, timestamps=options.timestamps)
+
+
+def _examples(name: str | None) -> str:
+    texts = {each: path.read_text("utf-8") for each, path in model_file.examples().items()}
+    if name is None:
+        return table_text(
+            ["example", "what it is"],
+            [[each, text.splitlines()[0].lstrip("# ")] for each, text in texts.items()],
+        )
+    if name not in texts:
+        raise unknown("example", name, texts)
+    return texts[name].rstrip("\n")
+
+
+def _check_report(report: str, subject: str) -> None:
+    """Before the run, so that a slip of the keyboard costs neither its time nor an input file."""
+    path = Path(report)
+    if (
+        path.is_dir()
+        or not path.parent.is_dir()
+        or not os.access(path if path.exists() else path.parent, os.W_OK)
+    ):
+        raise InputError(f"--report {report} cannot be written; name a file in a folder that exists")
+    if path.exists() and (
+        path.suffix.lower() not in (".html", ".htm") or path.resolve() == Path(subject).resolve()
+    ):
+        raise InputError(
+            f"--report {report} would overwrite a file that is no report; give a name that ends in .html"
+        )
+
+
+def _execute(options: Namespace, arguments: list[str]) -> None:
+    if options.command == "examples":
+        print(_examples(options.name))
+        return
+    subject = options.file if options.command == "fit" else options.model
+    if options.report:
+        _check_report(options.report, subject)
+    result, study = (_fit(options), None) if options.command == "fit" else _simulate(options)
+    for warning in result.warnings:
+        print(plain(f"warning ({warning.code}): {warning.message}"), file=sys.stderr)
+    print(
+        result.to_json()
+        if options.json
+        else result.to_csv().rstrip("\n")
+        if options.csv
+        else as_text(result),
+        flush=True,
+    )
+    if options.report and cluster.position()[0] == 0:
+        source = None if study is None else model_file.read_text(model_file.locate(subject))
+        jaxpa.write_report(
+            result, options.report, study, command=shlex.join(["jaxpa", *arguments]), source=source
+        )
+
+
+def execute(options: Namespace, arguments: list[str]) -> int:
+    try:
+        _execute(options, arguments)
+    except InputError as error:
+        print(plain(f"jaxpa: error: {error}"), file=sys.stderr)
+        return 2
+    return 0

@@ -1,0 +1,52 @@
+"""Numbers, arrays and frozen SciPy distributions as jaxpa's distributions."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .base import Constant, Distribution
+from .bounded import Normal, Triangular, Uniform
+from .gamma import Erlang, Gamma
+from .observed import Empirical
+from .positive import Exponential, Lognormal, Pareto, Weibull
+
+_ANY_LOCATION = {
+    "uniform": lambda loc, scale: Uniform(low=loc, high=loc + scale),
+    "triang": lambda loc, scale, c: Triangular(low=loc, mode=loc + c * scale, high=loc + scale),
+    "norm": lambda loc, scale: Normal(mean=loc, sd=scale),
+}
+_FROM_ZERO = {
+    "expon": lambda scale: Exponential(mean=scale),
+    "gamma": lambda scale, a: Gamma(shape=a, scale=scale),
+    "erlang": lambda scale, a: Erlang(phases=a, mean=a * scale),
+    "weibull_min": lambda scale, c: Weibull(shape=c, scale=scale),
+    "lognorm": lambda scale, s: Lognormal(mu=float(np.log(scale)), sigma=s),
+    "pareto": lambda scale, b: Pareto(shape=b, scale=scale),
+}
+
+
+def _from_scipy(frozen: Any) -> Distribution:
+    family = frozen.dist.name
+    shapes = (frozen.dist.shapes or "").replace(",", " ").split()
+    given = (
+        {"loc": 0, "scale": 1} | dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
+    )
+    keys = {key: float(value) for key, value in given.items()}
+    builders: dict[str, Any] = {**_ANY_LOCATION, **_FROM_ZERO}
+    if family not in builders:
+        raise InputError(f"scipy.stats.{family} is not supported; use one of: {', '.join(builders)}")
+    if family in _FROM_ZERO and keys.pop("loc"):
+        raise InputError(
+            f"scipy.stats.{family} has loc = {given['loc']:g}; only 0 is supported (the mean is `scale`)"
+        )
+    return builders[family](**keys)
+
+
+def as_distribution(value: Any) -> Distribution:
+    """A number is a constant time, and an array or a pandas column is resampled."""
+    if isinstance(value, Distribution):
+        return value
+    if hasattr(value, "dist") and hasattr(value, "kwds"):
+        return _from_scipy(value)
+    return Empirical(values=value) if np.ndim(value) else Constant(value=value)

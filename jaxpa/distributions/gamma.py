@@ -1,0 +1,214 @@
+"""Gamma and Erlang times, whose quantile JAX lacks.
+
+`_solve` inverts the distribution function by Newton's method, which is too slow for each draw. A run
+therefore solves it once at Chebyshev nodes in the normal score of `u`, in which the quantile's logarithm
+is very smooth, and evaluates that series.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import digamma, gammainc, gammaln, ndtr, ndtri
+
+from .. import limits
+from ..errors import check_real, check_whole
+from ..tree import Real, Tree, static
+from .base import Distribution, as_float
+
+# Double-exponential quadrature on (0, inf).
+_GRID = np.arange(-128, 97) / 32
+_POINTS = np.exp(np.pi / 2 * np.sinh(_GRID))
+_WEIGHTS = _POINTS * np.pi / 2 * np.cosh(_GRID) / 32
+
+_TERMS = 96
+_REACH = 8.25  # the normal score of the most extreme draw is 8.21
+_ANGLES = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
+_TO_SERIES = (
+    np.cos(np.outer(np.arange(_TERMS), _ANGLES)) * np.where(np.arange(_TERMS), 2, 1)[:, None] / _TERMS
+)
+
+
+def _tail_terms(shape: Real, log_x: Real) -> tuple[Real, Real, Real]:
+    """Quadrature of the nearer tail over x f(x), in s = log(t / x). Returns the side, `s` and the terms."""
+    x = jnp.exp(log_x)[..., None]
+    upper = x > jnp.maximum(shape, 1)
+    width = lax.stop_gradient(1 / (jnp.abs(shape - x) + jnp.sqrt(x)))
+    points, weights = (np.asarray(a, x.dtype)[(None,) * log_x.ndim] for a in (_POINTS, _WEIGHTS))
+    s = jnp.where(upper, jnp.minimum(width * points, 30), -width * points)
+    return upper[..., 0], s, width * weights * jnp.exp(shape * s - x * jnp.expm1(s))
+
+
+def _log_tail(shape: Real, log_x: Real) -> tuple[Real, Real]:
+    """The log probability of the nearer tail, and its derivative in `log_x`, positive for the lower."""
+    upper, _, terms = _tail_terms(shape, log_x)
+    ratio = terms.sum(-1)
+    return shape * log_x - jnp.exp(log_x) - gammaln(shape) + jnp.log(ratio), jnp.where(upper, -1, 1) / ratio
+
+
+def _solve(shape: Real, below: Real, above: Real, score: Real) -> Real:
+    """The log quantile of the unit gamma at which the tails are `below` and `above`."""
+    floor = (jnp.log(below) + gammaln(shape + 1)) / shape
+    wilson_hilferty = jnp.log(shape) + 3 * jnp.log(
+        jnp.maximum(1 - 1 / (9 * shape) + score / (3 * shape**0.5), 0)
+    )
+
+    def improve(_: Real, log_x: Real) -> Real:
+        log_tail, slope = _log_tail(shape, log_x)
+        step = (jnp.log(jnp.where(slope > 0, below, above)) - log_tail) / slope
+        return jnp.maximum(log_x + jnp.minimum(step, 1), floor)
+
+    return lax.fori_loop(0, 10, improve, jnp.maximum(floor, wilson_hilferty))
+
+
+def _slope_by_hand(shape: Real, log_x: Real) -> Real:
+    """d log x / d shape = ±∫ (log t - ψ(shape)) f(t) dt / (x f(x)) over the nearer tail."""
+    upper, s, terms = _tail_terms(shape, log_x)
+    return jnp.where(upper, 1, -1) * ((log_x[..., None] + s - digamma(shape)) * terms).sum(-1)
+
+
+def _slope_by_autodiff(shape: Real, log_x: Real) -> Real:
+    (_, slope), (shift, _) = jax.jvp(lambda a: _log_tail(a, log_x), (shape,), (jnp.ones_like(shape),))
+    return -shift / slope
+
+
+class _Table(NamedTuple):
+    """Chebyshev series of the log quantile and of its two independent derivatives in the shape."""
+
+    log_x: Real
+    by_hand: Real
+    by_autodiff: Real
+
+
+def _tabulate(shape: Real) -> _Table:
+    shape = lax.stop_gradient(as_float(shape))
+    wide = shape.astype(jnp.result_type(float))
+    score = jnp.asarray(_REACH * np.cos(_ANGLES))
+    log_x = _solve(wide, ndtr(score), ndtr(-score), score)
+    columns = log_x, _slope_by_hand(wide, log_x), _slope_by_autodiff(wide, log_x)
+    return _Table(*((_TO_SERIES * column[None, :]).sum(1).astype(shape.dtype) for column in columns))
+
+
+def _series(coefficients: Real, u: Real) -> Real:
+    """Clenshaw's recurrence, some terms to a pass so that it neither compiles nor runs slowly."""
+    t = ndtri(u) / _REACH
+
+    def some_terms(pair: tuple, terms: Real) -> tuple:
+        for term in jnp.unstack(terms):
+            pair = (term + 2 * t * pair[0] - pair[1], pair[0])
+        return pair, None
+
+    (last, before), _ = lax.scan(
+        some_terms, (0 * t, 0 * t), coefficients[::-1].reshape(-1, 12).astype(t.dtype)
+    )
+    return last - t * before
+
+
+@jax.custom_jvp
+def _unit_quantile(shape: Real, u: Real, table: _Table | None) -> Real:
+    return jnp.exp(_solve(shape, u, 1 - u, ndtri(u)) if table is None else _series(table.log_x, u))
+
+
+def _through_shape(dshape: Real, x: Real, shape: Real, u: Real, table: _Table | None) -> Real:
+    return (
+        dshape
+        * x
+        * (_slope_by_autodiff(shape, _safe_log(x)) if table is None else _series(table.by_autodiff, u))
+    )
+
+
+def _differentiate(primals: tuple, tangents: tuple) -> tuple:
+    """Symbolic zeros spare the second series wherever the shape does not move."""
+    (shape, u, table), (dshape, du, _) = primals, tangents
+    x = _unit_quantile(shape, u, table)
+    change = jnp.zeros_like(x)
+    if not isinstance(dshape, jax.custom_derivatives.SymbolicZero):
+        change += _through_shape(dshape, x, shape, u, table)
+    if not isinstance(du, jax.custom_derivatives.SymbolicZero):
+        change += du * jnp.exp(-_unit_log_density(shape, x))
+    return x, change
+
+
+_unit_quantile.defjvp(_differentiate, symbolic_zeros=True)
+
+
+def _safe_log(x: Real) -> Real:
+    return jnp.log(jnp.maximum(x, jnp.finfo(jnp.result_type(x, float)).tiny))
+
+
+def _unit_log_density(shape: Real, x: Real) -> Real:
+    return (shape - 1) * _safe_log(x) - x - gammaln(shape)
+
+
+class _GammaFamily(Distribution):
+    def _shape_and_scale(self) -> tuple[Real, Real]:
+        raise NotImplementedError
+
+    def _unit(self, u: Real, table: Tree) -> Real:
+        u = as_float(u)
+        return _unit_quantile(jnp.asarray(self._shape_and_scale()[0], u.dtype), u, table)
+
+    def tabulate(self) -> Tree:
+        return _tabulate(self._shape_and_scale()[0])
+
+    def quantile(self, u: Real, table: Tree = None) -> Real:
+        return self._shape_and_scale()[1] * self._unit(u, table)
+
+    def cdf(self, x: Real) -> Real:
+        shape, scale = self._shape_and_scale()
+        return jnp.where(x > 0, gammainc(shape, jnp.where(x > 0, x, 1) / scale), 0)
+
+    def log_density(self, x: Real) -> Real:
+        shape, scale = self._shape_and_scale()
+        return _unit_log_density(shape, x / scale) - jnp.log(scale)
+
+    def has_score(self, parameter: str) -> bool:
+        return True
+
+    def expectation(self) -> Real:
+        shape, scale = self._shape_and_scale()
+        return shape * scale
+
+    def variance(self) -> Real:
+        return self.expectation() * self._shape_and_scale()[1]
+
+
+class Gamma(_GammaFamily):
+    """Gamma times, with mean `shape * scale`. The shape may run from 0.05 to a million."""
+
+    shape: Real
+    scale: Real
+
+    def check(self) -> None:
+        check_real("shape", self.shape, at_least=0.05, at_most=1e6)
+        check_real("scale", self.scale, above=0)
+
+    def _shape_and_scale(self) -> tuple[Real, Real]:
+        return self.shape, self.scale
+
+    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+        unit = self._unit(u, table)
+        if table is None:
+            slope = _slope_by_hand(jnp.asarray(self.shape, unit.dtype), _safe_log(unit))
+        else:
+            slope = _series(table.by_hand, u)
+        return {"shape": self.scale * unit * slope, "scale": unit}
+
+
+class Erlang(_GammaFamily):
+    """The sum of `phases` equal exponential times, whose total has the given `mean`."""
+
+    phases: int = static()
+    mean: Real
+
+    def check(self) -> None:
+        self._set("phases", check_whole("phases", self.phases, 1, limits.PHASES))
+        check_real("mean", self.mean, above=0)
+
+    def _shape_and_scale(self) -> tuple[Real, Real]:
+        return float(self.phases), self.mean / self.phases
+
+    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+        return {"mean": self._unit(u, table) / self.phases}

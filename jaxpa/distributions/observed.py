@@ -1,0 +1,104 @@
+"""Times taken from a log: resampled, or replayed in order."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import InputError, check_flag, check_real, traced
+from ..tree import Real, Tree, data, static
+from .base import Distribution, as_float
+
+
+def as_times(values: Any, timestamps: bool = False) -> np.ndarray:
+    """A checked array of times. Dates and durations count in seconds; timestamps become gaps.
+
+    The first gap runs from 0. It is 0 for dates, and for a clock that had run ten times as long as the log
+    before it began, such as Unix time.
+    """
+    if getattr(getattr(values, "dtype", None), "tz", None) is not None:
+        values = np.asarray(values, dtype="datetime64[ns]")
+    array = np.asarray(values)
+    if array.ndim != 1 or not array.size:
+        raise InputError("values must be a list of at least one time")
+    if array.dtype.kind == "M":
+        if not timestamps:
+            raise InputError("values are dates, not gaps; set timestamps to true")
+        array = array - array[0]
+    if array.dtype.kind == "m":
+        array = array / np.timedelta64(1, "s")
+    if array.dtype.kind not in "iuf":
+        for position, value in enumerate(values, 1):
+            check_real(f"value number {position}", value)
+    array = array.astype(float)
+    for position in np.flatnonzero(~(np.isfinite(array) & (array >= 0)))[:1]:
+        check_real(f"value number {position + 1}", array[position], at_least=0)
+    if not timestamps:
+        return array
+    gaps = np.diff(array, prepend=array[0] if array[0] > 10 * (array[-1] - array[0]) > 0 else 0.0)
+    for position in np.flatnonzero(gaps < 0)[:1]:
+        raise InputError(f"timestamp number {position + 1} is earlier than the one before it; sort them")
+    return gaps
+
+
+class _Observed(Distribution):
+    values: Real = data()
+    scale: Real = 1.0
+    timestamps: bool = static(default=False)
+    continuous: ClassVar[bool] = False
+
+    def check(self) -> None:
+        check_real("scale", self.scale, above=0)
+        check_flag("timestamps", self.timestamps)
+        if not traced(self.values):
+            self._set("values", as_times(self.values, self.timestamps))
+            self._set("timestamps", False)  # the values are gaps from here on
+
+    def _pick(self, u: Real) -> Real:
+        raise NotImplementedError
+
+    def quantile(self, u: Real, table: Tree = None) -> Real:
+        return self.scale * self._pick(u)
+
+    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+        return {"scale": self._pick(u)}
+
+    def expectation(self) -> Real:
+        return self.scale * self.values.mean()
+
+    def variance(self) -> Real:
+        return self.scale**2 * self.values.var()
+
+
+class Empirical(_Observed):
+    """Times drawn with replacement from `values`, each multiplied by `scale`.
+
+    `values` is a list, an array or a pandas column. With `timestamps`, it holds clock times, not gaps.
+    """
+
+    def check(self) -> None:
+        stamped = self.timestamps
+        super().check()
+        if not traced(self.values):
+            if stamped and len(self.values) < 2:
+                raise InputError("one timestamp has no gap to resample; give at least two")
+            self._set(
+                "values", np.sort(self.values[int(stamped) :], kind="stable")
+            )  # the first is no true gap
+
+    def _pick(self, u: Real) -> Real:
+        return jnp.take(
+            jnp.asarray(self.values), (as_float(u) * len(self.values)).astype(jnp.int32), mode="clip"
+        )
+
+
+class Trace(_Observed):
+    """The times in `values`, replayed in order, once, each multiplied by `scale`.
+
+    It takes the same keys as `Empirical`. Its "quantile" is indexed by the step, not by a uniform number.
+    """
+
+    random: ClassVar[bool] = False
+
+    def _pick(self, u: Real) -> Real:
+        return jnp.take(jnp.asarray(self.values), u, mode="clip")

@@ -1,0 +1,284 @@
+"""Distributions with a tail to infinity."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammaln, ndtr, ndtri
+
+from ..errors import InputError, check_real, traced
+from ..numerics import unit_exponential
+from ..tree import Real, Tree
+from .base import Distribution, as_float
+
+
+def _where_positive(x: Real) -> tuple[Real, Real]:
+    """A mask, and `x` made safe for a logarithm, whose derivative would be NaN even where masked."""
+    return x > 0, jnp.where(x > 0, x, 1)
+
+
+class Exponential(Distribution):
+    """Exponential times. Give `mean` or `rate`."""
+
+    mean: Real = None
+    rate: Real = None
+
+    def check(self) -> None:
+        if (self.mean is None) == (self.rate is None):
+            raise InputError("an exponential needs exactly one of mean and rate")
+        key = "rate" if self.mean is None else "mean"
+        check_real(key, getattr(self, key), above=0)
+
+    def intensity(self) -> Real:
+        """The rate, however it was given."""
+        return self.rate if self.mean is None else 1 / self.mean
+
+    def quantile(self, u: Real, table: Tree = None) -> Real:
+        return self.expectation() * unit_exponential(as_float(u))
+
+    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+        unit = unit_exponential(as_float(u))
+        return {"rate": unit * (-1 / self.rate**2)} if self.mean is None else {"mean": unit}
+
+    def cdf(self, x: Real) -> Real:
+        return jnp.where(x > 0, -jnp.expm1(-jnp.abs(x) * self.intensity()), 0)
+
+    def log_density(self, x: Real) -> Real:
+        return jnp.log(self.intensity()) - self.intensity() * x
+
+    def has_score(self, parameter: str) -> bool:
+        return True
+
+    def expectation(self) -> Real:
+        return 1 / self.rate if self.mean is None else self.mean
+
+    def variance(self) -> Real:
+        return self.expectation() ** 2
+
+
+class Weibull(Distribution):
+    """Weibull times, with P(X > x) = exp(-(x / scale) ** shape)."""
+
+    shape: Real
+    scale: Real
+
+    def check(self) -> None:
+        check_real("shape", self.shape, above=0)
+        check_real("scale", self.scale, above=0)
+
+    def quantile(self, u: Real, table: Tree = None) -> Real:
+        return self.scale * jnp.exp(jnp.log(unit_exponential(as_float(u))) / self.shape)
+
+    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+        log_unit = jnp.log(unit_exponential(as_float(u))) / self.shape
+        unit = jnp.exp(log_unit)
+        return {"shape": -self.scale / self.shape * unit * log_unit, "scale": unit}
+
+    def cdf(self, x: Real) -> Real:
+        inside, x = _where_positive(x)
+        return jnp.where(inside, -jnp.expm1(-((x / self.scale) ** self.shape)), 0)
+
+    def log_density(self, x: Real) -> Real:
+        log_hazard = self.shape * jnp.log(x / self.scale)
+        return jnp.log(self.shape / x) + log_hazard - jnp.exp(log_hazard)
+
+    def has_score(self, parameter: str) -> bool:
+        return True
+
+    def expectation(self) -> Real:
+        return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
+
+    def variance(self) -> Real:
+        return self.scale**2 * jnp.exp(gammaln(1 + 2 / self.shape)) - self.expectation() ** 2
+
+
+class Lognormal(Distribution):
+    """Lognormal times. Give `mean` and `sd` of the time itself, or `mu` and `sigma` of its logarithm."""
+
+    mean: Real = None
+    sd: Real = None
+    mu: Real = None
+    sigma: Real = None
+
+    def check(self) -> None:
+        given = [key for key in ("mean", "sd", "mu", "sigma") if getattr(self, key) is not None]
+        if given not in (["mean", "sd"], ["mu", "sigma"]):
+            raise InputError(
+                f"a lognormal needs mean and sd, or mu and sigma, but has {' and '.join(given) or 'none'}"
+            )
+        for key in given:
+            check_real(key, getattr(self, key), above=None if key == "mu" else 0)
+
+    def _of_logarithm(self) -> tuple[Real, Real]:
+        if self.mean is None:
+            return self.mu, self.sigma
+        spread = jnp.log1p((self.sd / self.mean) ** 2)
+        return jnp.log(self.mean) - spread / 2, jnp.sqrt(spread)
+
+    def quantile(self, u: Real, table: Tree = None) -> Real:
+        mu, sigma = self._of_logarithm()
+        return jnp.exp(mu + sigma * ndtri(as_float(u)))
+
+    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+        x, z = self.quantile(u), ndtri(as_float(u))
+        if self.mean is None:
+            return {"mu": x, "sigma": x * z}
+        share = self.sd**2 / (self.sd**2 + self.mean**2)
+        stretch = x * (z / self._of_logarithm()[1] - 1) * share
+        return {"mean": (x - stretch) / self.mean, "sd": stretch / self.sd}
+
+    def cdf(self, x: Real) -> Real:
+        mu, sigma = self._of_logarithm()
+        inside, x = _where_positive(x)
+        return jnp.where(inside, ndtr((jnp.log(x) - mu) / sigma), 0)
+
+    def log_density(self, x: Real) -> Real:
+        mu, sigma = self._of_logarithm()
+        return -(((jnp.log(x) - mu) / sigma) ** 2) / 2 - jnp.log(x * sigma * math.sqrt(2 * math.pi))
+
+    def has_score(self, parameter: str) -> bool:
+        return True
+
+    def expectation(self) -> Real:
+        return jnp.exp(self.mu + self.sigma**2 / 2) if self.mean is None else self.mean
+
+    def variance(self) -> Real:
+        return self.expectation() ** 2 * jnp.expm1(self.sigma**2) if self.mean is None else self.sd**2
+
+
+class Pareto(Distribution):
+    """Pareto times, with P(X > x) = (scale / x) ** shape from `scale` on."""
+
+    shape: Real
+    scale: Real
+
+    def check(self) -> None:
+        check_real("shape", self.shape, above=0)
+        check_real("scale", self.scale, above=0)
+
+    def quantile(self, u: Real, table: Tree = None) -> Real:
+        return self.scale * jnp.exp(unit_exponential(as_float(u)) / self.shape)
+
+    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+        log_unit = unit_exponential(as_float(u)) / self.shape
+        unit = jnp.exp(log_unit)
+        return {"shape": -self.scale / self.shape * unit * log_unit, "scale": unit}
+
+    def cdf(self, x: Real) -> Real:
+        return -jnp.expm1(self.shape * jnp.log(self.scale / jnp.where(x > self.scale, x, self.scale)))
+
+    def log_density(self, x: Real) -> Real:
+        return jnp.log(self.shape / x) + self.shape * jnp.log(self.scale / x)
+
+    def has_score(self, parameter: str) -> bool:
+        return parameter == "shape"
+
+    def expectation(self) -> Real:
+        return self.scale * self.shape / jnp.maximum(self.shape - 1, 0)
+
+    def variance(self) -> Real:
+        return self.expectation() ** 2 / (self.shape * jnp.maximum(self.shape - 2, 0))
+
+    def tail_index(self) -> float:
+        return float(self.shape)
+
+
+class Hyperexponential(Distribution):
+    """A mixture of exponentials.
+
+    A draw inverts the mixture's own distribution function, where most simulators pick a branch. It is
+    therefore smooth in the weights, and their pathwise derivative is unbiased. The weights are divided
+    by their sum, so the derivative in one of them is taken as the others shrink in proportion.
+    """
+
+    probabilities: tuple[Real, ...]
+    means: tuple[Real, ...]
+
+    def check(self) -> None:
+        for key in ("probabilities", "means"):
+            try:
+                self._set(key, tuple(getattr(self, key)))
+            except TypeError:
+                raise InputError(f"{key} = {getattr(self, key)!r} must be a list of numbers") from None
+        if not self.means or len(self.means) != len(self.probabilities):
+            raise InputError(
+                f"{len(self.probabilities)} probabilities and {len(self.means)} means; give one of each"
+            )
+        for probability, mean in zip(self.probabilities, self.means, strict=True):
+            check_real("probabilities", probability, above=0)
+            check_real("means", mean, above=0)
+        if not traced(self.probabilities) and abs(sum(self.probabilities) - 1) > 1e-6:
+            raise InputError(f"probabilities sum to {sum(self.probabilities):g}; make them sum to 1")
+
+    def _branches(self) -> list[tuple[Real, Real]]:
+        total = sum(self.probabilities)
+        return [(p / total, mean) for p, mean in zip(self.probabilities, self.means, strict=True)]
+
+    def _density(self, x: Real) -> Real:
+        return sum(p / mean * jnp.exp(-x / mean) for p, mean in self._branches())
+
+    def _survival(self, x: Real) -> Real:
+        return sum(p * jnp.exp(-x / mean) for p, mean in self._branches())
+
+    def _invert(self, u: Real) -> Real:
+        """Newton's method on the log survival function, which is convex, from a point below the root."""
+        target = unit_exponential(u)
+        start = target / sum(p / mean for p, mean in self._branches())
+        for p, mean in self._branches():
+            start = jnp.maximum(start, mean * (target + jnp.log(p)))
+
+        def improve(search: tuple) -> tuple:
+            x, _, rounds = search
+            survival = self._survival(x)
+            log_survival = jnp.where(u < 0.5, jnp.log1p(-self.cdf(x)), jnp.log(survival))
+            step = (log_survival + target) * survival / self._density(x)
+            return x + step, jnp.any(step > jnp.finfo(x.dtype).eps ** 0.6 * x), rounds + 1
+
+        return lax.while_loop(
+            lambda search: search[1] & (search[2] < 100), improve, (start, jnp.any(u > 0), 0)
+        )[0]
+
+    def quantile(self, u: Real, table: Tree = None) -> Real:
+        return _mixture_quantile(self, as_float(u))
+
+    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+        x = self._invert(as_float(u))
+        density, total = self._density(x), sum(self.probabilities)
+        gaps = [
+            jnp.where(u < 0.5, jnp.expm1(-x / mean) + self.cdf(x), jnp.exp(-x / mean) - self._survival(x))
+            for mean in self.means
+        ]
+        return {
+            "probabilities": tuple(gap / (total * density) for gap in gaps),
+            "means": tuple(p * x / mean**2 * jnp.exp(-x / mean) / density for p, mean in self._branches()),
+        }
+
+    def cdf(self, x: Real) -> Real:
+        return jnp.where(x > 0, sum(-p * jnp.expm1(-jnp.abs(x) / mean) for p, mean in self._branches()), 0)
+
+    def log_density(self, x: Real) -> Real:
+        return jnp.log(self._density(x))
+
+    def has_score(self, parameter: str) -> bool:
+        return True
+
+    def expectation(self) -> Real:
+        return sum(p * mean for p, mean in self._branches())
+
+    def variance(self) -> Real:
+        return sum(2 * p * mean**2 for p, mean in self._branches()) - self.expectation() ** 2
+
+
+@jax.custom_jvp
+def _mixture_quantile(mixture: Hyperexponential, u: Real) -> Real:
+    return mixture._invert(u)
+
+
+@_mixture_quantile.defjvp
+def _differentiate_root(primals: tuple, tangents: tuple) -> tuple:
+    """The implicit function theorem, on whichever tail is the smaller and so has the digits."""
+    (mixture, u), (dmixture, du) = primals, tangents
+    x = _mixture_quantile(mixture, u)
+    _, shift = jax.jvp(lambda m: jnp.where(u < 0.5, m.cdf(x), -m._survival(x)), (mixture,), (dmixture,))
+    return x, (du - shift) / mixture._density(x)

@@ -1,0 +1,70 @@
+"""All that is particular to XLA's CPU compiler. Without it the results are the same, only slower."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+from ..tree import Tree
+
+# What the one-kernel compiler is known to handle. Anything else would abort the process, not raise.
+_SUPPORTED = frozenset(
+    "ring_read ring_write xla_metadata_call abs add add_any and broadcast_in_dim ceil clamp concatenate convert_element_type copy custom_jvp_call div "
+    "dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le "
+    "log log1p lt max min mul ne neg not or pad pow reduce_sum rem reshape round scan select_n sign slice split "
+    "sqrt square squeeze stack stop_gradient sub transpose unstack while xor".split()
+)
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Options that this jaxlib accepts. They raise under an outer `jit`, so only the host level uses them."""
+    options = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _primitives(inner)
+
+
+def one_kernel(loop: Callable[..., Tree], *arguments: Tree) -> Tree:
+    """Call `loop`, compiled as one kernel. JAX does so unasked from 0.12 on."""
+    if jax.__version_info__ >= (0, 12):
+        return loop(*arguments)
+    try:
+        from jax.experimental.scheduling_groups import xla_metadata_call
+    except ImportError:
+        return loop(*arguments)
+    closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*arguments)
+
+    def run(constants: list, leaves: list) -> list:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+
+    def run_and_touch(*operands: list) -> tuple:
+        # XLA aborts if it finds an operand of such a call unused, so read one element of each.
+        return run(*operands), sum(
+            x.ravel()[0].astype(jnp.float32) for x in jax.tree.leaves(operands) if x.size
+        )
+
+    operands = [jnp.asarray(x) for x in closed.consts], [jnp.asarray(x) for x in jax.tree.leaves(arguments)]
+    if _SUPPORTED.issuperset(_primitives(closed.jaxpr)):
+        call = xla_metadata_call(xla_cpu_small_call="true", inlineable="false")(run_and_touch)
+        results = lax.optimization_barrier(call(*operands))[0]
+    else:
+        results = run(*operands)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

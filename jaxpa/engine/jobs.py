@@ -1,0 +1,137 @@
+"""A job is one pass of an estimator over some replications; a table is what it adds up to."""
+
+import dataclasses
+import hashlib
+import inspect
+import json
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import limits
+from ..errors import InputError
+from ..estimators import Plan
+from ..models.base import Model, flat_sources
+from ..streams import Streams
+from ..tree import Node
+from .kernels import power_of_two
+
+SCRAMBLES = 32
+SOBOL_DIMENSIONS = 4096
+
+
+class Table(NamedTuple):
+    """Totals over the measured steps, in independent units: the raw material of every interval."""
+
+    columns: list[str]  # control variates follow them
+    sums: np.ndarray  # [unit, column, value and directions]
+    profile: np.ndarray  # [measured segment, column]: the values, summed over all replications
+    seconds: float = 0.0
+    compile_seconds: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    model: Model
+    plan: Plan
+    tangents: np.ndarray  # [direction, input]
+    marks: tuple[int, ...]  # the first step, the first measured step, and the end of each measured segment
+    replications: int
+    seed: int
+    steps: np.ndarray | None = None  # see `Inputs`
+    window: int = -1
+    backward: bool = False
+    sampling: str = "independent"
+    keep: bool = False  # never pool replications into one unit
+
+    def columns(self) -> int:
+        return len(self.plan.columns()) + (len(flat_sources(self.model)) if self.plan.controls else 0)
+
+    def batched(self) -> bool:
+        """A lone replication's units are its segments: batch means."""
+        return self.replications == 1 and not self.keep
+
+    def units(self) -> int:
+        """Replications are dealt round into this many units, so memory does not grow with their number."""
+        numbers = self.columns() * (1 + len(self.plan.supports))
+        if self.batched():
+            return len(self.marks) - 2
+        if self.keep:
+            if self.replications * numbers > limits.STORED_NUMBERS:
+                raise InputError(
+                    f"{self.replications:,} replications of {numbers} numbers are above the limit of "
+                    f"{limits.STORED_NUMBERS:,} stored numbers; ask for fewer replications or metrics"
+                )
+            return self.replications
+        return SCRAMBLES if self.sampling == "sobol" else power_of_two(2**21 / numbers, 64, 4096)
+
+    def paired(self) -> bool:
+        return self.sampling == "antithetic" and not self.keep
+
+    def sobol_points(self) -> np.ndarray:
+        """[source, step, replication]. Replication r is point r // 32 of scramble r % 32."""
+        from scipy.stats import qmc
+
+        sources, steps = len(flat_sources(self.model)), self.marks[-1]
+        if sources * steps > SOBOL_DIMENSIONS or sources * steps * self.replications > limits.STORED_NUMBERS:
+            raise InputError(
+                f"sobol sampling suits short runs: this one has {sources * steps:,} draws in a replication (the limit "
+                f"is {SOBOL_DIMENSIONS:,}, and {limits.STORED_NUMBERS:,} in all); shorten it or drop the option"
+            )
+        points = np.empty((self.replications, steps * sources))
+        for scramble in range(SCRAMBLES):
+            engine = qmc.Sobol(steps * sources, bits=52, rng=np.random.default_rng([self.seed, scramble]))
+            points[scramble::SCRAMBLES] = engine.random(self.replications // SCRAMBLES)
+        return points.reshape(-1, steps, sources).T
+
+    def streams(self, first: int, width: int, points: np.ndarray | None = None) -> Streams:
+        replications = np.arange(first, first + width)
+        return Streams(
+            seed=np.uint64(self.seed),
+            replications=replications,
+            points=None if points is None else points.take(replications, axis=-1, mode="clip"),
+            antithetic=self.sampling == "antithetic",
+        )
+
+    def key(self, *context: Any) -> str:
+        """Names the job whatever its number of replications, so that a finished one can be extended."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fingerprint([fields | {"replications": self.units()}, self.batched(), context])
+
+
+def _describe(thing: Any) -> Any:
+    if isinstance(thing, np.ndarray | jax.Array) and thing.ndim:
+        return hashlib.sha256(np.ascontiguousarray(thing, float).tobytes()).hexdigest()
+    if isinstance(thing, np.generic | np.ndarray | jax.Array):
+        return _describe(thing.item())
+    if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
+        # Fields at their default are left out, so that a release which adds one keeps old checkpoints.
+        fields = {
+            f.name: getattr(thing, f.name)
+            for f in dataclasses.fields(thing)
+            if getattr(thing, f.name) is not f.default
+        }
+        own = isinstance(thing, Node) and not type(thing).__module__.startswith("jaxpa.")
+        code = [member for member in vars(type(thing)).values() if inspect.isfunction(member)] if own else []
+        return [
+            type(thing).__name__,
+            _describe(fields),
+            _describe([f for f in code if not f.__name__.startswith("__")]),
+        ]
+    if isinstance(thing, dict):
+        return {str(key): _describe(value) for key, value in thing.items()}
+    if isinstance(thing, tuple | list):
+        return [_describe(item) for item in thing]
+    if inspect.isfunction(thing):
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        constants = [c for c in (*thing.__code__.co_consts, *cells) if isinstance(c, int | float | str)]
+        return [thing.__qualname__, thing.__code__.co_code.hex(), thing.__code__.co_names, constants]
+    if isinstance(thing, int) and not isinstance(thing, bool) and abs(thing) < 2**53:
+        return float(thing)  # 125 and 125.0 are one model
+    return thing if isinstance(thing, int | float | str | None) else type(thing).__name__
+
+
+def fingerprint(thing: Any) -> str:
+    return hashlib.sha256(json.dumps(_describe(thing), sort_keys=True).encode()).hexdigest()[:24]

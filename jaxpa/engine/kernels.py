@@ -1,0 +1,144 @@
+"""The compiled programs of a run, and how wide and deep their tiles are."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .. import estimators, limits, tree
+from ..errors import InputError
+from ..estimators import Inputs, Pathwise, Plan
+from ..models.base import Model, flat_sources
+from ..streams import Streams
+from ..tree import Real, Tree
+from . import cpu, reverse, scan
+from .scan import Loop, Tuning
+
+
+def state_size(model: Model) -> int:
+    return sum(int(np.prod(leaf.shape)) for leaf in jax.tree.leaves(jax.eval_shape(model.init)))
+
+
+def step_cost(model: Model, plan: Plan, backward: bool = False) -> int:
+    """Roughly how many numbers one step of one replication touches."""
+    passes = (
+        2 + len(plan.columns())
+        if backward
+        else 1 + len(plan.supports) * (1 + (plan.method == "finite_difference"))
+    )
+    return (len(flat_sources(model)) + state_size(model) + len(plan.columns())) * passes
+
+
+def shape_for(model: Model, plan: Plan, backward: bool, steps: int, on_cpu: bool) -> tuple[int, Tuning]:
+    """The tile's width and the block's depth: on a CPU, what stays in cache; elsewhere, what fits."""
+    cost = step_cost(model, plan, backward)
+    if cost * 8 > limits.STATE_BYTES:
+        raise InputError(
+            f"one replication with {len(plan.supports)} derivatives needs over {limits.STATE_BYTES >> 20} MiB; "
+            "ask for fewer metrics or parameters"
+        )
+    sources = max(len(flat_sources(model)), 1) * (
+        2 * len(plan.supports) if plan.method == "finite_difference" else 1
+    )
+    if not on_cpu:
+        return power_of_two(2**25 / (cost + 16 * sources), 1, 2**16), Tuning(
+            min(power_of_two(2 * steps - 1, 1, 16), 16)
+        )
+    width = min(power_of_two(2**16 / cost, 16, 64), power_of_two(2**23 / cost, 1, 64))
+    block = power_of_two(2**14 / (width * sources), 4, 32)
+    if steps <= 16:  # a project network fires once: spend the cache on replications instead
+        return width * min(block, 16), Tuning(1, one_kernel=True)
+    return width, Tuning(block, one_kernel=True)
+
+
+def power_of_two(most: float, low: int, high: int) -> int:
+    return int(min(max(2 ** int(np.log2(max(most, 1))), low), high))
+
+
+def advance(plan: Plan, tuning: Tuning, inputs: Inputs, marks: Real, streams: Streams, carry: Tree) -> Tree:
+    """Run from mark to mark. Returns the carry, a table for each segment, and who has finished."""
+    loop = Loop(estimators.build(plan, inputs), streams, tuning)
+    carry, tables = lax.scan(
+        lambda carried, ends: loop.advance(carried, *ends), carry, (marks[:-1], marks[1:])
+    )
+    return carry, tables, loop.estimator.finished(carry) | jnp.zeros(loop.width, bool)
+
+
+def sweep(
+    plan: Plan, tuning: Tuning, blocks: int, inputs: Inputs, span: Real, streams: Streams, both: Tree
+) -> Tree:
+    return reverse.sweep(Loop(Pathwise(plan, inputs, together=True), streams, tuning), *both, span, blocks)
+
+
+def record(
+    plan: Plan, size: int, names: tuple | None, inputs: Inputs, first: Real, streams: Streams, state: Tree
+) -> Tree:
+    state, (draws, outputs) = Loop(estimators.build(plan, inputs), streams, Tuning()).record(
+        state, first, size
+    )
+    outputs |= {f"draws.{name}": value for name, value in draws.items() if name != "index"}
+    return state, {name: value for name, value in outputs.items() if names is None or name in names}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def start(plan: Plan, width: int, inputs: Inputs) -> Tree:
+    return scan.start(estimators.build(plan, inputs), width)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def no_adjoint(plan: Plan, width: int, inputs: Inputs) -> Tree:
+    return reverse.no_adjoint(Pathwise(plan, inputs, together=True), width)
+
+
+def _along_last(arrays: Tree) -> Tree:
+    return jax.tree.map(
+        lambda x: PartitionSpec(*[None] * (x.ndim - 1), "tile") if x.ndim else PartitionSpec(), arrays
+    )
+
+
+class Place(NamedTuple):
+    """The local devices that share each tile."""
+
+    devices: tuple[Any, ...]
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    def put(self, arrays: Tree, split: bool = False) -> Tree:
+        """Copy to the devices; with `split`, each gets its share of the last axis."""
+        if len(self.devices) == 1:
+            return jax.device_put(arrays, self.devices[0])
+        mesh = Mesh(np.array(self.devices), ("tile",))
+        specs = _along_last(arrays) if split else PartitionSpec()
+        return jax.device_put(arrays, jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs))
+
+
+@functools.lru_cache(maxsize=256)
+def compiled(place: Place, kernel: Callable[..., Tree], *fixed: Any) -> Callable[..., Tree]:
+    """`kernel(*fixed, inputs, steps, streams, carry)`, whose last two arguments are split over the devices."""
+    function = functools.partial(kernel, *fixed)
+
+    def sharded(inputs: Tree, steps: Real, *split: Tree) -> Tree:
+        return jax.shard_map(
+            function,
+            mesh=Mesh(np.array(place.devices), ("tile",)),
+            in_specs=(PartitionSpec(), PartitionSpec(), *_along_last(split)),
+            out_specs=_along_last(jax.eval_shape(function, inputs, steps, *split)),
+            check_vma=False,
+        )(inputs, steps, *split)
+
+    options = cpu.compiler_options() if place.on_cpu else None
+    return jax.jit(function if len(place.devices) == 1 else sharded, compiler_options=options)
+
+
+def inputs_for(model: Model, tangents: Real = None) -> Inputs:
+    values = np.array([float(value) for value in tree.inputs(model).values()])
+    tangents = np.zeros((0, len(values))) if tangents is None else np.asarray(tangents, float)
+    skeleton = jax.tree.map(np.asarray, tree.skeleton(model))
+    return Inputs(skeleton, values, tangents, np.zeros((2, len(tangents))), np.int64(-1))

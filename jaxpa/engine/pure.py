@@ -1,0 +1,127 @@
+"""Simulation as pure functions, for use under the caller's own `jit`, `vmap` and `grad`."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from .. import estimators, tree
+from ..errors import InputError, check_real, check_whole, traced, unknown
+from ..estimators import Inputs, Plan
+from ..estimators.base import metrics_of, totals_for
+from ..estimators.validity import PREFERENCE, Validity
+from ..limits import LENGTH, REPLICATIONS
+from ..models.base import Model, Ratio
+from ..streams import Streams
+from ..tree import Real
+from . import scan
+
+
+def sides(ratio: Ratio, columns: Sequence[str], table: Real, length: Real) -> list[Real]:
+    """A metric's numerator and denominator, from a table whose last two axes are [column, 1 + P]."""
+
+    def column(name: str) -> Real:
+        return table[..., 0, :] / length if name == "runs" else table[..., columns.index(name), :]
+
+    return [sum(map(column, side[1:]), column(side[0])) for side in ratio.sides()]
+
+
+def quotient(top: Real, bottom: Real) -> tuple[Real, Real]:
+    """The value and the derivatives of a ratio, from those of its sides."""
+    value = top[0] / bottom[0]
+    return value, (top[1:] - value * bottom[1:]) / bottom[0]
+
+
+def _run(
+    model: Model, ratios: Mapping[str, Ratio], method: str, seed: Real, replications: Real, *sizes: Real
+) -> dict[str, tuple[Real, Real]]:
+    length, warmup, steps = sizes
+    fixed, duration = model.fixed_length(), model.step_duration()
+    length = fixed if length is None else length
+    if duration is None:
+        warmup = check_whole("warmup", warmup, 0, LENGTH)
+        steps = warmup + check_whole("length", length, 1, (fixed or LENGTH) - warmup)
+    else:
+        check_real("length", length, above=0)
+        if steps is None and traced(duration):
+            raise InputError(
+                "this model runs for a time; under a transformation give `steps`, the most that it may take"
+            )
+        steps = steps or math.ceil(1.5 * (warmup + length) / duration) + 64
+        model, warmup = model.between(warmup, warmup + length), 0
+    if np.ndim(replications) == 0 and not traced(replications):
+        replications = jnp.arange(check_whole("replications", int(replications), 1, REPLICATIONS))
+    values = jnp.asarray(list(tree.inputs(model).values()), jnp.result_type(float))
+    supports = () if method == "none" else tuple((i,) for i in range(len(values)))
+    plan = Plan(method, totals_for(model, ratios.values()), supports, values.dtype.name)
+    estimator = estimators.build(
+        plan, Inputs(tree.skeleton(model), values, np.eye(len(supports), len(values)))
+    )
+    loop = scan.Loop(estimator, Streams(seed=seed, replications=jnp.ravel(replications)), scan.Tuning())
+    carry = scan.start(estimator, loop.width)
+    if warmup:
+        carry = loop.advance_fixed(carry, 0, warmup)[0]
+    carry, table = loop.advance_fixed(carry, warmup, steps)
+    table = table.sum(axis=-1) * jnp.where(estimator.finished(carry).all(), 1, jnp.nan)
+    return {
+        name: quotient(*sides(ratio, plan.columns(), table, steps - warmup)) for name, ratio in ratios.items()
+    }
+
+
+def simulate(
+    model: Model,
+    seed: Real = 0,
+    *,
+    length: Real = None,
+    replications: Real = 1,
+    warmup: Real = 0,
+    steps: int | None = None,
+) -> dict[str, Real]:
+    """The metrics of a finite run, as JAX scalars in the caller's precision. A pure function.
+
+    `replications` is their number, or an array of their indices (which may be traced). Sizes are static.
+    A model measured in time takes at most `steps` steps, and gives NaN if they do not reach the end.
+    `jax.grad` of this is the pathwise derivative, whether or not that is unbiased: see `value_and_gradient`.
+    """
+    results = _run(model, metrics_of(model), "none", seed, replications, length, warmup, steps)
+    return {name: value for name, (value, _) in results.items()}
+
+
+def value_and_gradient(
+    model: Model,
+    metric: str,
+    seed: Real = 0,
+    *,
+    method: str = "auto",
+    length: Real = None,
+    replications: Real = 1,
+    warmup: Real = 0,
+    steps: int | None = None,
+) -> tuple[Real, Model]:
+    """One metric of a finite run, and its gradient in the shape of the model. A pure function.
+
+    `method` is `ipa`, `autodiff`, `smoothed` or `likelihood_ratio`; `auto` takes the first that is unbiased
+    in every input. A biased one is refused. The other arguments are those of `simulate`.
+    """
+    ratios, validity, methods = metrics_of(model), Validity(model), PREFERENCE[:-1]
+    if metric not in ratios:
+        raise unknown("metric", metric, ratios)
+    if method != "auto" and method not in methods:
+        raise unknown("method", method, ["auto", *methods])
+    everything = tuple(range(len(validity.paths)))
+    faults = {
+        each: validity.bias(each, metric, everything)
+        if validity.available(each)
+        else "the model does not provide it"
+        for each in (methods if method == "auto" else [method])
+    }
+    if all(faults.values()):
+        reasons = "; ".join(f"{each}: {fault}" for each, fault in faults.items())
+        raise InputError(f"no unbiased gradient of {metric} in every input ({reasons}); use `estimate`")
+    method = next(each for each, fault in faults.items() if not fault)
+    runs = (model.smoothed() if method == "smoothed" else None) or model
+    value, gradient = _run(runs, {metric: ratios[metric]}, method, seed, replications, length, warmup, steps)[
+        metric
+    ]
+    return value, tree.fill(model, list(gradient))

@@ -1,0 +1,148 @@
+"""The loop over time, as pure functions.
+
+A block of steps is drawn at once, which vectorizes, and then scanned. Sums are kept, paths are not, so
+memory does not depend on the length of the run.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..estimators import Estimator
+from ..streams import Streams
+from ..tree import Real, Tree
+from . import cpu
+
+
+class Tuning(NamedTuple):
+    block: int = 32
+    one_kernel: bool = False  # for the CPU, at the host level only
+
+
+def at_step(block: Tree, t: Real, axis: int = -2) -> Tree:
+    return jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(x, t, axis % x.ndim, False, allow_negative_indices=False), block
+    )
+
+
+def add(sums: Tree, terms: Tree) -> Tree:
+    return jax.tree.map(lambda total, term: total + term.astype(total.dtype), sums, terms)
+
+
+def zeros(shapes: Tree, dtype: Real = None) -> Tree:
+    return jax.tree.map(lambda shape: jnp.zeros(shape.shape, dtype or shape.dtype), shapes)
+
+
+def start(estimator: Estimator, width: int) -> Tree:
+    """The carry of `width` replications before their first step."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, width)), estimator.init())
+
+
+class Loop:
+    """An estimator on the streams of one tile."""
+
+    def __init__(self, estimator: Estimator, streams: Streams, tuning: Tuning) -> None:
+        self.estimator, self.streams, self.block = estimator, streams, tuning.block
+        self.call: Callable[..., Tree] = (
+            cpu.one_kernel if tuning.one_kernel else lambda loop, *args: loop(*args)
+        )
+        self.keys = estimator.sampler.keys(streams)
+        self.width = len(streams.replications)
+        self.wide = jnp.result_type(float)
+        self.step = jax.jit(estimator.step, inline=True)  # traced once, though both shaped and scanned
+
+    def uniforms(self, first: Real, size: int) -> list[jax.Array]:
+        return self.estimator.sampler.uniforms(self.streams, self.keys, first + jnp.arange(size))
+
+    def draw(self, first: Real, size: int) -> Tree:
+        return self.estimator.draw(self.uniforms(first, size))
+
+    def _terms(self, carry: Tree) -> Tree:
+        return jax.eval_shape(
+            lambda first: self.step(carry, at_step(self.draw(first, 1), 0), first)[1], jnp.zeros((), int)
+        )
+
+    def _table(self, sums: Tree, steps: Real) -> jax.Array:
+        return self.estimator.table(sums, jnp.full(self.width, steps, self.wide))
+
+    def advance(self, carry: Tree, first: Real, stop: Real) -> tuple[Tree, jax.Array]:
+        """Run the steps from `first` to `stop`, which may be traced.
+
+        Returns the carry and the totals, as [column, value and directions, replication].
+        """
+        terms, estimator = self._terms(carry), self.estimator
+        narrow = estimator.dtype != jnp.float64  # then sum by blocks, so that small terms are not lost
+
+        def scan_block(carry: Tree, sums: Tree, drawn: Tree, begin: Real, count: Real) -> Tree:
+            def one(t: Real, both: Tree) -> Tree:
+                new, more = self.step(both[0], at_step(drawn, t), begin + t)
+                return new, add(both[1], more)
+
+            return lax.fori_loop(0, count, one, (carry, sums))
+
+        def next_block(i: Real, running: Tree) -> Tree:
+            carry, sums, controls = running
+            begin = first + i * self.block
+            drawn, count = self.draw(begin, self.block), jnp.minimum(self.block, stop - begin)
+            carry, more = self.call(scan_block, carry, zeros(terms) if narrow else sums, drawn, begin, count)
+            if estimator.plan.controls:
+                used = (jnp.arange(self.block) < count)[None, :, None]
+                controls += jnp.where(used, estimator.centred(drawn), 0).sum(axis=1)
+            return carry, add(sums, more) if narrow else more, controls
+
+        running = (
+            carry,
+            zeros(terms, self.wide),
+            jnp.zeros((estimator.control_count(), self.width), self.wide),
+        )
+        carry, sums, controls = lax.fori_loop(0, -((first - stop) // self.block), next_block, running)
+        table = self._table(sums, stop - first)
+        return carry, jnp.concatenate(
+            [table, jnp.pad(controls[:, None], ((0, 0), (0, table.shape[1] - 1), (0, 0)))]
+        )
+
+    def _scan(self, step: Callable[..., Tree], carry: Tree, first: Real, size: int) -> tuple[Tree, Tree]:
+        drawn = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), self.draw(first, size))
+        return lax.scan(lambda carried, pair: step(carried, *pair), carry, (drawn, first + jnp.arange(size)))
+
+    def advance_fixed(self, carry: Tree, first: int, stop: int) -> tuple[Tree, jax.Array]:
+        """As `advance`, for a length known when tracing. JAX can differentiate this in reverse."""
+        terms = self._terms(carry)
+
+        def cover(carry: Tree, begin: Real, size: int) -> tuple[Tree, Tree]:
+            # Nested checkpoints: the backward pass keeps a few dozen states on each level.
+            if size <= self.block:
+                carry, each = self._scan(self.step, carry, begin, size)
+                return carry, jax.tree.map(lambda x: x.sum(axis=0).astype(self.wide), each)
+            part = self.block
+            while part * 64 < size:
+                part *= 64
+
+            def next_part(both: Tree, i: Real) -> Tree:
+                new, more = jax.checkpoint(cover, static_argnums=2)(both[0], begin + i * part, part)
+                return (new, add(both[1], more)), None
+
+            (carry, sums), _ = lax.scan(next_part, (carry, zeros(terms, self.wide)), jnp.arange(size // part))
+            if size % part:
+                carry, more = cover(carry, begin + size - size % part, size % part)
+                sums = add(sums, more)
+            return carry, sums
+
+        carry, sums = cover(carry, jnp.asarray(first), stop - first)
+        return carry, self._table(sums, stop - first)
+
+    def record(self, state: Tree, first: Real, size: int) -> tuple[Tree, Tree]:
+        """The nominal state after `size` steps, with every step's draws and outputs, the step first."""
+        estimator = self.estimator
+
+        def step(state: Tree, drawn: Tree, index: Real) -> Tree:
+            new, outputs = estimator.nominal(state, drawn["values"], index)
+            draws = jax.vmap(lambda x: estimator.sampler.assemble(x, index), in_axes=-1, out_axes=-1)(
+                drawn["values"]
+            )
+            return new, (draws, outputs)
+
+        return self._scan(step, state, first, size)

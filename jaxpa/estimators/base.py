@@ -1,0 +1,201 @@
+"""The plain simulation of a tile of replications, and what all estimators share.
+
+Every array in a carry has the replication as its last axis, so that the processor's vectors run along it.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import tree
+from ..errors import InputError, unknown
+from ..models.base import Draws, Model, Outputs, Ratio, flat_sources
+from ..tree import Real, Tree
+from .sampler import Sampler
+
+
+class Total(NamedTuple):
+    """An output to sum: a number, one `place` of a short row, or a whole long row of `size` places."""
+
+    output: str
+    place: int | None = None
+    size: int | None = None
+
+    def columns(self) -> list[str]:
+        places = [self.place] if self.size is None else range(self.size)
+        return [self.output if place is None else f"{self.output}[{place}]" for place in places]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a compiled kernel depends on, beside the model's structure."""
+
+    method: str
+    totals: tuple[Total, ...]
+    supports: tuple[tuple[int, ...], ...] = ()  # for each direction, the inputs that move
+    dtype: str = "float64"
+    controls: bool = False  # also sum each source's draws, less their mean
+
+    def columns(self) -> list[str]:
+        return ["steps", *(column for total in self.totals for column in total.columns())]
+
+
+class Inputs(NamedTuple):
+    """All that can change without compiling again."""
+
+    skeleton: Model
+    values: Real  # [input]
+    tangents: Real  # [direction, input]
+    steps: Real = 0.0  # finite differences: [forward or backward, direction]
+    window: Real = -1  # likelihood ratio: scores are forgotten after this long; 0 only at renewals; -1 never
+
+
+def across(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Map over the replications."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def output_shapes(model: Model) -> Outputs:
+    return _output_shapes(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))))
+
+
+@functools.lru_cache(maxsize=256)
+def _output_shapes(structure: Any, shapes: tuple) -> Outputs:
+    def first_outputs(leaves: list) -> Outputs:
+        model = structure.unflatten(leaves)
+        sampler = Sampler(model, jnp.result_type(float))
+        result = model.step(
+            model.init(), sampler.assemble([jnp.ones(len(g.streams)) for g in sampler.groups], 0)
+        )
+        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+            raise InputError(f"{type(model).__name__}.step must return the next state and a dict of outputs")
+        return result[1]
+
+    return jax.eval_shape(
+        first_outputs, [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+    )
+
+
+def _possible_totals(model: Model) -> dict[str, Total]:
+    totals = []
+    for name, shape in output_shapes(model).items():
+        if isinstance(shape, tuple):
+            totals += [Total(name, place) for place in range(len(shape))]
+        else:
+            totals.append(Total(name, size=shape.shape[0] if shape.shape else None))
+    return {column: total for total in totals for column in total.columns()}
+
+
+def metrics_of(model: Model) -> dict[str, Ratio]:
+    return model.metrics() or {
+        column: Ratio(column) for column in _possible_totals(model) if column != "renewal"
+    }
+
+
+def totals_for(model: Model, ratios: Iterable[Ratio]) -> tuple[Total, ...]:
+    possible, found = _possible_totals(model), {}
+    for column in (column for ratio in ratios for side in ratio.sides() for column in side):
+        if column in possible:
+            found[possible[column]] = None
+        elif column not in ("steps", "runs"):
+            raise unknown("output", column, possible)
+    return tuple(found)
+
+
+class Estimator:
+    """Values only. It is built inside a trace, and lives no longer."""
+
+    def __init__(self, plan: Plan, inputs: Inputs) -> None:
+        self.plan, self.inputs, self.dtype = plan, inputs, jnp.dtype(plan.dtype)
+        self.skeleton = jax.tree.map(self.cast, inputs.skeleton)
+        self.values = list(self.cast(inputs.values))
+        self.model = tree.fill(self.skeleton, self.values)
+        self.sampler = Sampler(self.model, self.dtype)
+        self.stacked = self.sampler.stack(self.model)
+        leaves, self.structure = jax.tree.flatten(self.model.init())
+        self.kinds = [getattr(leaf, "dtype", self.dtype) for leaf in leaves]
+
+    def cast(self, value: Real) -> jax.Array:
+        return jnp.asarray(value, self.dtype)
+
+    # A carry holds a state as a list of floats, so that any estimator can shift or differentiate it.
+    def pack(self, state: Tree) -> list[jax.Array]:
+        return [self.cast(leaf) for leaf in self.structure.flatten_up_to(state)]
+
+    def unpack(self, state: list[jax.Array]) -> Tree:
+        pairs = zip(state, self.kinds, strict=True)
+        return self.structure.unflatten(
+            [x if jnp.issubdtype(k, jnp.floating) else x.astype(k) for x, k in pairs]
+        )
+
+    def select(self, outputs: Outputs) -> list[jax.Array]:
+        return [
+            self.cast(outputs[t.output] if t.place is None else outputs[t.output][t.place])
+            for t in self.plan.totals
+        ]
+
+    def advance(self, model: Model, state: list, draws: Draws) -> tuple[list, Outputs]:
+        """One step of one replication."""
+        new, outputs = model.step(self.unpack(state), draws)
+        return self.pack(new), outputs
+
+    def nominal(self, state: list, values: list, index: Real) -> tuple[list, Outputs]:
+        return across(lambda s, x: self.advance(self.model, s, self.sampler.assemble(x, index)))(
+            state, values
+        )
+
+    def init(self) -> dict[str, Tree]:
+        """The carry before the first step, without its replication axis."""
+        return {"state": self.pack(self.model.init())}
+
+    def draw(self, uniforms: list[jax.Array]) -> dict[str, Tree]:
+        """What a block of steps needs. Each array's last two axes are the step and the replication."""
+        return {"values": self.sampler.draw(self.stacked, uniforms)}
+
+    def step(
+        self, carry: dict[str, Tree], drawn: dict[str, Tree], index: Real
+    ) -> tuple[dict[str, Tree], Tree]:
+        """The next carry, and the terms to add up."""
+        state, outputs = self.nominal(carry["state"], drawn["values"], index)
+        return {"state": state}, (self.select(outputs), [])
+
+    def table(self, sums: Tree, steps: jax.Array) -> jax.Array:
+        """The summed terms as [column, value and directions, replication]; `steps` is [replication]."""
+        totals, bundles = sums
+        parts = [self._columns([steps, *totals], 1)]
+        for size, derivatives in zip(self.bundle_sizes(), bundles, strict=True):
+            filled = [
+                jnp.zeros((*total.shape[:-1], size, len(steps)), steps.dtype)
+                if derivative is None
+                else derivative
+                for total, derivative in zip([steps, *totals], derivatives, strict=True)
+            ]
+            parts.append(self._columns(filled, size))
+        return jnp.concatenate(parts, axis=1)
+
+    @staticmethod
+    def _columns(arrays: list[jax.Array], size: int) -> jax.Array:
+        return jnp.concatenate([array.reshape(-1, size, array.shape[-1]) for array in arrays])
+
+    def bundle_sizes(self) -> list[int]:
+        return []
+
+    def centred(self, drawn: dict[str, Tree]) -> jax.Array:
+        """Each draw less its mean, as [source, step, replication]: the control variates."""
+        parts = []
+        for group, stacked, values in zip(self.sampler.groups, self.stacked, drawn["values"], strict=True):
+            means = jax.vmap(lambda source: source.expectation())(stacked.distribution)[:, None, None]
+            useful = jnp.isfinite(means) & (stacked.distribution.random and not group.replayed)
+            parts.append(jnp.where(useful, values / jnp.where(means > 0, means, 1) - (means > 0), 0))
+        return jnp.concatenate(parts)
+
+    def control_count(self) -> int:
+        return len(flat_sources(self.model)) if self.plan.controls else 0
+
+    def finished(self, carry: dict[str, Tree]) -> jax.Array:
+        return across(lambda state: jnp.asarray(self.model.finished(self.unpack(state))))(carry["state"])

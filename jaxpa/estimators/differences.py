@@ -1,0 +1,60 @@
+"""Central differences on common random numbers: the shifted models run beside the nominal one."""
+
+import jax
+import jax.numpy as jnp
+
+from .. import tree
+from ..models.base import Model
+from ..tree import Real, Tree
+from .base import Estimator, Inputs, Plan, across
+
+
+class FiniteDifferences(Estimator):
+    def __init__(self, plan: Plan, inputs: Inputs) -> None:
+        super().__init__(plan, inputs)
+        forward, backward = self.cast(inputs.steps)[:, :, None] * self.cast(inputs.tangents)[None]
+        centre = self.cast(inputs.values)[None]
+        self.shifted = jnp.concatenate([centre + forward, centre - backward])
+        self.all_stacked = jax.vmap(lambda values: self.sampler.stack(self._model(values)))(self.shifted)
+
+    def _model(self, values: Real) -> Model:
+        return tree.fill(self.skeleton, list(values))
+
+    def bundle_sizes(self) -> list[int]:
+        return [len(self.plan.supports)]
+
+    def init(self) -> dict[str, Tree]:
+        first = jax.vmap(lambda values: self.pack(self._model(values).init()), out_axes=-1)(self.shifted)
+        return super().init() | {"shifted": first}
+
+    def draw(self, uniforms: list[jax.Array]) -> dict[str, Tree]:
+        return super().draw(uniforms) | {
+            "shifted": jax.vmap(lambda s: self.sampler.draw(s, uniforms))(self.all_stacked)
+        }
+
+    def step(
+        self, carry: dict[str, Tree], drawn: dict[str, Tree], index: Real
+    ) -> tuple[dict[str, Tree], Tree]:
+        def run(values: Real, state: list, times: list) -> tuple[list, list]:
+            model = self._model(values)
+            new, outputs = across(lambda s, x: self.advance(model, s, self.sampler.assemble(x, index)))(
+                state, times
+            )
+            return new, self.select(outputs)
+
+        nominal, (totals, _) = super().step(carry, drawn, index)
+        states, shifted = jax.vmap(run, in_axes=(0, -2, 0), out_axes=-2)(
+            self.shifted, carry["shifted"], drawn["shifted"]
+        )
+        changes = [jnp.subtract(*jnp.split(total, 2, axis=-2)) for total in shifted]
+        return nominal | {"shifted": states}, (totals, [[None, *changes]])
+
+    def table(self, sums: Tree, steps: jax.Array) -> jax.Array:
+        widths = jnp.concatenate([jnp.ones(1), jnp.sum(self.inputs.steps, axis=0)])
+        return super().table(sums, steps) / widths[None, :, None].astype(steps.dtype)
+
+    def finished(self, carry: dict[str, Tree]) -> jax.Array:
+        each = jax.vmap(lambda state: Estimator.finished(self, {"state": state}), in_axes=-2)(
+            carry["shifted"]
+        )
+        return super().finished(carry) & each.all(axis=0)

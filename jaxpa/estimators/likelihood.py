@@ -1,0 +1,105 @@
+"""The likelihood-ratio estimator, in the potential form of Wang and Zheng (eq. 9 to 13).
+
+Each output is weighted by the sum of the scores that can still affect it. That sum restarts at a renewal.
+Where renewals are rare it also forgets scores older than a window, of which it keeps between one and two.
+The weighted outputs are averaged over steps, not over cycles, so the end of a run cuts off nothing.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from ..models.base import Model
+from ..models.chain import JumpModel
+from ..numerics import once
+from ..tracing import dependencies
+from ..tree import Real, Tree
+from .base import across
+from .directions import Bundle, Directional, Seeds
+from .sampler import Stacked, autodiff_partials
+
+
+class LikelihoodRatio(Directional):
+    def init(self) -> dict[str, Tree]:
+        zeros = [jnp.zeros((bundle.size,) if bundle.size else (), self.dtype) for bundle in self.bundles]
+        return super().init() | {"scores": [(zero, zero) for zero in zeros]}
+
+    def draw(self, uniforms: list[jax.Array]) -> dict[str, Tree]:
+        def scores(names: list[str], stacked: Stacked, x: Real) -> dict[str, Real]:
+            return autodiff_partials(
+                lambda source: self.cast(source.log_density(x)), stacked.distribution, names
+            )
+
+        drawn = super().draw(uniforms)
+        return drawn | {
+            "scores": [
+                jax.vmap(functools.partial(scores, names))(stacked, x) if names else {}
+                for names, stacked, x in zip(self.parameters, self.stacked, drawn["values"], strict=True)
+            ]
+        }
+
+    def _score(
+        self, bundle: Bundle, seeds: Seeds, state: list, drawn: Tree, index: Real
+    ) -> tuple[Real, Real]:
+        """One step's score, and the part of it that belongs to the next cycle."""
+        if isinstance(self.model, JumpModel):
+            now, draws = self.unpack(state), self.sampler.assemble(drawn["values"], index)
+            if self.plan.method == "autodiff_score":
+                return self.cast(
+                    self.differentiate(lambda model: model.log_likelihood(now, draws), seeds)
+                ), 0.0
+            by_rate = self.model.scores(now, draws)
+            return self.cast(sum(by_rate[event] * drate for event, drate in seeds.rates.items())), 0.0
+        score = kept = self.cast(0.0)
+        for group, terms in zip(self.sampler.groups, self.chain(bundle, seeds, drawn["scores"]), strict=True):
+            term = sum(terms) if isinstance(terms, list) else terms.sum()
+            score, kept = score + term, kept + term if group.entry in self.model.carried_over else kept
+        return score, kept
+
+    def _direct(self, seeds: Seeds, state: list, values: list, index: Real) -> list[Real]:
+        """An output may also contain an input itself, as a flow contains a rate."""
+        draws = self.sampler.assemble(values, index)
+
+        def totals(model: Model) -> list[Real]:
+            return self.select(self.advance(model, state, draws)[1])
+
+        needs = dependencies(lambda seeds: self.differentiate(totals, seeds), seeds)
+        return [
+            term if need else None
+            for term, need in zip(self.differentiate(totals, seeds), needs, strict=True)
+        ]
+
+    def step(
+        self, carry: dict[str, Tree], drawn: dict[str, Tree], index: Real
+    ) -> tuple[dict[str, Tree], Tree]:
+        state, outputs = self.nominal(carry["state"], drawn["values"], index)
+        outputs = once(outputs, "o")
+        totals, window = self.select(outputs), self.inputs.window
+        renewal = (outputs["renewal"] > 0) & (window >= 0) if "renewal" in outputs else False
+        turnover = (window > 0) & ((index + 1) % jnp.maximum(window, 1) == 0)
+
+        def carry_on(bundle: Bundle, seeds: Seeds, sums: tuple[Real, Real]) -> Tree:
+            score, kept = across(functools.partial(self._score, bundle, seeds, index=index))(
+                carry["state"], drawn
+            )
+            direct = across(functools.partial(self._direct, seeds, index=index))(
+                carry["state"], drawn["values"]
+            )
+            whole, recent = sums[0] + (score := once(score, "s")), sums[1] + score
+            # A chain's outputs describe the state that it leaves, which this step's score cannot affect.
+            weight = sums[0] if isinstance(self.model, JumpModel) else whole
+            weighted = [total * jnp.broadcast_to(weight, total.shape) for total in totals]
+            terms = [
+                term if extra is None else term + extra for term, extra in zip(weighted, direct, strict=True)
+            ]
+            whole, recent = jnp.where(turnover, recent, whole), jnp.where(turnover, 0, recent)
+            kept = self.cast(kept)
+            return (jnp.where(renewal, kept, whole), jnp.where(renewal, kept, recent)), [weight, *terms]
+
+        results = [
+            bundle.map(functools.partial(carry_on, bundle), sums)
+            for bundle, sums in zip(self.bundles, carry["scores"], strict=True)
+        ]
+        scores, dtotals = map(list, zip(*results, strict=True))
+        return {"state": state, "scores": scores}, (totals, dtotals)

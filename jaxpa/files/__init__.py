@@ -1,0 +1,1 @@
+"""Model files and logs, as people save them."""

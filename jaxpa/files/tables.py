@@ -1,0 +1,162 @@
+"""Rows of text cells from CSV, TSV, text in columns, or a workbook."""
+
+import csv
+import datetime
+import io
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from .. import limits
+from ..errors import InputError, unknown
+from .text import decode, fold
+
+Row = tuple[int, list[str]]  # its number in the file, and its cells
+
+_COMMA_NUMBER = re.compile(
+    r"[-+]?[\d.]*\d(,\d+)?([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?|[\d/.T -]*\d+:\d\d(:\d\d)?(,\d+)?"
+)
+# In text columns, a date with its time is one cell.
+_TOKEN = re.compile(r'"[^"]*"|(?:\d+[-/.]\d+[-/.]\d+ )?\d+:\d\d\S*(?: [AaPp][Mm])?(?: [-+]\d\d:?\d\d)?|\S+')
+_SAMPLE = 400
+
+
+class Table(NamedTuple):
+    rows: Iterator[Row]  # blank ones left out
+    delimiter: str | None  # " " for text in columns, None for a workbook or a single column
+
+
+def starts_like_value(cell: str) -> bool:
+    return bool(
+        re.match(r"""['="]*[-+−]?[.,]?\d|[A-Z][a-z]+\.?,? (\d\d?\b|[A-Z][a-z]+ \d).*\d{4}""", cell.strip())
+    )
+
+
+def _sample(text: str) -> list[str]:
+    head, tail = text[: 2**16].split("\n"), text[2**16 :][-(2**16) :].split("\n")[1:]
+    lines = [line for line in (head[:-1] if len(text) > 2**16 else head) if line.strip()][:_SAMPLE]
+    return lines + [line for line in tail if line.strip()][-_SAMPLE:]
+
+
+def _comma_is_decimal(lines: list[str], data: list[str], second_column: bool, decimal: str | None) -> bool:
+    """Whether lines such as `1,5` hold one number or two."""
+    if not all(_COMMA_NUMBER.fullmatch(token) for line in data for token in line.split()):
+        return False
+    above = lines[: lines.index(data[0])]
+    if above and "," in above[-1]:
+        return False
+    if above or decimal == "," or any("," not in line or " " in line.strip() for line in data):
+        return True
+    if second_column or decimal == ".":
+        return False
+    raise InputError(
+        f'{data[0].strip()!r} may be one number or two columns; set decimal = "," for one or "." for two'
+    )
+
+
+def _delimiter(lines: list[str], second_column: bool, decimal: str | None) -> str | None:
+    first = next(
+        (i for i, line in enumerate(lines) if any(map(starts_like_value, re.split(r'[\t;|, "]+', line)))), 0
+    )
+    body = lines[first:][len(lines[first:]) // 3 :]  # a title with a number in it stays out of the vote
+    for delimiter in "\t;|,":
+        split = sum(len(cells) > 1 for cells in csv.reader(body, delimiter=delimiter, skipinitialspace=True))
+        if split > len(body) / 2:
+            data = [line for line in lines if starts_like_value(line)]
+            if (
+                delimiter == ","
+                and len(data) >= len(body)
+                and _comma_is_decimal(lines, data, second_column, decimal)
+            ):
+                break
+            return delimiter
+    spaced = [line for line in body if len(_TOKEN.findall(line)) > 1]
+    thousands = all(re.fullmatch(r"\d{1,3}([ \xa0\u202f]\d{3})+([.,]\d+)?", line.strip()) for line in spaced)
+    named_month = all(
+        re.search(r"\b(Jan|Feb|Mar|Apr|May|Ju[nl]|Aug|Sep|Oct|Nov|Dec)", line) for line in spaced
+    )
+    return (
+        " "
+        if len(spaced) > len(body) / 2 and not named_month and not (thousands and len(spaced) < len(body))
+        else None
+    )
+
+
+def _text_rows(text: str, delimiter: str | None) -> Iterator[Row]:
+    if delimiter in (None, " "):
+        for number, line in enumerate(text.split("\n"), 1):
+            if line := line.strip():
+                cells = [line] if delimiter is None else _TOKEN.findall(line)
+                if delimiter and not any(map(starts_like_value, cells)) and "  " in line:
+                    cells = re.split(r"\s{2,}", line)  # names may hold single spaces
+                yield number, [cell.strip('"') for cell in cells]
+        return
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if "".join(cells).strip():
+                if "\n" in cells[-1] and cells[-1].count(delimiter) > len(cells):
+                    raise csv.Error("a quotation mark is never closed")
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"row {reader.line_num}: {error}; mend its quotation marks") from None
+
+
+def _cell_text(cell: Any) -> str:
+    if isinstance(cell, datetime.timedelta):
+        minutes, seconds = divmod(abs(cell.total_seconds()), 60)
+        return f"{'-' * (cell.days < 0)}{int(minutes // 60)}:{int(minutes % 60):02}:{seconds:09.6f}"
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+
+def _sheet_rows(data: bytes, sheet: str | int | None, names: Sequence[str]) -> Iterator[Row]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        if (
+            data.startswith(b"PK")
+            and sum(i.file_size for i in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 4 * limits.LOG_BYTES
+        ):
+            raise InputError(
+                f"it unpacks to over {4 * limits.LOG_BYTES >> 20} MiB, the limit; keep only what you need"
+            )
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        titles = [
+            t for i, t in enumerate(book.sheet_names, 1) if sheet in (None, i) or fold(sheet) == fold(t)
+        ]
+        sheets = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(f"it is no readable workbook ({error}); save it again as xlsx or CSV") from None
+    if not titles:
+        raise unknown("sheet", sheet, book.sheet_names)
+    filled = [title for title, rows in sheets.items() if rows]
+    named = [
+        t for t in filled if set(map(fold, names)) <= {fold(cell) for row in sheets[t][:100] for cell in row}
+    ]
+    if len(choices := named or filled) > 1:
+        raise InputError(f"it has several sheets that could be meant ({', '.join(choices)}); set sheet")
+    for number, row in enumerate(sheets[choices[0]] if choices else [], 1):
+        if "".join(cells := [_cell_text(cell) for cell in row]).strip():
+            yield number, cells
+
+
+def open_table(
+    data: bytes,
+    names: Sequence[str],
+    second_column: bool,
+    sheet: str | int | None,
+    encoding: str | None,
+    decimal: str | None,
+) -> Table:
+    """`names` must appear in the file, and `second_column` says that a column after the first is wanted."""
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return Table(_sheet_rows(data, sheet, names), None)
+    text = decode(data, encoding, names)
+    if declared := re.match(r'"?sep=(.)"?(?=\n)', text):
+        return Table(_text_rows(text[declared.end() :], declared[1]), declared[1])
+    try:
+        delimiter = _delimiter(_sample(text), second_column, decimal)
+    except csv.Error as error:
+        raise InputError(f"it is not a table ({error}); save it as CSV") from None
+    return Table(_text_rows(text, delimiter), delimiter)

@@ -1,0 +1,155 @@
+"""The protocol that every model follows, built in or a user's own."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
+
+from ..distributions import Distribution, Trace, as_distribution
+from ..errors import InputError, located
+from ..tree import Node, Real, Tree
+
+Draws = dict[str, Any]
+Outputs = dict[str, Any]
+Sources = dict[str, Distribution | tuple[Distribution, ...]]
+
+
+class Ratio(NamedTuple):
+    """A metric: one total of a step's outputs over another, both summed over steps and replications.
+
+    Each side names an output, `"name[i]"` for one place in a row, or a tuple of these to add up. The
+    denominator may also be `"steps"`, or `"runs"` for a total that only a finite run has.
+    """
+
+    numerator: str | tuple[str, ...]
+    denominator: str | tuple[str, ...] = "steps"
+
+    def sides(self) -> tuple[tuple[str, ...], ...]:
+        return tuple((side,) if isinstance(side, str) else side for side in self)
+
+
+class Perturbation(NamedTuple):
+    """Derivatives in one direction, each shaped like the thing that it is named after."""
+
+    model: Any
+    state: Tree
+    draws: Draws
+
+
+class Part(Node):
+    """A piece of a model. A field annotated `Distribution` also takes a number, data or a SciPy one."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if field.type in _DISTRIBUTION_TYPES and (value is not None or field.default is not None):
+                with located(field.name):
+                    self._set(field.name, as_distribution(value))
+            elif isinstance(value, list):
+                self._set(field.name, tuple(value))
+        self.check()
+
+
+_DISTRIBUTION_TYPES = (
+    Distribution,
+    Distribution | None,
+    *(f"{module}Distribution{optional}" for module in ("", "pa.", "jaxpa.") for optional in ("", " | None")),
+)
+
+
+class Model(Part):
+    """A recursion for one replication. Subclass it, declare the fields, and write `init` and `step`.
+
+    The subclass becomes a frozen dataclass and a pytree. Its real fields are the inputs in which
+    gradients are taken. Every other method is optional.
+    """
+
+    unit: ClassVar[str] = "steps"  # what `length` counts
+    carried_over: ClassVar[tuple[str, ...]] = ()  # sources that belong to the cycle after a "renewal" output
+    quantiles: ClassVar[dict[str, Ratio]] = {}  # metrics that average one observation for each step
+
+    def init(self) -> Tree:
+        """The state before the first step."""
+        raise NotImplementedError
+
+    def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        """The next state and this step's outputs. `draws` has each source's time, and the step's "index"."""
+        raise NotImplementedError
+
+    def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
+        """The hand-written IPA rule: the derivatives of what `step` returned, linear in `d`."""
+        raise NotImplementedError
+
+    def sources(self) -> Sources:
+        """What is drawn at each step; a tuple is drawn as a row. By default, each `Distribution` field."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        return {name: value for name, value in fields.items() if isinstance(value, Distribution)}
+
+    def metrics(self) -> dict[str, Ratio] | None:
+        """What is reported. By default, the mean of each output."""
+        return None
+
+    def loads(self) -> dict[str, Real]:
+        """Each station's load. A steady state needs all of them below 1."""
+        return {}
+
+    def bounded(self) -> bool:
+        """Whether the state cannot grow without limit, so that a long rise is no sign of instability."""
+        return False
+
+    def divergence(self) -> str | None:
+        """The metric that would show it, if the model can be unstable although all loads are below 1."""
+        return None
+
+    def bias(self, method: str, metric: str, path: str) -> str | None:
+        """Why `method` is biased for `metric` in the input at `path`, if the recursion makes it so."""
+        return None
+
+    def smoothed(self) -> Self | None:
+        """The same model, with its indicators replaced by their conditional expectations."""
+        return None
+
+    def fixed_length(self) -> int | None:
+        """The length of the only run that there is, as with traces."""
+        lengths = {
+            name: len(source.values) for name, source in flat_sources(self) if isinstance(source, Trace)
+        }
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name} has {length} values" for name, length in lengths.items())
+            raise InputError(
+                f"traces must be equally long, but {listed}; cut them to one length or use empirical"
+            )
+        return next(iter(lengths.values()), None)
+
+    def step_duration(self) -> Real:
+        """A step's mean duration, for a model whose `length` is a time. It then needs the next two."""
+        return None
+
+    def between(self, start: float, stop: float) -> Self:
+        """The model whose outputs count only the time from `start` to `stop`."""
+        raise NotImplementedError
+
+    def finished(self, state: Tree) -> Real:
+        """Whether the clock has passed that `stop`."""
+        return True
+
+
+def flat_sources(model: Model) -> list[tuple[str, Distribution]]:
+    """Every source with its name. The place in this list is the number of its stream."""
+    found: list[tuple[str, Distribution]] = []
+    for name, source in model.sources().items():
+        found += (
+            [(f"{name}[{i}]", s) for i, s in enumerate(source)]
+            if isinstance(source, tuple)
+            else [(name, source)]
+        )
+    return found
+
+
+def has_rule(model: Model) -> bool:
+    return type(model).perturb is not Model.perturb
+
+
+def check_parts(key: str, parts: Any, kind: type, limit: int) -> None:
+    if not isinstance(parts, tuple) or not parts or not all(isinstance(part, kind) for part in parts):
+        raise InputError(f"{key} must be a list of at least one {kind.__name__}")
+    if len(parts) > limit:
+        raise InputError(f"{len(parts):,} {key} are above the limit of {limit:,}; merge or drop some")

@@ -1,0 +1,172 @@
+"""Stochastic timed event graphs: project networks, assembly and fork-join systems."""
+
+import graphlib
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .. import limits, rows
+from ..distributions import Distribution
+from ..errors import InputError, check_names, check_whole
+from ..numerics import later, wins
+from ..rows import Row
+from ..tree import Real, Tree, static
+from .base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts
+
+
+class Link(NamedTuple):
+    """`target`'s k-th event follows `source`'s (k - tokens)-th by the time of `operation`, or at once."""
+
+    source: str
+    target: str
+    tokens: int
+    operation: int | None
+
+
+def firing_order(links: Sequence[Link]) -> dict[str, list[int]]:
+    """The nodes, each after those that it waits for within one firing, with the links into it."""
+    sorter: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter()
+    incoming: dict[str, list[int]] = {}
+    for i, link in enumerate(links):
+        sorter.add(link.source)
+        sorter.add(link.target, *([] if link.tokens else [link.source]))
+        incoming.setdefault(link.target, []).append(i)
+    try:
+        return {node: incoming.get(node, []) for node in sorter.static_order()}
+    except graphlib.CycleError as error:
+        cycle = " -> ".join(error.args[1])
+        raise InputError(
+            f"the cycle {cycle} holds no token, so it never fires; put one on an arc of it"
+        ) from None
+
+
+def last_nodes(links: Sequence[Link]) -> list[str]:
+    """The nodes that can be a firing's latest event."""
+    followed = {link.source for link in links if not link.tokens}
+    return [node for node in firing_order(links) if node not in followed]
+
+
+class Arc(Part):
+    """The k-th event of `target` comes at least `time` after the (k - tokens)-th of `source`."""
+
+    source: str = static()
+    target: str = static()
+    time: Distribution
+    tokens: int = static(default=0)
+    name: str | None = static(default=None)
+
+    def check(self) -> None:
+        for node in (self.source, self.target):
+            check_names("node", [node])
+        self._set("tokens", check_whole("tokens", self.tokens, 0, limits.TOKENS))
+
+
+class _State(NamedTuple):
+    """Times count from the latest event so far."""
+
+    origin: Real
+    history: dict[str, Row]  # each node's earlier events, newest first
+
+
+class EventGraph(Model):
+    """x_target(k) = max(x_source(k - tokens) + time) over the arcs. A step fires every node once.
+
+    x(k) is 0 for k ≤ 0, and for a node with no arc into it. A graph without tokens fires once.
+    """
+
+    arcs: tuple[Arc, ...]
+    unit: ClassVar[str] = "firings"
+
+    def check(self) -> None:
+        check_parts("arcs", self.arcs, Arc, limits.ARCS)
+        seen: Counter[str] = Counter()
+        named = []
+        for arc in self.arcs:
+            name = f"{arc.source}->{arc.target}"
+            seen[name] += 1
+            named.append(
+                arc if arc.name is not None else arc._with(name=name + f"#{seen[name]}" * (seen[name] > 1))
+            )
+        self._set("arcs", tuple(named))
+        check_names("arc", [arc.name for arc in self.arcs])
+        firing_order(self.links())
+
+    def links(self) -> list[Link]:
+        return [Link(arc.source, arc.target, arc.tokens, i) for i, arc in enumerate(self.arcs)]
+
+    def operations(self) -> list[str]:
+        return [str(arc.name) for arc in self.arcs]
+
+    def operation_times(self, paths: dict[str, np.ndarray]) -> np.ndarray:
+        return paths["times"]
+
+    def nodes(self) -> list[str]:
+        """The nodes, in the order of the "events" output."""
+        return list(firing_order(self.links()))
+
+    def sources(self) -> Sources:
+        return {"times": tuple(arc.time for arc in self.arcs)}
+
+    def _repeats(self) -> bool:
+        return any(arc.tokens for arc in self.arcs)
+
+    def metrics(self) -> dict[str, Ratio]:
+        return {"makespan": Ratio("elapsed", "runs")} | (
+            {"cycle_time": Ratio("elapsed")} if self._repeats() else {}
+        )
+
+    def fixed_length(self) -> int | None:
+        return super().fixed_length() if self._repeats() else 1
+
+    def init(self) -> Tree:
+        depths: dict[str, int] = {}
+        for arc in self.arcs:
+            depths[arc.source] = max(arc.tokens, depths.get(arc.source, 0))
+        return _State(0.0, {node: rows.zeros(depth) for node, depth in depths.items() if depth})
+
+    def _fire(
+        self, state: _State, times: Row, choose: Callable[[Real, Real], Real]
+    ) -> tuple[_State, Outputs]:
+        durations, events = rows.items(times), dict[str, Real]()
+
+        def latest(candidates: list[Real]) -> Real:
+            best = candidates[0]
+            for candidate in candidates[1:]:
+                best = choose(best, candidate)
+            return best
+
+        def begins(arc: Arc) -> Real:
+            return state.history[arc.source][arc.tokens - 1] if arc.tokens else events[arc.source]
+
+        for node, incoming in firing_order(self.links()).items():
+            events[node] = latest([begins(self.arcs[i]) + durations[i] for i in incoming] or [state.origin])
+        elapsed = latest([events[node] for node in last_nodes(self.links())] + [0.0])
+        history = {
+            node: rows.each(lambda time: time - elapsed, rows.behind(past, events[node]))
+            for node, past in state.history.items()
+        }
+        outputs = {
+            "elapsed": elapsed,
+            "events": tuple(time - elapsed for time in events.values()),
+            "times": times,
+        }
+        return _State(state.origin - elapsed, history), outputs
+
+    def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        decisions = []
+
+        def compare(first: Real, second: Real) -> Real:
+            decisions.append(wins(first, second))
+            return later(first, second)
+
+        new, outputs = self._fire(state, draws["times"], compare)
+        return new, outputs | {"decisions": tuple(decisions)}
+
+    def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
+        decisions = iter(outputs["decisions"])
+        return self._fire(
+            d.state, d.draws["times"], lambda first, second: jnp.where(next(decisions), first, second)
+        )

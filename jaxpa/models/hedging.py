@@ -1,0 +1,203 @@
+"""One unreliable machine under hedging-point control (Tu, Song and Lou), integrated exactly."""
+
+import math
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+
+from ..distributions import Distribution
+from ..errors import InputError, check_real, traced
+from ..numerics import earlier, later, wins
+from ..tree import Real, Tree, data
+from .base import Draws, Model, Outputs, Perturbation, Ratio
+
+
+class _State(NamedTuple):
+    surplus: Real
+    edges: tuple[Real, ...]  # in a finite run: the time left until measuring starts, and until it stops
+
+
+class _Segment(NamedTuple):
+    """A straight piece of the surplus. One that rests at the hedging point has no `slope`."""
+
+    first: Real
+    last: Real
+    duration: Real
+    slope: Real = None
+    inverse: Real = None  # of the slope: a product is much cheaper than a quotient
+
+    def measured(self, edges: tuple[Real, ...]) -> tuple[Real, Real, Real, Real]:
+        """The part between the edges: its two times from the segment's start, and its two levels."""
+        if not edges:
+            return 0.0, self.duration, self.first, self.last
+        times = [later(0.0, earlier(edge, self.duration)) for edge in edges]
+        levels = [self.first if self.slope is None else self.first + self.slope * time for time in times]
+        return times[0], times[1], levels[0], levels[1]
+
+
+def _above(x: Real) -> Real:
+    return later(x, 0.0)  # zero counts as inventory, which gives the derivative from the right at h = 0
+
+
+def _below(x: Real) -> Real:
+    return earlier(0.0, x)
+
+
+class Hedging(Model):
+    """A machine that fails and is repaired, producing for a steady `demand`. A step is one up and down cycle.
+
+    While up it makes `max_rate` below the `hedging_point`, `demand` at it, and nothing above it. After
+    `switch_time` in an up period, if given, it makes `max_rate` until it fails (preventive hedging).
+    """
+
+    up: Distribution
+    down: Distribution
+    max_rate: Real
+    demand: Real
+    holding_cost: Real
+    backlog_cost: Real
+    hedging_point: Real
+    switch_time: Real = None
+    _horizon: tuple[Real, ...] = data(default=(), repr=False)
+
+    unit: ClassVar[str] = "time units"
+
+    def check(self) -> None:
+        for key in ("max_rate", "demand"):
+            check_real(key, getattr(self, key), above=0)
+        for key in ("holding_cost", "backlog_cost"):
+            check_real(key, getattr(self, key), at_least=0)
+        check_real("hedging_point", self.hedging_point)
+        if isinstance(self.switch_time, float) and self.switch_time == math.inf:
+            self._set("switch_time", None)
+        if self.switch_time is not None:
+            check_real("switch_time", self.switch_time, at_least=0)
+        if not traced(self.max_rate, self.demand) and self.max_rate <= self.demand:
+            raise InputError(
+                f"max_rate = {self.max_rate:g} must be above demand = {self.demand:g}, or the machine is "
+                "overloaded even while it is up"
+            )
+
+    def metrics(self) -> dict[str, Ratio]:
+        return {name: Ratio(name, "time") for name in ("cost", "inventory", "backlog")}
+
+    def loads(self) -> dict[str, Real]:
+        return {
+            "the machine": jnp.divide(
+                self.demand * self.step_duration(), self.max_rate * self.up.expectation()
+            )
+        }
+
+    def divergence(self) -> str | None:
+        return None if self.switch_time is None else "cost"
+
+    def step_duration(self) -> Real:
+        return self.up.expectation() + self.down.expectation()
+
+    def between(self, start: float, stop: float) -> Self:
+        return self._with(_horizon=(start, stop))
+
+    def finished(self, state: Tree) -> Real:
+        return state.edges[1] <= 0 if state.edges else True
+
+    def init(self) -> Tree:
+        return _State(0.0, self._horizon)
+
+    def _cycle(self, x: Real, draws: Draws) -> tuple[list[_Segment], Real, Real]:
+        """The cycle's segments, whether the surplus starts at or below the hedging point, and if it gets there."""
+        h, net, up, down = self.hedging_point, self.max_rate - self.demand, draws["up"], draws["down"]
+        hedged = up if self.switch_time is None else earlier(up, self.switch_time)
+        rising = wins(h, x)
+        slope, inverse = jnp.where(rising, net, -self.demand), jnp.where(rising, 1 / net, -1 / self.demand)
+        reached = wins(hedged, (h - x) * inverse)
+        approach = jnp.where(reached, (h - x) * inverse, hedged)
+        level = jnp.where(reached, h, x + slope * hedged)
+        segments = [_Segment(x, level, approach, slope, inverse), _Segment(level, level, hedged - approach)]
+        if self.switch_time is not None:
+            segments.append(_Segment(level, level + net * (up - hedged), up - hedged, net, 1 / net))
+        peak = segments[-1].last
+        segments.append(_Segment(peak, peak - self.demand * down, down, -self.demand, -1 / self.demand))
+        return segments, rising, reached
+
+    def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        segments, edges = self._cycle(state.surplus, draws)[0], state.edges
+        inventory = backlog = time = 0.0
+        for segment in segments:
+            start, stop, a, b = segment.measured(edges)
+            inventory += _area(segment, _above(a), _above(b), stop - start)
+            backlog -= _area(segment, _below(a), _below(b), stop - start)
+            time += stop - start
+            edges = tuple(edge - segment.duration for edge in edges)
+        outputs = {
+            "cost": self.holding_cost * inventory + self.backlog_cost * backlog,
+            "inventory": inventory,
+            "backlog": backlog,
+            "time": time if edges else draws["up"] + draws["down"],
+            "levels": tuple(segment.last for segment in segments),
+            "durations": tuple(segment.duration for segment in segments),
+        }
+        return _State(segments[-1].last, edges), outputs
+
+    def _perturbed_cycle(self, x: Real, draws: Draws, d: Perturbation) -> list[tuple[_Segment, _Segment]]:
+        """Each segment with its perturbation, by the paper's properties 1 and 2."""
+        segments, rising, reached = self._cycle(x, draws)
+        dx, dh, ddemand = d.state.surplus, d.model.hedging_point, d.model.demand
+        dnet, dup, ddown = d.model.max_rate - ddemand, d.draws["up"], d.draws["down"]
+        dhedged = dup
+        if self.switch_time is not None:
+            dhedged = jnp.where(wins(self.switch_time, draws["up"]), dup, d.model.switch_time)
+        first = segments[0]
+        dslope = None if _still(dnet, ddemand) else jnp.where(rising, dnet, -ddemand)
+        drift = dx if dslope is None else dx + dslope * first.duration
+        # Reaching the hedging point forgets the past: from then on the surplus moves with h alone.
+        dapproach = jnp.where(reached, (dh - drift) * first.inverse, dhedged)
+        dlevel = jnp.where(reached, dh, drift + first.slope * dhedged)
+        changes = [_Segment(dx, dlevel, dapproach, dslope), _Segment(dlevel, dlevel, dhedged - dapproach)]
+        onward = [(dup - dhedged, dnet)] * (self.switch_time is not None) + [(ddown, -ddemand)]
+        for segment, (dduration, dslope) in zip(segments[2:], onward, strict=True):
+            dlast = changes[-1].last + segment.slope * dduration + dslope * segment.duration
+            changes.append(_Segment(changes[-1].last, dlast, dduration, None if _still(dslope) else dslope))
+        return list(zip(segments, changes, strict=True))
+
+    def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
+        edges, dedges = state.edges, d.state.edges
+        dareas, dtime = [0.0, 0.0], 0.0
+        for segment, change in self._perturbed_cycle(state.surplus, draws, d):
+            start, stop, a, b = segment.measured(edges)
+            dstart, dstop = [
+                jnp.where(edge <= 0, 0.0, jnp.where(edge <= segment.duration, dedge, change.duration))
+                for edge, dedge in zip(edges, dedges, strict=True)
+            ] or (0.0, change.duration)
+            # Leibniz's rule: the shift times the time spent on each side of zero (eq. 7, 13), and the ends.
+            for i, (side, resting) in enumerate([(_above, a >= 0), (_below, a < 0)]):
+                if segment.slope is None:
+                    spent = jnp.where(resting, stop - start, 0.0)
+                else:
+                    spent = (side(b) - side(a)) * segment.inverse
+                dareas[i] += change.first * spent + side(b) * dstop - side(a) * dstart
+                if change.slope is not None:
+                    area = _area(segment, side(a), side(b), stop - start)
+                    dareas[i] += change.slope * (area - segment.first * spent) * segment.inverse
+            dtime += dstop - dstart
+            edges = tuple(edge - segment.duration for edge in edges)
+            dedges = tuple(dedge - change.duration for dedge in dedges)
+        dinventory, dbacklog = dareas[0], -dareas[1]
+        dcost = self.holding_cost * dinventory + self.backlog_cost * dbacklog
+        dcost += d.model.holding_cost * outputs["inventory"] + d.model.backlog_cost * outputs["backlog"]
+        dtime = dtime if edges else d.draws["up"] + d.draws["down"]
+        return _State(change.last, dedges), {
+            "cost": dcost,
+            "inventory": dinventory,
+            "backlog": dbacklog,
+            "time": dtime,
+        }
+
+
+def _area(segment: _Segment, a: Real, b: Real, duration: Real) -> Real:
+    """The integral of a segment's part on one side of zero, whose ends there are `a` and `b`."""
+    return a * duration if segment.slope is None else (b - a) * (b + a) * (0.5 * segment.inverse)
+
+
+def _still(*changes: Real) -> bool:
+    """An input that a direction leaves alone arrives as a plain zero, so its terms need not be compiled."""
+    return all(isinstance(change, float) and change == 0 for change in changes)

@@ -1,0 +1,252 @@
+"""The serial line (Tu and Sun; Tang, Chen and Han).
+
+The papers write D[n, i] = max(D[n, i-1], D[n-1, i]) + X[n, i] in clock times. Here each station keeps
+only differences: the last part's `stay` there, and the `cycle` between its departures. They never grow,
+so float32 stays accurate however long the run.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .. import limits, rows
+from ..distributions import Bernoulli, Constant, Distribution
+from ..errors import InputError, check_names, check_real, check_whole, unknown
+from ..numerics import later, once, wins
+from ..rows import Row
+from ..tree import Real, Tree, static
+from . import window
+from .base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts
+from .event_graph import Arc, EventGraph, Link
+
+
+class Station(Part):
+    """One machine of a line. `buffer` counts the waiting places in front of it; None is unlimited.
+
+    With `failure_probability`, each part may break the machine, which then takes `repair` longer.
+    """
+
+    name: str = static()
+    service: Distribution
+    buffer: int | None = static(default=None)
+    failure_probability: Real = None
+    repair: Distribution | None = None
+
+    def check(self) -> None:
+        if self.buffer is not None:
+            self._set("buffer", check_whole("buffer", self.buffer, 0, limits.BUFFER))
+        if (self.failure_probability is None) != (self.repair is None):
+            raise InputError("a station that breaks down needs both failure_probability and repair")
+        if self.repair is not None:
+            check_real("failure_probability", self.failure_probability, at_least=0, at_most=1)
+
+    def mean_time(self) -> Real:
+        repairs = 0.0 if self.repair is None else self.failure_probability * self.repair.expectation()
+        return self.service.expectation() + repairs
+
+
+class _State(NamedTuple):
+    stays: Row  # how long the last part spent at each station, its buffer included
+    cycles: Tree  # each station's last `buffer` times between departures
+
+
+class Line(Model):
+    """Stations in series. A step takes one part through all of them.
+
+    Without `arrivals` the first station never starves. When the next buffer is full, a station keeps its
+    finished part (`blocking="after"` service) or does not start (`"before"`).
+    """
+
+    stations: tuple[Station, ...]
+    arrivals: Distribution | None = None
+    blocking: str = static(default="after")
+
+    unit: ClassVar[str] = "customers"
+    carried_over: ClassVar[tuple[str, ...]] = ("service", "failures", "repairs")
+    quantiles: ClassVar[dict[str, Ratio]] = {"sojourn_time": Ratio("sojourn")}
+
+    def check(self) -> None:
+        check_parts("stations", self.stations, Station, limits.STATIONS)
+        check_names("station", self.operations()[: len(self.stations)])
+        if self.blocking not in ("after", "before"):
+            raise unknown("blocking", self.blocking, ["after", "before"])
+        if self.stations[0].buffer is not None:
+            raise InputError(
+                f"the first station, {self.stations[0].name!r}, can have no buffer; remove that key"
+            )
+        if len(self.stations) * max(self._buffers()) > limits.BUFFER_CELLS:
+            raise InputError(
+                f"stations times the largest buffer exceeds {limits.BUFFER_CELLS:,}; leave it unlimited"
+            )
+
+    def _buffers(self) -> list[int]:
+        return [station.buffer or 0 for station in self.stations]
+
+    def _breaks_down(self) -> bool:
+        return any(station.repair is not None for station in self.stations)
+
+    def sources(self) -> Sources:
+        found: Sources = {"service": tuple(station.service for station in self.stations)}
+        if self.arrivals is not None:
+            found["arrivals"] = self.arrivals
+        if self._breaks_down():
+            never = Constant(value=0.0)
+            found["failures"] = tuple(
+                never if s.repair is None else Bernoulli(probability=s.failure_probability)
+                for s in self.stations
+            )
+            found["repairs"] = tuple(station.repair or never for station in self.stations)
+        return found
+
+    def metrics(self) -> dict[str, Ratio]:
+        parts = {"utilization": "busy", "blocked": "blocked", "starved": "starved"}
+        if self._breaks_down():
+            parts["down"] = "down"
+        found = {"throughput": Ratio("steps", "elapsed"), "makespan": Ratio("elapsed", "runs")}
+        if self.arrivals is not None:
+            found |= {"sojourn_time": Ratio("sojourn"), "wip": Ratio("sojourn", "elapsed")}
+        for metric, output in parts.items():
+            for i, station in enumerate(self.stations):
+                whole = tuple(f"{part}[{i}]" for part in parts.values())
+                found[f"{metric}.{station.name}"] = Ratio(f"{output}[{i}]", whole)
+        return found
+
+    def loads(self) -> dict[str, Real]:
+        if self.arrivals is None:
+            return {}
+        return {
+            f"station {s.name!r}": jnp.divide(s.mean_time(), self.arrivals.expectation())
+            for s in self.stations
+        }
+
+    def divergence(self) -> str | None:
+        return "sojourn_time" if self.arrivals is not None and self._blocks() else None
+
+    def _each_window(self, function: Callable[..., Tree], *arguments: Row) -> Row:
+        return rows.each(function, rows.constant(self._buffers()), *arguments)
+
+    def init(self) -> Tree:
+        return _State(rows.zeros(len(self.stations)), self._each_window(window.empty))
+
+    def _releases(self, state: _State) -> Row:
+        """When each station's successor has room, counted from the station's own last departure."""
+        room = self._each_window(
+            lambda size, stay, last: stay - window.total(last, size), state.stays, state.cycles
+        )
+        return rows.ahead(room, 0.0)
+
+    def _walk(
+        self, state: _State, draws: Draws, down: Row, choose: Callable[..., Real], *choices: Row
+    ) -> tuple:
+        """One part's way down the line. `choose(first, second, decision)` takes the later of two times."""
+        finite = rows.constant([station.buffer is not None for station in self.stations[1:]] + [False])
+        before = self.blocking == "before"
+
+        def visit(arrival: Real, stay: Real, time: Real, release: Real, blocks: Real, *known: Real) -> tuple:
+            # Times count from this station's last departure, at which the part arrives at `arrival - stay`.
+            idle, unblocked = known or (None, None)
+            starved, idle = choose(arrival - stay, 0.0, idle)
+            ready = starved if before else starved + time
+            freed = ready
+            if self._blocks() and blocks is not False:
+                freed, unblocked = choose(ready, jnp.where(blocks, release, ready), unblocked)
+            cycle = freed + time if before else freed
+            cycle = once(cycle, "t" if known else "c")
+            blocked = freed - ready
+            waited = jnp.where(idle, 0.0, stay - arrival)
+            return cycle, (
+                waited + time + blocked,
+                cycle,
+                starved,
+                blocked,
+                idle,
+                True if unblocked is None else unblocked,
+            )
+
+        times = rows.each(jnp.add, draws["service"], down) if self._breaks_down() else draws["service"]
+        gap = state.stays[0] if self.arrivals is None else draws["arrivals"]
+        elapsed, (stays, cycles, starved, blocked, *decisions) = rows.fold(
+            visit, gap, state.stays, times, self._releases(state), finite, *choices
+        )
+        index = draws["index"]
+        stays = once(stays, "s")
+        last = self._each_window(
+            lambda size, old, cycle: window.push(old, size, cycle, index), state.cycles, cycles
+        )
+        outputs = {"elapsed": elapsed, "sojourn": rows.total(stays), "busy": draws["service"], "down": down}
+        outputs |= {"starved": starved, "blocked": blocked, "cycles": cycles, "times": times, "gap": gap}
+        return _State(stays, last), outputs, decisions
+
+    def _blocks(self) -> bool:
+        return any(station.buffer is not None for station in self.stations)
+
+    def _down(self, draws: Draws, repairs: Draws) -> Row:
+        return rows.each(jnp.multiply, draws["failures"], repairs["repairs"]) if self._breaks_down() else 0.0
+
+    def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        def compare(first: Real, second: Real, _: None) -> tuple[Real, Real]:
+            return later(first, second), wins(first, second)
+
+        new, outputs, (idle, unblocked) = self._walk(state, draws, self._down(draws, draws), compare)
+        outputs |= {"idle": idle, "unblocked": unblocked}
+        if self.arrivals is not None:
+            outputs["renewal"] = wins(draws["arrivals"], rows.total(state.stays))
+            outputs["wait"] = new.stays[0] - outputs["times"][0]
+            if self.blocking == "after":
+                outputs["wait"] -= outputs["blocked"][0]
+        return new, outputs
+
+    def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
+        # Each perturbation follows the event that came last on the nominal path (Tang et al., eq. 2.4).
+        def follow(first: Real, second: Real, decision: Real) -> tuple[Real, Real]:
+            return jnp.where(decision, first, second), decision
+
+        decisions = outputs["idle"], outputs["unblocked"]
+        dstate, doutputs, _ = self._walk(d.state, d.draws, self._down(draws, d.draws), follow, *decisions)
+        return dstate, doutputs
+
+    def operations(self) -> list[str]:
+        """The names of the timed operations that `links` refers to."""
+        return [station.name for station in self.stations] + ([] if self.arrivals is None else ["(arrivals)"])
+
+    def operation_times(self, paths: dict[str, np.ndarray]) -> np.ndarray:
+        return paths["times"] if self.arrivals is None else np.dstack([paths["times"], paths["gap"]])
+
+    def links(self) -> list[Link]:
+        """The line as precedence relations between events, timed operations first."""
+        names = [station.name for station in self.stations]
+        found = [Link(f"{name} starts", f"{name} ends", 0, i) for i, name in enumerate(names)]
+        if self.arrivals is not None:
+            found += [
+                Link("arrival", "arrival", 1, len(names)),
+                Link("arrival", f"{names[0]} starts", 0, None),
+            ]
+        for i, name in enumerate(names):
+            if i:
+                found.append(Link(f"{names[i - 1]} releases", f"{name} starts", 0, None))
+            found.append(Link(f"{name} releases", f"{name} starts", 1, None))
+            found.append(Link(f"{name} ends", f"{name} releases", 0, None))
+            buffer = self.stations[i + 1].buffer if i + 1 < len(names) else None
+            if buffer is not None:
+                held = f"{name} starts" if self.blocking == "before" else f"{name} releases"
+                found.append(Link(f"{names[i + 1]} releases", held, buffer + 1, None))
+        return found
+
+    def event_graph(self) -> EventGraph:
+        """The same line as a timed event graph, which sees the same draws for the same seed."""
+        if self._breaks_down():
+            raise InputError("an arc has one time, so a line with breakdowns has no event graph")
+        times = [station.service for station in self.stations] + [self.arrivals or Constant(value=0.0)]
+        return EventGraph(
+            arcs=tuple(
+                Arc(
+                    source=source,
+                    target=target,
+                    tokens=tokens,
+                    time=Constant(value=0.0) if i is None else times[i],
+                )
+                for source, target, tokens, i in self.links()
+            )
+        )

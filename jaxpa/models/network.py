@@ -1,0 +1,231 @@
+"""Re-entrant queueing networks with exponential times and priorities (Wang and Zheng)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .. import limits
+from ..distributions import Distribution, Exponential
+from ..errors import InputError, check_flag, check_names, check_real, located, traced, unknown
+from ..tree import Real, Tree, static
+from .base import Outputs, Part, Ratio, check_parts
+from .chain import JumpModel
+
+_ALL = 1 - 1e-9  # routing probabilities that sum to this much let no job leave
+
+
+class JobClass(Part):
+    """One buffer of a network: the jobs at one stage of their route, served at `station`.
+
+    `next` is the class that they join afterwards, or a dict of classes and probabilities. The rest leave.
+    """
+
+    name: str = static()
+    station: str = static()
+    service: Distribution
+    arrivals: Distribution | None = None
+    next: Any = None
+    _successor: str | None = static(default=None, repr=False)
+
+    def check(self) -> None:
+        check_names("station", [self.station])
+        for key in ("service", "arrivals"):
+            time = getattr(self, key)
+            if time is not None and not isinstance(time, Exponential):
+                raise InputError(
+                    f"{key} is {type(time).__name__.lower()}, but a network is a Markov chain and needs "
+                    "exponential times; for other times use a line or an event graph"
+                )
+        if isinstance(self.next, str):  # a name is structure, not an input
+            self._set("_successor", self.next)
+            self._set("next", None)
+        if self.next is None:
+            return
+        if not isinstance(self.next, Mapping):
+            raise InputError(
+                f"next = {self.next!r} must be a class's name, or a table of names and probabilities"
+            )
+        self._set("next", dict(self.next))
+        for name, probability in self.next.items():
+            check_real(f"next.{name}", probability, at_least=0, at_most=1)
+        if not traced(self.next) and sum(self.next.values()) > 2 - _ALL:
+            raise InputError(
+                f"the probabilities in next sum to {sum(self.next.values()):g}; make that at most 1"
+            )
+
+    def routes(self) -> dict[str | None, Real]:
+        """Where jobs go, None being out. A table that sums to 1 stays so as one of its entries moves."""
+        if not self.next:
+            return {self._successor: 1.0}
+        total = sum(self.next.values())
+        closed = total >= _ALL
+        onward: dict[str | None, Real] = {
+            n: self.next[n] / jnp.where(closed, total, 1.0) for n in sorted(self.next)
+        }
+        return onward | {None: jnp.where(closed, 0.0, 1 - total)}
+
+
+class _State(NamedTuple):
+    jobs: tuple[Real, ...]
+    serving: tuple[Real, ...]  # without preemption: 1 for each class whose job holds its station
+
+
+class _Transition(NamedTuple):
+    source: int | None
+    target: int | None
+    rate: Real
+
+
+class Network(JumpModel):
+    """Classes of jobs that share single-server stations. A step is one transition of the uniformized chain.
+
+    `policy` is `"lbfs"` (the last class listed goes first), `"fbfs"`, or every class's name, highest first.
+    """
+
+    classes: tuple[JobClass, ...]
+    policy: Any = static(default="lbfs")
+    preemptive: bool = static(default=True)
+
+    def check(self) -> None:
+        check_parts("classes", self.classes, JobClass, limits.CLASSES)
+        names = self._names()
+        check_names("class", names)
+        check_flag("preemptive", self.preemptive)
+        if not isinstance(self.policy, tuple):
+            if self.policy not in ("lbfs", "fbfs"):
+                raise unknown("policy", self.policy, ["lbfs", "fbfs"])
+        elif sorted(map(str, self.policy)) != sorted(names):
+            raise InputError(f"policy = {list(self.policy)} must name each class once: {', '.join(names)}")
+        if all(job.arrivals is None for job in self.classes):
+            raise InputError("no class has arrivals; give at least one")
+        for job in self.classes:
+            for target in job.routes():
+                if target is not None and target not in names:
+                    with located(f"next of class {job.name!r}"):
+                        raise unknown("class", target, names)
+        if len(self._transitions()) > limits.EVENTS:
+            raise InputError(f"the network has over {limits.EVENTS} routes and arrival streams; merge some")
+        if not traced([job.routes() for job in self.classes]):
+            self._check_exits()
+
+    def _check_exits(self) -> None:
+        routes = {job.name: {target for target, p in job.routes().items() if p > 0} for job in self.classes}
+        leads_out: set[str | None] = {None}
+        for _ in self.classes:
+            leads_out |= {name for name, targets in routes.items() if targets & leads_out}
+        if trapped := [name for name in routes if name not in leads_out]:
+            raise InputError(f"jobs of {', '.join(trapped)} can never leave; give their route an exit")
+
+    def _names(self) -> list[str]:
+        return [job.name for job in self.classes]
+
+    def _transitions(self) -> list[_Transition]:
+        names, found = self._names(), []
+        for i, job in enumerate(self.classes):
+            if job.arrivals is not None:
+                found.append(_Transition(None, i, _rate(job.arrivals)))
+            for target, probability in job.routes().items():
+                onward = None if target is None else names.index(target)
+                found.append(_Transition(i, onward, _rate(job.service) * probability))
+        return found
+
+    def _stations(self) -> dict[str, list[int]]:
+        """Each station's classes, highest priority first."""
+        names = self._names()
+        order = {"fbfs": names, "lbfs": names[::-1]}.get(self.policy, self.policy)
+        found: dict[str, list[int]] = {}
+        for i in map(names.index, order):
+            found.setdefault(self.classes[i].station, []).append(i)
+        return found
+
+    def metrics(self) -> dict[str, Ratio]:
+        found = {"wip": Ratio("wip"), "sojourn_time": Ratio("wip", "outflow"), "throughput": Ratio("outflow")}
+        found |= {f"wip.{name}": Ratio(f"jobs[{i}]") for i, name in enumerate(self._names())}
+        return found | {
+            f"sojourn_time.{name}": Ratio(f"jobs[{i}]", f"flow[{i}]") for i, name in enumerate(self._names())
+        }
+
+    def loads(self) -> dict[str, Real]:
+        size = len(self.classes)
+        inflow, routing = [0.0] * size, [[0.0] * size for _ in range(size)]
+        for source, target, rate in self._transitions():
+            if source is None and target is not None:
+                inflow[target] = rate
+            elif source is not None and target is not None:
+                routing[target][source] = rate / _rate(self.classes[source].service)
+        flow = jnp.linalg.solve(jnp.eye(size) - jnp.asarray(routing), jnp.asarray(inflow))
+        return {
+            f"station {station!r}": sum(flow[i] * self.classes[i].service.expectation() for i in members)
+            for station, members in self._stations().items()
+        }
+
+    def divergence(self) -> str | None:
+        return "wip" if len(self._stations()) < len(self.classes) else None
+
+    def bias(self, method: str, metric: str, path: str) -> str | None:
+        for job in self.classes if method == "likelihood_ratio" else ():
+            for name, probability in (job.next or {}).items():
+                if (
+                    path == f"classes.{job.name}.next.{name}"
+                    and not traced(probability)
+                    and not 0 < probability < 1
+                ):
+                    return "a route with probability 0 or 1 never shows the alternative"
+        return super().bias(method, metric, path)
+
+    def init(self) -> Tree:
+        return _State((0.0,) * len(self.classes), () if self.preemptive else (0.0,) * len(self.classes))
+
+    def size(self, state: Tree) -> Real:
+        return sum(state.jobs)
+
+    def rates(self) -> Sequence[Real]:
+        return [transition.rate for transition in self._transitions()]
+
+    def _chosen(self, jobs: Sequence[Real], holding: Sequence[Real]) -> list[Real]:
+        """Which classes are in service, given those that already hold their station."""
+        chosen: list[Real] = [False] * len(jobs)
+        for members in self._stations().values():
+            free = sum(holding[i] for i in members) == 0 if holding else True
+            for i in members:
+                chosen[i] = free & (jobs[i] > 0) | (holding[i] > 0 if holding else False)
+                free = free & (jobs[i] <= 0)
+        return chosen
+
+    def _serving(self, state: _State) -> list[Real]:
+        return self._chosen(state.jobs, ()) if self.preemptive else [flag > 0 for flag in state.serving]
+
+    def enabled(self, state: Tree) -> Sequence[Real]:
+        serving = self._serving(state)
+        return [True if source is None else serving[source] for source, _, _ in self._transitions()]
+
+    def move(self, state: Tree, fired: Sequence[Real]) -> Tree:
+        jobs, holding = list(state.jobs), list(state.serving)
+        for (source, target, _), hit in zip(self._transitions(), fired, strict=True):
+            if source is not None:
+                jobs[source] = jnp.where(hit, jobs[source] - 1, jobs[source])
+                if holding:
+                    holding[source] = jnp.where(hit, 0.0, holding[source])
+            if target is not None:
+                jobs[target] = jnp.where(hit, jobs[target] + 1, jobs[target])
+        serving = [jnp.where(flag, 1.0, 0.0) for flag in self._chosen(jobs, holding)] if holding else []
+        return _State(tuple(jobs), tuple(serving))
+
+    def observe(self, state: Tree) -> Outputs:
+        # Flows are rates, not counted departures: the same means, with less noise.
+        serving = self._serving(state)
+        flow = tuple(
+            jnp.where(on, _rate(job.service), 0.0) for on, job in zip(serving, self.classes, strict=True)
+        )
+        exits = [
+            rate * job.routes()[None]
+            for rate, job in zip(flow, self.classes, strict=True)
+            if None in job.routes()
+        ]
+        return {"wip": sum(state.jobs), "jobs": state.jobs, "flow": flow, "outflow": sum(exits)}
+
+
+def _rate(time: Distribution) -> Real:
+    assert isinstance(time, Exponential)
+    return time.intensity()

@@ -1,0 +1,165 @@
+"""The GI/G/m queue (Liu and Tu), as the Kiefer-Wolfowitz recursion on sorted workloads."""
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+
+from .. import limits, rows
+from ..distributions import Distribution
+from ..errors import check_real, check_whole
+from ..numerics import later, wins
+from ..rows import Row
+from ..tree import Real, Tree, static
+from .base import Draws, Model, Outputs, Perturbation, Ratio
+
+
+class _State(NamedTuple):
+    """Times count from the last arrival, so that they never grow and lose digits."""
+
+    free: Row  # when each server is next free, soonest first
+    starts: Row  # with a capacity: when the last customers let in start service, oldest first
+
+
+def _insert(new: Real, row: Row, passed: Row, passes_next: Row) -> Row:
+    """Drop the first place, and put `new` after the places that it has passed."""
+    return rows.each(
+        lambda here, following, a, b: jnp.where(b, following, jnp.where(a, new, here)),
+        row, rows.ahead(row, 0.0), passed, passes_next,
+    )  # fmt: skip
+
+
+def _order(done: Real, free: Row) -> tuple[Row, Row]:
+    passed = rows.each(lambda time: wins(done, time), free)
+    if isinstance(passed, tuple):
+        passed = (True, *passed[1:])  # always so; saying it spares the compiled loop a comparison
+    return passed, rows.ahead(passed, False)
+
+
+def _pick(condition: Real, chosen: Row, other: Row) -> Row:
+    return rows.each(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+class Queue(Model):
+    """Identical servers and one first-come first-served queue. A step is one customer.
+
+    `capacity` counts all places, servers included; a customer who finds none is lost. A customer whose
+    wait exceeds `wait_limit` is late. Times and lateness are averaged over the customers let in.
+    """
+
+    arrivals: Distribution
+    service: Distribution
+    servers: int = static(default=1)
+    capacity: int | None = static(default=None)
+    wait_limit: Real = None
+    _smooth: bool = static(default=False, repr=False)
+
+    unit: ClassVar[str] = "customers"
+    carried_over: ClassVar[tuple[str, ...]] = ("service",)
+    quantiles: ClassVar[dict[str, Ratio]] = {
+        "sojourn_time": Ratio("sojourn", "admitted"),
+        "waiting_time": Ratio("wait", "admitted"),
+    }
+
+    def check(self) -> None:
+        self._set("servers", check_whole("servers", self.servers, 1, limits.SERVERS))
+        if self.capacity is not None:
+            self._set(
+                "capacity", check_whole("capacity", self.capacity, self.servers, self.servers + limits.BUFFER)
+            )
+        if self.wait_limit is not None:
+            check_real("wait_limit", self.wait_limit, at_least=0)
+
+    def metrics(self) -> dict[str, Ratio]:
+        admitted = "steps" if self.capacity is None else "admitted"
+        found = {
+            "sojourn_time": Ratio("sojourn", admitted),
+            "waiting_time": Ratio("wait", admitted),
+            "utilization": Ratio("busy", "elapsed"),
+            "throughput": Ratio(admitted, "elapsed"),
+        }
+        if self.capacity is not None:
+            found["loss_probability"] = Ratio("lost")
+        if self.wait_limit is not None:
+            found["late_probability"] = Ratio("late", admitted)
+        return found
+
+    def loads(self) -> dict[str, Real]:
+        if self.capacity is not None:
+            return {}
+        return {
+            "the queue": jnp.divide(self.service.expectation(), self.servers * self.arrivals.expectation())
+        }
+
+    def bounded(self) -> bool:
+        return self.capacity is not None
+
+    def smoothed(self) -> Self | None:
+        return self._with(_smooth=True) if self.wait_limit is not None and self.arrivals.continuous else None
+
+    def bias(self, method: str, metric: str, path: str) -> str | None:
+        if method not in ("ipa", "autodiff", "smoothed"):
+            return None
+        if self.capacity is not None and path != "wait_limit":
+            return "with a finite capacity, a small change lets another customer in, and the whole path jumps"
+        if metric == "late_probability" and method != "smoothed":
+            return "a customer is either late or not, so the path's derivative is zero"
+        return None
+
+    def init(self) -> Tree:
+        return _State(rows.zeros(self.servers), rows.zeros((self.capacity or self.servers) - self.servers))
+
+    def _room_at(self, state: _State) -> Real:
+        """When a place next comes free."""
+        return state.starts[0] if len(state.starts) else state.free[0]
+
+    def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        gap, service = draws["arrivals"], draws["service"]
+        admitted = True if self.capacity is None else wins(gap, self._room_at(state))
+        free = rows.each(lambda time: time - gap, state.free)
+        wait = later(0.0, free[0])
+        new, outputs = self._serve(state, free, gap, wait, service, admitted, _order(wait + service, free))
+        outputs["admitted"] = jnp.where(admitted, 1.0, 0.0)
+        outputs["lost"] = 1 - outputs["admitted"]
+        outputs["renewal"] = wins(0.0, free[-1])
+        if self.wait_limit is not None:
+            outputs["late"] = (
+                self._late_chance(state) if self._smooth else admitted & (wait > self.wait_limit)
+            )
+        return new, outputs
+
+    def _serve(
+        self,
+        state: _State,
+        free: Row,
+        gap: Real,
+        wait: Real,
+        service: Real,
+        admitted: Real,
+        order: tuple[Row, Row],
+    ) -> tuple[_State, Outputs]:
+        """The bookkeeping once all decisions are made. It is linear, so perturbations follow it too."""
+        served = _pick(admitted, _insert(wait + service, free, *order), free)
+        starts = rows.each(lambda time: time - gap, state.starts)
+        if len(starts):
+            starts = _pick(admitted, rows.ahead(starts, wait), starts)
+        amounts = {"wait": wait, "sojourn": wait + service, "busy": service / self.servers}
+        outputs = {name: jnp.where(admitted, amount, 0.0) for name, amount in amounts.items()}
+        return _State(served, starts), outputs | {"elapsed": served[-1] - free[-1], "gap": gap}
+
+    def _late_chance(self, state: _State) -> Real:
+        """Given all but the last gap: the customer is late if that gap is short, yet long enough to get in."""
+        chance = self.arrivals.cdf(state.free[0] - self.wait_limit)
+        return (
+            chance if self.capacity is None else later(0.0, chance - self.arrivals.cdf(self._room_at(state)))
+        )
+
+    def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
+        # A customer who waits inherits the perturbation of the one whose departure lets it start.
+        free = rows.each(lambda time: time - draws["arrivals"], state.free)
+        dgap = d.draws["arrivals"]
+        dfree = rows.each(lambda dtime: dtime - dgap, d.state.free)
+        dwait = jnp.where(wins(0.0, free[0]), 0.0, dfree[0])
+        admitted = True if self.capacity is None else outputs["admitted"] > 0
+        order = _order(outputs["sojourn"], free)
+        dstate, doutputs = self._serve(d.state, dfree, dgap, dwait, d.draws["service"], admitted, order)
+        return dstate, doutputs | {"admitted": 0.0, "lost": 0.0, "late": 0.0}

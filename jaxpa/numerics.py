@@ -1,0 +1,88 @@
+"""The tie rule, and a logarithm that vectorizes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.polynomial import Chebyshev, Polynomial
+
+from .tree import Real
+
+
+def wins(first: Real, second: Real) -> Real:
+    """Whether `first` is the later of two times. The one tie rule: at a tie, the first wins."""
+    return first >= second
+
+
+def later(first: Real, second: Real) -> Real:
+    """The larger of two numbers. At a tie the whole derivative follows `first`.
+
+    Use it in place of `jnp.maximum`, which gives each side half.
+    """
+    return jnp.where(wins(first, second), first, second)
+
+
+def earlier(first: Real, second: Real) -> Real:
+    """The smaller of two numbers. At a tie the whole derivative follows `first`."""
+    return jnp.where(wins(second, first), first, second)
+
+
+def _atanh_series(terms: int) -> list[float]:
+    """The series of (2 atanh(s) / s - 2) / s² in s², economized on the range that `s` can reach."""
+    taylor = Polynomial([2 / (2 * k + 3) for k in range(16)])
+    reach = (3 - 2 * np.sqrt(2)) ** 2
+    return (
+        taylor.convert(kind=Chebyshev, domain=[0, reach])
+        .truncate(terms)
+        .convert(kind=Polynomial)
+        .coef.tolist()
+    )
+
+
+_SERIES = _atanh_series(7)
+_ROOT_HALF = int(np.float64(np.sqrt(0.5)).view(np.int64))
+
+
+@jax.custom_jvp
+def unit_exponential(u: jax.Array) -> jax.Array:
+    """-log(1 - u) for `u` in [0, 1), within 3 ulps.
+
+    XLA's float64 logarithm is the slowest part of a draw. This one is a polynomial on the mantissa.
+    """
+    if u.dtype != jnp.float64:
+        return -jnp.log1p(-u)
+    bits = lax.bitcast_convert_type(1 - u, jnp.int64)
+    exponent = (bits - _ROOT_HALF) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    shortfall = jnp.where(exponent == 0, u, 1 - mantissa)  # `u` itself keeps the digits that 1 - u lost
+    s = shortfall / (2 - shortfall)
+    z = s * s
+    z2 = z * z
+    c = _SERIES  # in pairs, since one long chain of products would stall the processor
+    series = ((2 + c[0] * z) + z2 * (c[1] + c[2] * z)) + (z2 * z2) * (
+        (c[3] + c[4] * z) + z2 * (c[5] + c[6] * z)
+    )
+    return s * series - exponent.astype(jnp.float64) * float(np.log(2))
+
+
+unit_exponential.defjvps(lambda du, value, u: du / (1 - u))
+
+import os
+
+
+def once(x, tag=""):
+    if tag and tag not in os.environ.get("PIN", ""):
+        return x
+    if jax.__version_info__ < (0, 12):
+
+        def f(leaf):
+            if not isinstance(leaf, jax.core.Tracer):
+                return leaf
+            from jax.experimental.scheduling_groups import xla_metadata_call
+
+            return xla_metadata_call(inlineable="false")(lambda x: x)(leaf)
+
+        return jax.tree.map(f, x)
+    return jax.tree.map(
+        lambda leaf: lax.optimization_barrier(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, x
+    )

@@ -1,0 +1,1 @@
+"""Projected stochastic approximation on Optax, and the single-run algorithm."""

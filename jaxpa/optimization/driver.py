@@ -1,0 +1,137 @@
+"""Runs groups of searches on the host: over threads, devices and processes, with progress and resuming."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..engine import cluster, cpu
+from ..engine.jobs import fingerprint
+from ..engine.runner import Runner
+from ..tree import Tree
+from .loop import Search
+
+_MOMENTS = 100  # how many the history keeps for each stage
+
+
+class Trajectory(NamedTuple):
+    """Where the runs went. Arrays end in [run, parameter]."""
+
+    iterations: list[int]
+    history: np.ndarray
+    answer: np.ndarray
+    early: np.ndarray  # the mean over the third quarter
+    late: np.ndarray  # and over the last
+    failed: np.ndarray
+
+
+class Groups:
+    """The runs in equal groups, each vmapped, of which this process takes its share."""
+
+    def __init__(
+        self, runner: Runner, runs: int, size: int, advance: Callable[..., Tree], start: Tree, key: str
+    ) -> None:
+        index, count = cluster.position()
+        self.runner, self.runs = runner, runs
+        self.size = (
+            min(size, runs) if runner.place.on_cpu else -(-runs // (count * len(runner.place.devices)))
+        )
+        self.numbers = list(range(-(-runs // self.size)))[index::count]
+        self.key = fingerprint([key, runs, self.size, index, count])
+        self._advance = jax.jit(
+            advance, compiler_options=cpu.compiler_options() if runner.place.on_cpu else None
+        )
+        self._start = jax.tree.map(lambda leaf: np.stack([leaf] * self.size), start)
+        self.states = [self._start] * len(self.numbers)
+        self._compiled = False
+
+    def advance(self, seed: int, *arguments: Tree) -> None:
+        devices = self.runner.place.devices
+
+        def one(place: int) -> Tree:
+            runs = self.numbers[place] * self.size + np.arange(self.size)
+            states = jax.device_put(self.states[place], devices[place % len(devices)])
+            return self._advance(states, np.uint64(seed), runs, *arguments)
+
+        places = range(len(self.numbers))
+        first = (
+            [] if self._compiled else [one(place) for place in places[:1]]
+        )  # so that it compiles only once
+        wait = jax.block_until_ready if len(devices) == 1 else lambda states: states
+        rest = self.runner.map(lambda place: wait(one(place)), places[len(first) :])
+        self.states, self._compiled = jax.device_get(first + rest), True
+
+    def collect(self, ours: np.ndarray) -> np.ndarray:
+        """From this process's [group, run in group, ...] to everyone's [run, ...]."""
+        shares = cluster.gather(ours)
+        groups = [group for turn in itertools.zip_longest(*shares) for group in turn if group is not None]
+        return np.concatenate(groups)[: self.runs]
+
+    def save(self, **arrays: np.ndarray) -> None:
+        leaves = {f"leaf{i}": leaf for i, leaf in enumerate(jax.tree.leaves(self.states))}
+        self.runner.store.save(self.key, leaves | arrays)
+
+    def resume(self) -> dict[str, np.ndarray]:
+        """Take up the stored states, and return what was saved beside them."""
+        stored, structure = self.runner.store.load(self.key), jax.tree.structure(self.states)
+        if stored is not None:
+            self.states = structure.unflatten([stored[f"leaf{i}"] for i in range(structure.num_leaves)])
+        return stored or {}
+
+
+def moments(first: int, stop: int) -> list[int]:
+    """Where a stage pauses to be recorded. The last two quarters' ends are among them."""
+    marks = {*np.linspace(first, stop, _MOMENTS + 1).astype(int).tolist(), stop // 2, 3 * stop // 4}
+    return sorted(mark for mark in marks if mark > first)
+
+
+class Record:
+    """Snapshots [moment, run, ...] of some groups of runs, taken as they advance, and kept in the checkpoint."""
+
+    def __init__(self, groups: Groups, seed: int, snapshot: Callable[[Tree], np.ndarray]) -> None:
+        self.groups, self.seed, self._snapshot = groups, seed, snapshot
+        stored = groups.resume()
+        self.iterations: list[int] = stored["iterations"].tolist() if stored else [0]
+        self._taken = list(stored["snapshots"]) if stored else [self._take()]
+
+    def _take(self) -> np.ndarray:
+        return np.array([self._snapshot(state) for state in self.groups.states])
+
+    def extend(self, marks: list[int]) -> np.ndarray:
+        """Advance through `marks`, and return all snapshots up to the last of them, as [moment, run, ...]."""
+        runner = self.groups.runner
+        with runner.progress("optimizing", marks[-1], min(self.iterations[-1], marks[-1])) as report:
+            for mark in marks:
+                if mark > self.iterations[-1]:
+                    self.groups.advance(self.seed, np.int64(self.iterations[-1]), np.int64(mark))
+                    report(mark - self.iterations[-1])
+                    self.iterations.append(mark)
+                    self._taken.append(self._take())
+                    if mark == marks[-1] or runner.store.due():
+                        self.groups.save(
+                            iterations=np.array(self.iterations), snapshots=np.array(self._taken)
+                        )
+        return np.moveaxis(self.groups.collect(np.moveaxis(np.array(self._taken), 0, -1)), -1, 0)[
+            : self.iterations.index(marks[-1]) + 1
+        ]
+
+
+def drive(search: Search, runner: Runner, key: str, runs: int, iterations: int) -> Iterator[Trajectory]:
+    """The search after `iterations`, then after twice as many, and so on. The answer averages the last half."""
+    groups = Groups(runner, runs, 2, search.advance, jax.device_get(jax.jit(search.start)()), key)
+
+    def snapshot(state: Tree) -> np.ndarray:
+        failed = np.broadcast_to(state.failed[:, None], state.x.shape)
+        return np.stack([state.x * search.scale, state.averaging.average * search.scale, failed], axis=1)
+
+    record, first = Record(groups, search.job.seed, snapshot), 0
+    while True:
+        values, averages, failed = np.moveaxis(record.extend(moments(first, iterations)), 2, 0)
+        counts = record.iterations[: len(values)]
+        sums = dict(zip(counts, averages * np.array(counts)[:, None, None], strict=True))
+        half, quarter = iterations // 2, 3 * iterations // 4
+        spans = (half, iterations), (half, quarter), (quarter, iterations)
+        yield Trajectory(counts, values, *((sums[b] - sums[a]) / (b - a) for a, b in spans), failed[-1])
+        first, iterations = iterations, 2 * iterations

@@ -1,0 +1,281 @@
+"""`optimize`: many independent searches, their common optimum, and a fresh estimate there."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ..analysis import warmup
+from ..analysis.estimate import answer
+from ..analysis.experiment import Experiment
+from ..analysis.intervals import Sample
+from ..analysis.passes import SCORED, Pass, choose
+from ..analysis.settings import Settings
+from ..engine import kernels
+from ..engine.jobs import fingerprint
+from ..engine.runner import Runner, host
+from ..engine.scan import Tuning
+from ..errors import InputError, Notice, check_real, check_whole, unknown
+from ..estimators.validity import PREFERENCE, Validity
+from ..results import Estimate, Optimum
+from ..study import as_study
+from .driver import Trajectory, drive
+from .loop import Search
+from .problem import LOAD_LIMIT, Problem, with_objective
+from .single_run import SingleRun
+from .transforms import scale_free
+
+_ITERATIONS = 600
+_EXTENSIONS = 2
+_BATCH = 32
+_STEPS = 256
+_DRIFT = 0.005  # relative to a parameter: a smaller movement counts as settled
+_SPREAD = 0.03
+_SPSA_STEP = 0.02
+
+
+def _gradient_pass(experiment: Experiment, method: str) -> tuple[Pass, list[Notice]]:
+    """The loop takes one estimator, so `auto` is the first that is unbiased for the whole objective."""
+    point, validity, notices = experiment.point, Validity(experiment.model), []
+    if method == "auto":
+        pairs = [(metric, support) for metric in experiment.ratios for support in point.supports]
+        method = next(
+            m
+            for m in PREFERENCE
+            if validity.available(m) and not any(validity.bias(m, *pair) for pair in pairs)
+        )
+        if method == "finite_difference":
+            notices.append(
+                Notice(
+                    "finite_difference",
+                    "no one-path estimator fits the whole objective, so differences are used",
+                )
+            )
+    choice = choose(
+        point, experiment.ratios, "finite_difference" if method == "spsa" else method, experiment.settings
+    )
+    return choice.passes[0], notices + choice.warnings
+
+
+def _search(
+    problem: Problem,
+    experiment: Experiment,
+    method: str,
+    optimizer: Any,
+    iterations: int,
+    batch: int,
+    runner: Runner,
+) -> tuple[Search, list[Notice]]:
+    each, notices = _gradient_pass(experiment, method)
+    settings, steps = experiment.settings, experiment.steps
+    marks, window = (0, experiment.skipped, experiment.skipped + steps), -1
+    if problem.steady:
+        marks = (0, 0, _STEPS * (4 if each.method in SCORED else 1))
+        if each.method in SCORED:
+            # The memory at the optimum is unknown, so take twice that at the start, and never forget sooner.
+            found = warmup.find([each.values_only()], runner, steps, 4096, experiment.random)
+            window = max(found.steps, 256)
+    job = each.job(marks, batch if experiment.random else 1, window)
+    plan = dataclasses.replace(job.plan, controls=False)
+    if method == "spsa":
+        plan = dataclasses.replace(plan, supports=(tuple(sorted(set().union(*plan.supports))),))
+    model = job.model if experiment.horizon is None else job.model.between(*experiment.horizon)
+    job = dataclasses.replace(job, model=model, plan=plan, backward=False)
+    block = kernels.shape_for(model, plan, False, marks[-1], runner.place.on_cpu)[1].block
+    search = Search(
+        problem,
+        job,
+        [experiment.ratios[metric] for metric in problem.metrics],
+        optimizer or scale_free(min(iterations // 4, 150)),
+        problem.scale if optimizer is None else np.ones(len(problem.names)),
+        Tuning(min(block, 16), runner.place.on_cpu),
+        (settings.difference_step or _SPSA_STEP) if method == "spsa" else None,
+    )
+    return search, notices
+
+
+def _unsettled(problem: Problem, path: Trajectory) -> str | None:
+    """Why the search cannot be said to have converged."""
+    answers, runs = Sample.of_values(path.answer), len(path.answer)
+    size = np.maximum(np.abs(answers.means), 0.05 * problem.scale)
+    drift = Sample.of_values(path.late - path.early)
+    for p, name in enumerate(problem.names):
+        if abs(drift.means[p]) > max(_DRIFT * size[p], 3.5 * drift.stderr()[p]):
+            return f"{name} was still moving, by {drift.means[p]:+.3g} between the last two quarters"
+        if runs > 1 and 2 * answers.stderr()[p] > _SPREAD * size[p]:
+            low, high = np.min(path.answer[:, p]), np.max(path.answer[:, p])
+            return (
+                f"the runs disagree on {name} ({low:.4g} to {high:.4g}), so the objective may be flat in it"
+            )
+    return None
+
+
+def _assess(
+    problem: Problem, others: Sequence[str], values: np.ndarray, settings: Settings, runner: Runner
+) -> tuple[Experiment, dict, Estimate, list[Notice]]:
+    """The metrics and the objective at the optimum, on replications that the search did not use."""
+    point = problem.study.set(problem.named(values.tolist())).point().only([])
+    experiment = Experiment(point, settings, [*problem.metrics, *others])
+    found, shortfall = answer(experiment, choose(point, experiment.ratios, "none", settings), runner)
+    samples = [found.values[metric] for metric in problem.metrics]
+    means = jnp.array([sample.means[0] for sample in samples])
+    value, weights = jax.value_and_grad(problem.objective)(means, jnp.asarray(values))
+    influence = np.hstack([sample.influence for sample in samples]) @ np.asarray(weights)[:, None]
+    objective = Sample(np.array([value]), influence, samples[0].fitted).estimates()[0]
+    return experiment, found.metrics(), objective, found.warnings() + shortfall
+
+
+def _limits_reached(problem: Problem, path: Trajectory, active: np.ndarray, iterations: int) -> list[str]:
+    reasons = []
+    if path.failed.max() > 0.05 * iterations:
+        reasons.append("the gradient was often NaN or infinite; check the objective and narrow the bounds")
+    if problem.load(path.answer.mean(axis=0).tolist()) > LOAD_LIMIT - 0.002:
+        reasons.append(
+            f"the search stopped at its limit on the load, {LOAD_LIMIT}; add a cost of waiting, or bounds"
+        )
+    for face in np.flatnonzero(active[: len(problem.runaway)] & problem.runaway):
+        reasons.append(f"it ran off to {problem.labels[face]}; give that parameter bounds")
+    return reasons
+
+
+@host
+def optimize(
+    model: Any,
+    *,
+    parameters: Any = None,
+    minimize: Any = None,
+    maximize: Any = None,
+    constraints: Sequence[str] | None = None,
+    metrics: Sequence[str] | None = None,
+    method: str = "auto",
+    optimizer: optax.GradientTransformation | None = None,
+    iterations: int | None = None,
+    runs: int = 16,
+    batch: int = _BATCH,
+    single_run: bool = False,
+    update_every: int | None = None,
+    gain: float | Sequence[float] | None = None,
+    **options: Any,
+) -> Optimum:
+    """The best parameters, by projected stochastic approximation, with an interval from `runs` searches.
+
+    The objective is an expression in metrics and parameters, or a JAX function of two dicts, `(metrics,
+    parameters)`. `constraints` are linear, such as `"a + b <= 3"`. `method` is one of `estimate`'s
+    estimators, or `spsa`. `optimizer` is any Optax transformation, which then works in the parameters' own
+    units; the default needs no tuning. Each iteration simulates `batch` replications. Without `iterations`,
+    a search that has not settled goes on for up to four times as long.
+
+    `single_run` is PARMSR: one unbroken path, with step `gain` / k after each `update_every` departures.
+    The `options` (see `Settings`) apply to the fresh estimate at the optimum, which also has any
+    other `metrics` named, and define a finite run.
+    """
+    study = with_objective(as_study(model, parameters), minimize, maximize, constraints)
+    settings = Settings.of(study.settings, options)
+    if method not in (methods := ["auto", *PREFERENCE, "spsa"]):
+        raise unknown("method for optimize", method, methods)
+    if not single_run and (update_every, gain) != (None, None):
+        raise InputError("update_every and gain belong to the single-run algorithm; add single_run")
+    runs, batch = check_whole("runs", runs, 2, 2**16), check_whole("batch", batch, 1, 2**16)
+    given = (
+        None
+        if iterations is None
+        else check_whole("iterations", iterations, 4, 10**9 if single_run else 2**24)
+    )
+    steady = single_run or (settings.warmup is None and study.model.fixed_length() is None)
+    problem, runner = Problem(study, steady), settings.runner(study.model)
+    experiment = Experiment(problem.study.point(), settings, problem.metrics)
+    Experiment(experiment.point, settings, metrics)  # refuse an unknown metric before the search, not after
+    facts: dict[str, Any]
+    if single_run:
+        if optimizer is not None or method not in ("auto", "ipa"):
+            raise InputError(
+                "the single-run algorithm has its own steps and uses IPA; leave out optimizer and method"
+            )
+        for each in np.ravel(1.0 if gain is None else gain):
+            check_real("gain", each, above=0)
+        every = check_whole("update_every", 1 if update_every is None else update_every, 1, 10**9)
+        total = given or max(100_000 // every, 100)
+        algorithm = SingleRun(problem, experiment, every, gain, runner)
+        path, notices = algorithm.run(runs, total), []
+        reason = _unsettled(problem, path)
+        facts = {
+            "method": "single_run",
+            "update_every": every,
+            "gain": algorithm.gain.tolist(),
+            "simulated": runs * total * every,
+        }
+    else:
+        total = given or _ITERATIONS
+        search, notices = _search(problem, experiment, method, optimizer, total, batch, runner)
+        key = fingerprint(
+            [
+                search.job.key(),
+                problem.text,
+                study.minimize,
+                study.maximize,
+                problem.region,
+                search.spsa,
+                total,
+                batch,
+                _describe(optimizer),
+            ]
+        )
+        paths = drive(search, runner, key, runs, total)
+        for _ in range(1 if given else 1 + _EXTENSIONS):
+            path = next(paths)
+            if not (reason := _unsettled(problem, path)):
+                break
+        total, copies = (
+            path.iterations[-1],
+            2 * len(search.job.plan.supports) if search.job.plan.method == "finite_difference" else 1,
+        )
+        simulated = runs * total * search.job.replications * search.job.marks[-1] * copies
+        facts = {
+            "method": "spsa" if search.spsa else search.job.plan.method,
+            "batch": search.job.replications,
+            "simulated": simulated,
+        }
+    best = Sample.of_values(path.answer)
+    active = problem.active(
+        best.means, 1e-3 * np.maximum(np.abs(best.means), 0.05 * problem.scale) + 2 * best.stderr()
+    )
+    for text in ([reason + "; raise iterations"] if reason else []) + _limits_reached(
+        problem, path, active, total
+    ):
+        notices.append(Notice("not_converged", f"the search has not settled: {text}"))
+    assessed, values, objective, warnings = _assess(problem, metrics or (), best.means, settings, runner)
+    facts |= {
+        "runs": runs,
+        "iterations": total,
+        "objective": problem.text,
+        "goal": "minimize" if problem.sign > 0 else "maximize",
+    }
+    return Optimum(
+        optimum=problem.named(best.estimates()),
+        objective=objective,
+        metrics=values,
+        active_constraints=list(dict.fromkeys(problem.labels[face] for face in np.flatnonzero(active))),
+        history={
+            "iterations": path.iterations,
+            "parameters": problem.named(np.moveaxis(path.history, -1, 0).tolist()),
+        },
+        warnings=notices + warnings,
+        run=assessed.facts(runner) | facts,
+    )
+
+
+def _describe(optimizer: Any) -> Any:
+    """Tells one Optax optimizer from another by what it does, since its settings are hidden in closures."""
+    if optimizer is None:
+        return None
+    x, updates = jnp.ones(1), []
+    state = optimizer.init(x)
+    for k in range(3):
+        update, state = optimizer.update(x * math.cos(k), state, x)
+        updates.append(float(update[0]))
+    return updates

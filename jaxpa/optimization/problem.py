@@ -1,0 +1,214 @@
+"""What is optimized, over which region, and from where."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import tree
+from ..analysis import quantiles
+from ..errors import InputError, unknown
+from ..estimators.base import metrics_of
+from ..expressions import Expression, linear_constraint
+from ..study import Study
+from ..tree import Real
+from .projection import Polytope
+
+LOAD_LIMIT = 0.99  # no step may take a station's load above this
+_START_LOAD = 0.9
+_REACH = 1e4  # a parameter with no bound stays within this factor of its start
+
+
+class _Recorder(dict):
+    """Learns which metrics a Python objective reads."""
+
+    def __init__(self, known: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.known = known
+
+    def __missing__(self, name: str) -> Real:
+        if name not in self.known:
+            raise unknown("metric", name, self.known)
+        return self.setdefault(name, jnp.ones(()))
+
+
+class Problem:
+    def __init__(self, study: Study, steady: bool) -> None:
+        self.study, self.steady, self.names = study, steady, list(study.parameters)
+        if (study.minimize is None) == (study.maximize is None):
+            raise InputError(
+                'give exactly one of minimize and maximize, such as [objective] minimize = "sojourn_time"'
+            )
+        if not self.names:
+            raise InputError(
+                "there is nothing to optimize; give at least one parameter that is a real number"
+            )
+        self.sign = 1 if study.maximize is None else -1
+        self._read_objective(study.minimize if study.maximize is None else study.maximize)
+        self.start = np.array([parameter.value for parameter in study.parameters.values()])
+        self._read_region()
+        self._find_start()
+
+    def _read_objective(self, objective: Any) -> None:
+        model = self.study.model
+        known = metrics_of(model)
+        if callable(objective):
+            recorder = _Recorder(known)
+            objective(
+                recorder, {**self.study.fixed, **{name: p.value for name, p in self.study.parameters.items()}}
+            )
+            self._objective, self.metrics, self.text = objective, list(recorder), "a Python function"
+        elif isinstance(objective, str):
+            expression = Expression(objective)
+            if any(quantiles.parse(name, model, known) for name in expression.names):
+                raise InputError(
+                    "an objective cannot hold a quantile; use late_probability with a wait_limit, or a sweep"
+                )
+            expression.check([*known, *self.names, *self.study.fixed], "metric or parameter")
+            self._objective = lambda metrics, parameters: expression({**parameters, **metrics})
+            self.metrics, self.text = [name for name in expression.names if name in known], objective
+        else:
+            raise InputError(f"the objective {objective!r} must be an expression in quotes, or a function")
+        if not self.metrics:
+            raise InputError(f"the objective ({self.text}) holds no metric; choose from: {', '.join(known)}")
+
+    def named(self, values: Real) -> dict[str, Real]:
+        return dict(zip(self.names, values, strict=True))
+
+    def objective(self, metrics: Real, values: Real) -> Real:
+        """As the user wrote it, from vectors of the metrics and the parameters."""
+        return self._objective(
+            dict(zip(self.metrics, metrics, strict=True)), {**self.study.fixed, **self.named(values)}
+        )
+
+    def inputs(self, values: Real) -> Real:
+        return jnp.array(list(tree.inputs(self.study.at(self.named(values))).values()), float)
+
+    def load(self, values: Real) -> Real:
+        """The highest load, or 0 where it does not matter."""
+        loads = self.study.at(self.named(values)).loads() if self.steady else {}
+        return jnp.max(jnp.array([0.0, *loads.values()]))
+
+    def _fault(self, p: int, value: float) -> str | None:
+        try:
+            tree.validate(self.study.at({self.names[p]: value}))
+        except InputError as error:
+            return str(error)
+        return None
+
+    def _valid_bound(self, p: int, bound: float) -> float:
+        """The bound, or if the model is not valid there (a mean of 0, say), the nearest value at which it is."""
+        inside, outside = float(self.start[p]), bound
+        if not self._fault(p, bound):
+            return bound
+        for _ in range(40):
+            middle = (inside + outside) / 2
+            inside, outside = (inside, middle) if self._fault(p, middle) else (middle, outside)
+        return inside + 1e-6 * (self.start[p] - inside)
+
+    def _read_region(self) -> None:
+        given = np.array([parameter.bounds for parameter in self.study.parameters.values()])
+        reach = _REACH * np.where(self.start == 0, 1, np.abs(self.start))
+        wide = np.where(
+            np.isfinite(given), given, np.clip(self.start, *given.T)[:, None] + np.outer(reach, [-1, 1])
+        )
+        self.runaway = ~np.isfinite(given).T.ravel()
+        low, high = np.array(
+            [[self._valid_bound(p, float(end)) for end in ends] for p, ends in enumerate(wide)]
+        ).T
+        self.runaway &= np.concatenate([low, high]) == wide.T.ravel()
+        shown = np.where(
+            np.abs(np.concatenate([low, high])) <= 2e-6 * np.tile(np.abs(self.start), 2),
+            0,
+            np.concatenate([low, high]),
+        )
+        self.labels = [
+            f"{name} {side} {end:.6g}"
+            for side, ends in zip((">=", "<="), np.split(shown, 2), strict=True)
+            for name, end in zip(self.names, ends, strict=True)
+        ]
+        rows, limits = [], []
+        for text in self.study.constraints:
+            for row, limit, equal in linear_constraint(text, self.names, self.study.fixed):
+                rows += [row, -row][: 1 + equal]
+                limits += [limit, -limit][: 1 + equal]
+                self.labels += [text] * (1 + equal)
+        self.region = Polytope(
+            low, high, np.reshape(rows, (len(rows), len(self.names))), np.array(limits, float)
+        )
+        width = np.where(np.isfinite(given).all(axis=1) & (high > low), high - low, np.inf)
+        self.scale = np.minimum(
+            np.where(self.start != 0, np.abs(self.start), np.where(width < np.inf, width / 4, 1)), width
+        )
+
+    def scaled(self, scale: np.ndarray) -> Polytope:
+        """The region in the coordinates θ / `scale`."""
+        return Polytope(
+            self.region.low / scale, self.region.high / scale, self.region.rows * scale, self.region.limits
+        )
+
+    def _find_start(self) -> None:
+        """Move the start into the region and, for a steady state, to where it is stable."""
+        region = self.scaled(self.scale)
+        x = np.asarray(jax.jit(Polytope.nearest)(region, self.start / self.scale)[0])
+        if np.isnan(x).any() or (region.low > region.high).any():
+            listed = "; ".join(self.study.constraints)
+            raise InputError(
+                f"no values satisfy the bounds and the constraints ({listed}) together; loosen one of them"
+            )
+        if self.load((x * self.scale).tolist()) >= LOAD_LIMIT:
+            x = self._least_loaded(region, x)
+        self.start = x * self.scale
+        self.study = self.study.set(self.named(self.start.tolist()))
+
+    def _least_loaded(self, region: Polytope, x: np.ndarray) -> np.ndarray:
+        from scipy.optimize import minimize
+
+        def margins(point: Real) -> Real:
+            loads = self.study.at(self.named(point[:-1] * self.scale)).loads()
+            return jnp.concatenate(
+                [
+                    point[-1] - jnp.log(jnp.array(list(loads.values()))),
+                    region.limits - region.rows @ point[:-1],
+                ]
+            )
+
+        found = minimize(
+            lambda point: point[-1],
+            np.append(x, math.log(min(self.load((x * self.scale).tolist()), 1e6))),
+            method="SLSQP",
+            bounds=[*zip(region.low, region.high, strict=True), (math.log(_START_LOAD), None)],
+            constraints={"type": "ineq", "fun": jax.jit(margins), "jac": jax.jit(jax.jacfwd(margins))},
+        )
+        x = np.asarray(region.nearest(jnp.asarray(found.x[:-1]))[0])
+        if not (load := float(self.load((x * self.scale).tolist()))) < LOAD_LIMIT:
+            raise InputError(
+                f"the model is unstable within these bounds and constraints: the lowest load found is {load:.4g}; "
+                "widen them, or give a warmup to optimize a finite run"
+            )
+        return x
+
+    def active(self, values: np.ndarray, margin: np.ndarray) -> np.ndarray:
+        """The faces within `margin` of a point."""
+        normals, limits = map(np.asarray, self.region.faces())
+        return limits - normals @ values <= np.abs(normals) @ margin
+
+
+def with_objective(study: Study, minimize: Any, maximize: Any, constraints: Any) -> Study:
+    if minimize is not None or maximize is not None:
+        study = dataclasses.replace(study, minimize=minimize, maximize=maximize)
+    if constraints is not None:
+        study = dataclasses.replace(
+            study, constraints=[constraints] if isinstance(constraints, str) else constraints
+        )
+    if not study.declared and len(study.parameters) == len(tree.inputs(study.model)) > 1:
+        bounded = any(np.isfinite(p.bounds).any() for p in study.parameters.values())
+        if not bounded and not study.constraints:
+            raise InputError(
+                "say which inputs may change: add [parameters] to the model file, or pass `parameters`"
+            )
+    return study

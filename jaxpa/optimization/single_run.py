@@ -1,0 +1,260 @@
+"""PARMSR (Tang, Chen and Han): optimizing along one unbroken path.
+
+θ_k is issued when the kL-th customer leaves, and a customer is served with the newest θ issued by the time
+its service begins. A scan in customer order knows departures that are still in the future, so they wait in
+a table. Each step either releases the earliest of them, or, if none is due, starts the next customer.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .. import tree
+from ..analysis.estimate import Answer
+from ..analysis.experiment import Experiment
+from ..analysis.passes import choose
+from ..engine.jobs import fingerprint
+from ..engine.runner import Runner
+from ..errors import InputError
+from ..estimators import Inputs, Pathwise, Plan
+from ..estimators.base import Total, output_shapes
+from ..estimators.validity import Validity
+from ..streams import Streams
+from ..tree import Real, Tree
+from .driver import Groups, Record, Trajectory, moments
+from .problem import Problem
+
+FIRST_REPLICATION = 2**41  # run r draws replication FIRST_REPLICATION + r
+_PENDING = (32, 256, 2048)  # sizes of the table to try; a larger one is slower
+_OUTPUTS = {"sojourn_time": "sojourn", "waiting_time": "wait"}
+
+
+class _Path(NamedTuple):
+    values: Real
+    carry: Tree
+    started: Real
+    departed: Real
+    due: Real  # when each pending customer leaves, from the last arrival; inf marks a free place
+    slopes: Real  # the derivative of each one's cost
+    total: Real  # their sum over the departures since the last update
+    overflowed: Real
+
+
+class SingleRun:
+    def __init__(
+        self,
+        problem: Problem,
+        experiment: Experiment,
+        every: int,
+        gain: float | Sequence[float] | None,
+        runner: Runner,
+    ) -> None:
+        self.problem, self.experiment, self.every, self.runner = problem, experiment, every, runner
+        self._check()
+        metric = problem.metrics[0]
+        self.plan = Plan(
+            "ipa",
+            (Total(_OUTPUTS[metric]), Total("gap"), Total("wait"), Total("sojourn")),
+            experiment.point.supports,
+        )
+        if gain is not None and np.size(gain) not in (1, len(problem.names)):
+            raise InputError(
+                f"gain has {np.size(gain)} values; give one, or one for each of {', '.join(problem.names)}"
+            )
+        self.gain = (
+            self._default_gain()
+            if gain is None
+            else np.broadcast_to(np.asarray(gain, float), len(problem.names))
+        )
+        if len(problem.region.rows):  # the projection is Euclidean, so the steps must be too
+            self.gain = np.full(len(self.gain), self.gain.max())
+
+    def _check(self) -> None:
+        problem, point, model = self.problem, self.experiment.point, self.experiment.model
+        if (
+            not {"gap", "wait", "sojourn"} <= output_shapes(model).keys()
+            or model.bounded()
+            or model.fixed_length()
+        ):
+            raise InputError(
+                "the single-run algorithm serves open lines, and queues without a capacity or a trace"
+            )
+        if len(problem.metrics) > 1 or problem.metrics[0] not in _OUTPUTS:
+            raise InputError(
+                "the single-run algorithm needs sojourn_time, or waiting_time, as the objective's one metric"
+            )
+        by_metric = [
+            jax.grad(problem.objective)(jnp.array([level]), jnp.asarray(problem.start))
+            for level in (0.5, 7e3)
+        ]
+        weights = [
+            jax.grad(problem.objective)(jnp.ones(1), jnp.asarray(problem.start) * f) for f in (1, 1.01)
+        ]
+        if not np.allclose(*by_metric, atol=0) or not np.allclose(*weights, atol=0):
+            raise InputError(
+                "the single-run algorithm needs an objective of the form constant * metric + cost(parameters)"
+            )
+        validity = Validity(model)
+        for name, support in zip(point.names, point.supports, strict=True):
+            if any(validity.paths[i].startswith("arrivals") for i in support):
+                raise InputError(
+                    f"{name} moves the arrivals, but the single-run algorithm sets service times only"
+                )
+            if reason := validity.bias("ipa", problem.metrics[0], support):
+                raise InputError(f"IPA is biased in {name}: {reason}; optimize without single_run")
+        if not all(np.isfinite(p.bounds).all() for p in problem.study.parameters.values()):
+            raise InputError("the single-run algorithm needs bounds on every parameter")
+        for corner in self._corners():
+            if not (load := float(problem.load(corner.tolist()))) < 1:
+                where = ", ".join(f"{name} = {value:g}" for name, value in problem.named(corner).items())
+                raise InputError(
+                    f"the model is unstable at {where} (load {load:.4g}), but the single-run algorithm needs it stable "
+                    "within all its bounds; narrow them, or optimize without single_run"
+                )
+
+    def _corners(self) -> list[np.ndarray]:
+        """For each station, the corner of the region toward which its load rises."""
+        problem, region = self.problem, self.problem.region
+        slopes = jax.jacfwd(lambda values: list(problem.study.at(problem.named(values)).loads().values()))(
+            jnp.asarray(problem.start)
+        )
+        corners = [
+            np.where(slope > 0, region.high, np.where(slope < 0, region.low, problem.start))
+            for slope in slopes
+        ]
+        return [np.asarray(region.nearest(jnp.asarray(corner))[0]) for corner in corners]
+
+    def _slope(self, values: np.ndarray) -> np.ndarray:
+        problem, metric = self.problem, self.problem.metrics[0]
+        settings = dataclasses.replace(
+            self.experiment.settings, warmup=1000, length=2000, precision=None, sampling="independent"
+        )
+        pilot = Experiment(problem.study.set(problem.named(values.tolist())).point(), settings, [metric])
+        pilot.resize(64)
+        found = Answer(pilot, choose(pilot.point, pilot.ratios, "ipa", settings), self.runner).gradients()[
+            metric
+        ]
+        weight, direct = jax.grad(problem.objective, (0, 1))(jnp.ones(1), jnp.asarray(values))
+        return problem.sign * np.asarray(weight * np.array([slope.mean for slope in found.values()]) + direct)
+
+    def _default_gain(self) -> np.ndarray:
+        """Steps c / k converge at the best rate for c = 1 / curvature, and slowly below half of that."""
+        region, gains = self.problem.region, []
+        for p, (low, high) in enumerate(zip(region.low, region.high, strict=True)):
+            grid = np.linspace(low, high, 9)
+            slopes = np.array(
+                [
+                    self._slope(np.where(np.arange(len(region.low)) == p, value, self.problem.start))[p]
+                    for value in grid
+                ]
+            )
+            turn = int(np.clip(np.argmax(np.append(slopes, 1) > 0), 1, len(grid) - 1))
+            change = max(
+                slopes[turn] - slopes[turn - 1], 0.05 * np.abs(slopes[turn - 1 : turn + 1]).max(), 1e-300
+            )
+            gains.append(1.5 * (grid[1] - grid[0]) / change or 1.0)
+        return np.array(gains)
+
+    def _estimator(self, values: Real) -> Pathwise:
+        inputs, tangents = self.problem.inputs(values), jax.jacfwd(self.problem.inputs)(values).T
+        estimator = Pathwise(self.plan, Inputs(tree.skeleton(self.experiment.model), inputs, tangents))
+        # The parameters change from one draw to the next, so a table of quantiles would not pay.
+        estimator.stacked = [stacked._replace(table=None) for stacked in estimator.stacked]
+        return estimator
+
+    def _start(self, pending: int) -> _Path:
+        values = jnp.asarray(self.problem.start)
+        carry = jax.tree.map(lambda leaf: leaf[..., None], self._estimator(values).init())
+        count, slopes = jnp.zeros((), int), jnp.zeros((pending, len(values)))
+        return _Path(
+            values, carry, count, count, jnp.full(pending, jnp.inf), slopes, slopes[0], jnp.array(False)
+        )
+
+    def _step(self, path: _Path, seed: Real, run: Real, stop: Real) -> _Path:
+        problem, estimator = self.problem, self._estimator(path.values)
+        streams = Streams(seed=seed, replications=FIRST_REPLICATION + run[None])
+        drawn = estimator.draw(
+            estimator.sampler.uniforms(streams, estimator.sampler.keys(streams), path.started[None])
+        )
+        carry, terms = estimator.step(
+            path.carry, jax.tree.map(lambda leaf: leaf[..., 0, :], drawn), path.started
+        )
+        _, cost, gap, wait, sojourn = estimator.table(terms, jnp.ones(1))[..., 0]
+        earliest, free = jnp.argmin(path.due), jnp.argmax(path.due)
+        going = (path.departed < stop * self.every) & ~path.overflowed
+        leaves = going & (path.due[earliest] <= gap[0] + wait[0])
+        starts = going & ~leaves
+        departed, total = path.departed + leaves, path.total + jnp.where(leaves, path.slopes[earliest], 0)
+        updates = leaves & (departed % self.every == 0)
+        weight, direct = jax.grad(problem.objective, (0, 1))(jnp.ones(1), path.values)
+        step = (
+            self.gain
+            / jnp.maximum(departed // self.every, 1)
+            * problem.sign
+            * (weight * total / self.every + direct)
+        )
+        place = jnp.arange(len(path.due)) == jnp.where(starts, free, earliest)
+        due = jnp.where(
+            starts,
+            jnp.where(place, sojourn[0], path.due - gap[0]),
+            jnp.where(place & leaves, jnp.inf, path.due),
+        )
+        return _Path(
+            values=jnp.where(updates, problem.region.nearest(path.values - step)[0], path.values),
+            carry=jax.tree.map(lambda new, old: jnp.where(starts, new, old), carry, path.carry),
+            started=path.started + starts,
+            departed=departed,
+            due=due,
+            slopes=path.slopes.at[free].set(jnp.where(starts, cost[1:], path.slopes[free])),
+            total=jnp.where(updates, 0, total),
+            overflowed=path.overflowed | starts & jnp.isfinite(path.due[free]),
+        )
+
+    def _advance(self, paths: _Path, seed: Real, runs: Real, first: Real, stop: Real) -> _Path:
+        return lax.while_loop(
+            lambda paths: jnp.any((paths.departed < stop * self.every) & ~paths.overflowed),
+            lambda paths: jax.vmap(self._step, (0, None, 0, None))(paths, seed, runs, stop),
+            paths,
+        )
+
+    def run(self, runs: int, updates: int) -> Trajectory:
+        """The answer is the last θ, as in the paper. A table that overflows is enlarged, and the run redone."""
+        problem, seed = self.problem, self.experiment.settings.seed
+        marks = sorted({*moments(0, updates), *np.geomspace(1, updates, 60).astype(int).tolist()})
+
+        def snapshot(path: Tree) -> np.ndarray:
+            return np.column_stack([path.values, path.overflowed])
+
+        for pending in itertools.dropwhile(
+            lambda size: size <= getattr(self.experiment.model, "servers", 0), (*_PENDING, 2**14)
+        ):
+            key = fingerprint(
+                [
+                    problem.study.model,
+                    problem.text,
+                    problem.study.minimize,
+                    problem.study.maximize,
+                    problem.region,
+                    self.gain,
+                    self.every,
+                    updates,
+                    pending,
+                ]
+            )
+            groups = Groups(self.runner, runs, 64, self._advance, jax.device_get(self._start(pending)), key)
+            record = Record(groups, seed, snapshot)
+            taken = record.extend(marks)
+            if not taken[..., -1].any():
+                history = taken[..., :-1]
+                early = history[record.iterations.index(3 * updates // 4)]
+                return Trajectory(record.iterations, history, history[-1], early, history[-1], np.zeros(runs))
+        raise InputError(
+            f"over {pending:,} customers were in the line at once, which overflows the queue of pending parameters; "
+            "the line is unstable or nearly so: narrow the bounds"
+        )

@@ -1,0 +1,88 @@
+"""One HTML page with no script, whose figures are inside it, so that it can be mailed and opened anywhere."""
+
+import base64
+import io
+import os
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from ..errors import InputError
+from ..results import Outcome
+from ..study import as_study
+from . import figures, sections
+from .sections import Section, plain
+
+_TITLES = {
+    "run": "Performance, and what moves it",
+    "compare": "Gradient estimators side by side",
+    "optimize": "The best setting",
+    "sweep": "A sweep of settings",
+    "fit": "Distributions fitted to a log",
+}
+_EXTRA = {
+    "gantt": ("The critical path", "Only a delay to a red operation delays the finish."),
+    "warmup": ("The warm-up", "The system starts empty, so the first part of each run is left out."),
+    "drift": (
+        "Is the log steady?",
+        "Bars of unequal height mean that one distribution cannot describe the whole log.",
+    ),
+}
+
+
+def _embedded(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    with matplotlib.rc_context(figures.STYLE | {"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, in its own fonts
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def write_report(
+    result: Outcome,
+    file: str | os.PathLike[str],
+    model: Any = None,
+    *,
+    title: str | None = None,
+    command: str | None = None,
+    source: str | None = None,
+) -> None:
+    """Write `result` as a self-contained HTML page. With the `model`, a run's page gains two more figures.
+
+    `command` and `source`, the model file's text, are shown under "To run it again".
+    """
+    drawn = {name: _embedded(figure) for name, figure in figures.plot(result, model).items()}
+    parts = sections.sections(result)
+    parts.sort(key=lambda section: section.title == "Gradients")  # the ranking matters more to most readers
+    extra = [
+        Section(heading, notes=[note], figure=name)
+        for name, (heading, note) in _EXTRA.items()
+        if name in drawn
+    ]
+    facts = {key: value for key, value in result.run.items() if key != "versions"} | result.run.get(
+        "versions", {}
+    )
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.filters["plain"] = plain
+    page = environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8")).render(
+        title=title or _TITLES[result.command],
+        summary=sections.describe(result),
+        warnings=result.warnings,
+        sections=parts + extra,
+        figures=drawn,
+        command=command,
+        source=source or (None if model is None else repr(as_study(model).model)),
+        facts={
+            key.replace("_", " "): f"{value:.6g}" if isinstance(value, float) else value
+            for key, value in facts.items()
+        },
+    )
+    try:
+        Path(file).write_text(page, "utf-8", errors="backslashreplace")
+    except OSError as error:
+        raise InputError(f"cannot write the report {file}: {error.strerror}; choose another path") from None

@@ -1,0 +1,65 @@
+"""A row holds one number for each station, server or arc.
+
+A short row is a tuple, which compiles to straight code in which known zeros vanish. A long row is an
+array, whose compile time does not grow with its length. These helpers let a model treat both alike.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .tree import Real, Tree
+
+SHORT = 6
+Row = Any
+
+
+def constant(values: Sequence[Any]) -> Row:
+    return tuple(values) if len(values) <= SHORT else np.asarray(values)
+
+
+def zeros(size: int) -> Row:
+    return (0.0,) * size if size <= SHORT else jnp.zeros(size)
+
+
+def each(function: Callable[..., Tree], *rows: Row) -> Row:
+    """Apply an elementwise function."""
+    if isinstance(rows[0], tuple):
+        return tuple(function(*items) for items in zip(*rows, strict=True))
+    return function(*rows)
+
+
+def ahead(row: Row, last: Real) -> Row:
+    """Each place's successor."""
+    if isinstance(row, tuple):
+        return (*row[1:], last)
+    return jnp.concatenate([row[1:], jnp.full(1, last, row.dtype)])
+
+
+def total(row: Row) -> Real:
+    return sum(row[1:], row[0]) if isinstance(row, tuple) else jnp.sum(row)
+
+
+def fold(function: Callable[..., tuple[Tree, tuple]], carry: Tree, *rows: Row) -> tuple[Tree, tuple]:
+    """Scan along rows. `function(carry, *items)` returns the carry and a tuple, which become rows."""
+    if not isinstance(rows[0], tuple):
+        return lax.scan(lambda carried, items: function(carried, *items), carry, rows)
+    results = []
+    for items in zip(*rows, strict=True):
+        carry, result = function(carry, *items)
+        results.append(result)
+    return carry, tuple(zip(*results, strict=True))
+
+
+def items(row: Row) -> tuple[Real, ...]:
+    return row if isinstance(row, tuple) else tuple(jnp.unstack(row))
+
+
+def behind(row: Row, first: Real) -> Row:
+    """Each place's predecessor."""
+    if isinstance(row, tuple):
+        return (first, *row[:-1])
+    return jnp.concatenate([jnp.full(1, first, row.dtype), row[:-1]])

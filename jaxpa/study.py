@@ -1,0 +1,179 @@
+"""A study is a model as a function of named parameters, with what to minimize and how to run it."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from . import tree
+from .errors import InputError, check_real, located, unknown
+from .models.base import Model
+from .tracing import dependencies
+from .tree import Real
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter's value, which is also the optimizer's start, and the `bounds` that it must stay within."""
+
+    value: float
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+
+    def __post_init__(self) -> None:
+        check_real("value", self.value)
+        if not isinstance(self.bounds, tuple | list) or len(self.bounds) != 2:
+            raise InputError(f"bounds = {self.bounds!r} must be a pair, [low, high]")
+        for bound in self.bounds:
+            if bound not in (-math.inf, math.inf):
+                check_real("bounds", bound)
+        if self.bounds[0] > self.bounds[1]:
+            raise InputError(f"bounds = {list(self.bounds)} has low above high; swap them")
+        object.__setattr__(self, "value", float(self.value))
+        object.__setattr__(self, "bounds", tuple(map(float, self.bounds)))
+
+
+class Point(NamedTuple):
+    """A study at its parameters' values: the model, and how each parameter moves the model's inputs."""
+
+    model: Model
+    names: list[str]
+    values: np.ndarray
+    tangents: np.ndarray  # [parameter, input]
+    supports: tuple[tuple[int, ...], ...]
+
+    def only(self, indices: Sequence[int]) -> "Point":
+        names, supports = [self.names[i] for i in indices], tuple(self.supports[i] for i in indices)
+        return Point(self.model, names, self.values[list(indices)], self.tangents[list(indices)], supports)
+
+    def scales(self) -> np.ndarray:
+        """What a relative change is relative to. A parameter at zero has no size of its own."""
+        return np.where(self.values == 0, 1.0, np.abs(self.values))
+
+    def moved(self, change: np.ndarray) -> Model:
+        """The model after a small change in the parameters, unchecked."""
+        values = np.array([float(value) for value in tree.inputs(self.model).values()])
+        return tree.fill(self.model, (values + change @ self.tangents).tolist())
+
+
+@dataclass(frozen=True)
+class Study:
+    """A model as a function of named parameters. `load` makes one from a model file.
+
+    `build` takes a dict of the parameters' values, with those of `fixed` (whole numbers that shape the
+    model), and must be traceable by JAX. `settings` holds defaults for the run's options.
+    """
+
+    build: Callable[[Mapping[str, Real]], Model]
+    parameters: Mapping[str, Parameter]
+    minimize: Any = None
+    maximize: Any = None
+    constraints: Sequence[str] = ()
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    declared: bool = True  # False where the parameters are merely all of the model's inputs
+
+    def at(self, values: Mapping[str, Real]) -> Model:
+        """The model with some parameters changed, unchecked so that they may be traced."""
+        return self.build({**self.fixed, **{name: p.value for name, p in self.parameters.items()}, **values})
+
+    @property
+    def model(self) -> Model:
+        model = self.at({})
+        if not isinstance(model, Model):
+            raise InputError(f"expected a model, such as a Queue or a Line, but got {model!r}")
+        tree.validate(model)
+        for path, value in tree.inputs(model).items():
+            check_real(path, value)
+        model.fixed_length()
+        return model
+
+    def set(self, changes: Mapping[str, Any]) -> "Study":
+        """A copy with new values for parameters, or for parts of the model by path, such as `servers`."""
+        study = self
+        for name, value in changes.items():
+            with located(name):
+                study = study._set(name, value)
+        return study
+
+    def _set(self, name: str, value: Any) -> "Study":
+        if name in self.parameters:
+            moved = Parameter(value, self.parameters[name].bounds)
+            return dataclasses.replace(self, parameters={**self.parameters, name: moved})
+        if name in self.fixed:
+            return dataclasses.replace(self, fixed={**self.fixed, name: value})
+        if name not in (known := tree.keys(self.at({}))):
+            raise unknown("parameter", name, dict.fromkeys([*self.parameters, *self.fixed, *known]))
+        value = int(value) if isinstance(value, float) and value.is_integer() else value
+        return dataclasses.replace(self, build=lambda values: tree.replace(self.build(values), name, value))
+
+    def point(self) -> Point:
+        model, names = self.model, list(self.parameters)
+        values = [parameter.value for parameter in self.parameters.values()]
+        paths = list(tree.inputs(model))
+        if not self.declared:
+            places = [paths.index(name) for name in names]
+            return Point(
+                model, names, np.array(values), np.eye(len(paths))[places], tuple((i,) for i in places)
+            )
+
+        def inputs(moved: Mapping[str, Real]) -> list[Real]:
+            return [1.0 * value for value in tree.inputs(self.at(moved)).values()]
+
+        needs = dependencies(lambda values: inputs(dict(zip(names, values, strict=True))), values)
+        supports = tuple(tuple(i for i, need in enumerate(needs) if p in need) for p in range(len(names)))
+        tangents = np.zeros((len(names), len(paths)))
+        for p, (name, support) in enumerate(zip(names, supports, strict=True)):
+
+            def reached(value: Real, name: str = name, support: tuple[int, ...] = support) -> list[Real]:
+                found = inputs({name: value})
+                return [found[i] for i in support]
+
+            tangents[p, list(support)] = jax.jvp(reached, (values[p],), (1.0,))[1]
+            if not np.isfinite(tangents[p]).all():
+                raise InputError(
+                    f"the model has no finite derivative in {name} at {values[p]:g}; move it a little"
+                )
+        return Point(model, names, np.array(values), tangents, supports)
+
+
+def _parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
+    found = {}
+    for name, value in given.items():
+        with located(f"parameter {name}"):
+            found[name] = value if isinstance(value, Parameter) else Parameter(value)
+    return found
+
+
+def as_study(subject: Any, parameters: Any = None) -> Study:
+    """Accept a study, a model, or a function from keyword parameters to a model.
+
+    `parameters` lists the names to use, or maps them to values or `Parameter`s.
+    """
+    if isinstance(subject, Model):
+        every = _parameters(tree.inputs(subject))
+        subject = Study(lambda values, model=subject: tree.with_inputs(model, values), every, declared=False)  # type: ignore[misc]
+    elif callable(subject) and isinstance(parameters, Mapping):
+        return Study(lambda values: subject(**values), _parameters(parameters))
+    elif not isinstance(subject, Study):
+        raise InputError(
+            f"expected a model, a study, or a function with a dict of `parameters`, but got {subject!r}"
+        )
+    study: Study = dataclasses.replace(subject, parameters=_parameters(subject.parameters))
+    if parameters is None:
+        return study
+    names = [parameters] if isinstance(parameters, str) else list(parameters)
+    for name in names:
+        if name not in study.parameters:
+            raise unknown("parameter", name, study.parameters)
+    chosen = {name: study.parameters[name] for name in names}
+    if isinstance(parameters, Mapping):
+        for name, new in _parameters(parameters).items():
+            chosen[name] = (
+                new if isinstance(parameters[name], Parameter) else Parameter(new.value, chosen[name].bounds)
+            )
+    others = {name: p.value for name, p in study.parameters.items() if name not in chosen}
+    return dataclasses.replace(study, parameters=chosen, fixed={**study.fixed, **others})

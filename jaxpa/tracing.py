@@ -1,0 +1,25 @@
+"""Which results of a function can depend on which arguments, read from its trace."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Literal
+
+from .tree import Tree
+
+
+def dependencies(function: Callable[..., Tree], *arguments: Tree) -> list[frozenset[int]]:
+    """For each leaf of the result, the leaves of the arguments that it is computed from.
+
+    This is structure, not value: it stays the same when a number changes, and may name too many.
+    """
+    jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
+    known: dict[Any, frozenset[int]] = {var: frozenset([i]) for i, var in enumerate(jaxpr.invars)}
+
+    def read(var: Any) -> frozenset[int]:
+        return frozenset() if isinstance(var, Literal) else known.get(var, frozenset())
+
+    for equation in jaxpr.eqns:
+        known.update(dict.fromkeys(equation.outvars, frozenset[int]().union(*map(read, equation.invars))))
+    return [read(var) for var in jaxpr.outvars]

@@ -1,0 +1,170 @@
+"""Frozen pytrees whose real numbers are inputs, each named by its path."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+
+from .errors import located, unknown
+
+Real = Any  # a Python number, an array or a tracer
+Tree = Any
+N = TypeVar("N", bound="Node")
+
+
+def static(**options: Any) -> Any:
+    """Mark a model's field as structure: hashable, not differentiated; a new value recompiles."""
+    return dataclasses.field(metadata={"role": "static"}, **options)
+
+
+def data(**options: Any) -> Any:
+    """Mark a field as data: an array that is not differentiated; new values do not recompile."""
+    return dataclasses.field(metadata={"role": "data"}, **options)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static, data))
+class Node:
+    """Subclasses become frozen keyword-only dataclasses and JAX pytrees."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
+        fixed = field_names(cls, "static")
+        moving = [name for name in field_names(cls) if name not in fixed]
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda node: (
+                [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in moving],
+                tuple(getattr(node, name) for name in fixed),
+            ),
+            lambda structure, leaves: _assemble(
+                cls, dict(zip(fixed + moving, (*structure, *leaves), strict=True))
+            ),
+        )
+
+    def __post_init__(self) -> None:
+        self.check()
+
+    def check(self) -> None:
+        """Raise `InputError` if a field is wrong."""
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy that skips the checks, since tangents and placeholders would fail them."""
+        return _assemble(
+            type(self), {name: getattr(self, name) for name in field_names(type(self))} | changes
+        )
+
+    def _path(self, parent: str, field: str) -> str:
+        return _join(parent, field)
+
+
+def field_names(cls: Any, role: str | None = None) -> list[str]:
+    fields = dataclasses.fields(cls)
+    return [field.name for field in fields if role is None or field.metadata.get("role", "input") == role]
+
+
+def _assemble(cls: type[N], fields: dict[str, Any]) -> N:
+    node = object.__new__(cls)
+    node.__dict__.update(fields)
+    return node
+
+
+def _join(parent: str, key: object) -> str:
+    return f"{parent}.{key}" if parent else str(key)
+
+
+def _children(tree: Tree, path: str, role: str | None = "input") -> list[tuple[Any, str, Tree]] | None:
+    """The (key, path, child) triples of a container, or None for a leaf."""
+    if isinstance(tree, Node):
+        return [(name, tree._path(path, name), getattr(tree, name)) for name in field_names(type(tree), role)]
+    if isinstance(tree, dict):
+        return [(key, _join(path, key), tree[key]) for key in sorted(tree)]
+    if isinstance(tree, tuple | list):
+        return [(i, _join(path, getattr(item, "name", None) or i + 1), item) for i, item in enumerate(tree)]
+    return None
+
+
+def _rebuild(tree: Tree, changes: dict[Any, Tree]) -> Tree:
+    if isinstance(tree, Node):
+        return tree._with(**changes)
+    if isinstance(tree, dict):
+        return tree | changes
+    return tuple(changes.get(i, item) for i, item in enumerate(tree))
+
+
+def map_inputs(function: Callable[[str, Real], Real], tree: Tree, path: str = "") -> Tree:
+    children = _children(tree, path)
+    if children is None:
+        return None if tree is None else function(path, tree)
+    return _rebuild(tree, {key: map_inputs(function, child, below) for key, below, child in children})
+
+
+def inputs(tree: Tree) -> dict[str, Real]:
+    """Every real input of a model by its path, such as `stations.cut.service.mean`."""
+    found: dict[str, Real] = {}
+    map_inputs(found.setdefault, tree)
+    return found
+
+
+def with_inputs(tree: N, values: Mapping[str, Real]) -> N:
+    return map_inputs(values.get, tree)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Slot:
+    """Where an input stood."""
+
+
+def skeleton(tree: N) -> N:
+    """The tree without its inputs, which then travel as one vector."""
+    return map_inputs(lambda path, value: _Slot(), tree)
+
+
+def fill(tree: N, values: Sequence[Real]) -> N:
+    """Put `values` in the places of the inputs, in the order of `inputs`."""
+    remaining = iter(values)
+    return map_inputs(lambda path, slot: next(remaining), tree)
+
+
+def _walk(tree: Tree, path: str = "") -> Iterator[tuple[str, Tree]]:
+    for _, below, child in _children(tree, path) or ():
+        yield from _walk(child, below)
+    yield path, tree
+
+
+def validate(tree: Tree) -> None:
+    for path, node in _walk(tree):
+        if isinstance(node, Node):
+            with located(path or "model"):
+                node.check()
+
+
+def keys(tree: Tree) -> list[str]:
+    """Paths that `replace` accepts: the inputs, and structure such as `servers`."""
+    found = list(inputs(tree))
+    for path, node in _walk(tree):
+        if isinstance(node, Node):
+            found += [_join(path, name) for name in field_names(type(node), "static") if name[0] != "_"]
+    return found
+
+
+def replace(tree: N, target: str, value: Any) -> N:
+    """A copy with the input or the piece of structure at `target` changed. It is not checked."""
+    if target not in keys(tree):
+        raise unknown("name", target, keys(tree))
+    if target in inputs(tree):
+        return with_inputs(tree, {target: value})
+
+    def visit(part: Tree, path: str) -> Tree:
+        if path == target:
+            return value
+        children = _children(part, path, role=None) if target.startswith(path) else None
+        return (
+            _rebuild(part, {key: visit(child, below) for key, below, child in children}) if children else part
+        )
+
+    return visit(tree, "")
