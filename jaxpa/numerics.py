@@ -43,18 +43,17 @@ _SERIES = _atanh_series(7)
 _ROOT_HALF = int(np.float64(np.sqrt(0.5)).view(np.int64))
 
 
-@jax.custom_jvp
-def unit_exponential(u: jax.Array) -> jax.Array:
-    """-log(1 - u) for `u` in [0, 1), within 3 ulps.
+def negative_log(x: jax.Array, complement: jax.Array) -> jax.Array:
+    """-log(x) for a positive `x`, within 4 ulps. `complement`, 1 - x, keeps the digits that `x` loses near 1.
 
     XLA's float64 logarithm is the slowest part of a draw. This one is a polynomial on the mantissa.
     """
-    if u.dtype != jnp.float64:
-        return -jnp.log1p(-u)
-    bits = lax.bitcast_convert_type(1 - u, jnp.int64)
+    if x.dtype != jnp.float64:
+        return jnp.where(jnp.abs(complement) < 0.5, -jnp.log1p(-complement), -jnp.log(x))
+    bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    shortfall = jnp.where(exponent == 0, u, 1 - mantissa)  # `u` itself keeps the digits that 1 - u lost
+    shortfall = jnp.where(exponent == 0, complement, 1 - mantissa)
     s = shortfall / (2 - shortfall)
     z = s * s
     z2 = z * z
@@ -65,24 +64,17 @@ def unit_exponential(u: jax.Array) -> jax.Array:
     return s * series - exponent.astype(jnp.float64) * float(np.log(2))
 
 
+@jax.custom_jvp
+def unit_exponential(u: jax.Array) -> jax.Array:
+    """-log(1 - u), for `u` in [0, 1)."""
+    return negative_log(1 - u, u) if u.dtype == jnp.float64 else -jnp.log1p(-u)
+
+
+@jax.custom_jvp
+def log(x: jax.Array) -> jax.Array:
+    """log(x), for a positive `x`."""
+    return jnp.where(x > 0, -negative_log(x, 1 - x), -jnp.inf)
+
+
 unit_exponential.defjvps(lambda du, value, u: du / (1 - u))
-
-import os
-
-
-def once(x, tag=""):
-    if tag and tag not in os.environ.get("PIN", ""):
-        return x
-    if jax.__version_info__ < (0, 12):
-
-        def f(leaf):
-            if not isinstance(leaf, jax.core.Tracer):
-                return leaf
-            from jax.experimental.scheduling_groups import xla_metadata_call
-
-            return xla_metadata_call(inlineable="false")(lambda x: x)(leaf)
-
-        return jax.tree.map(f, x)
-    return jax.tree.map(
-        lambda leaf: lax.optimization_barrier(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, x
-    )
+log.defjvps(lambda dx, value, x: dx / x)

@@ -43,8 +43,12 @@ class Estimate:
         if self.half_width <= 1e-9 * abs(self.mean) or self.half_width < 1e-14:
             return f"{0.0 if abs(self.mean) < 1e-14 else self.mean:.8g}"
         digits = max(1 - math.floor(math.log10(self.half_width)), 0)
-        if digits > 8:
-            return f"{self.mean:.6g} ± {self.half_width:.1e}"
+        power = math.floor(math.log10(max(abs(self.mean), self.half_width)))
+        if power < -4:
+            mean, width = (
+                f"{x / 10.0**power:.{digits + power}f}e{power}" for x in (self.mean, self.half_width)
+            )
+            return f"{mean} ± {width}"
         return f"{self.mean:.{digits}f} ± {self.half_width:.{digits}f}"
 
 
@@ -144,6 +148,8 @@ class Outcome:
 class Result(Outcome):
     """From `estimate`: `metrics[metric]` and `gradients[metric][parameter]`, each an `Estimate`.
 
+    `effects[metric]` ranks changes such as "1% faster at paint" by the metric's change in percent.
+    `criticality[arc]`, for an event graph, is the chance of lying on the critical path.
     `samples[metric]`, on request, is an array [replication, value and then each parameter's derivative].
     """
 
@@ -151,6 +157,7 @@ class Result(Outcome):
     gradients: Gradients
     parameters: dict[str, float]
     samples: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    effects: Gradients = field(default_factory=dict)
     criticality: dict[str, Estimate] = field(default_factory=dict)
     command: ClassVar[str] = "run"
 
@@ -162,18 +169,6 @@ class Result(Outcome):
     def rows(self) -> list[dict[str, Any]]:
         values = [row(each, metric=name, parameter=None, method=None) for name, each in self.metrics.items()]
         return [*values, *gradient_rows(self.gradients)]
-
-    def effects(self, metric: str) -> dict[str, Estimate]:
-        """The change of `metric`, in percent, for 1% more of each parameter, largest first."""
-        found, value = {}, self.metrics[metric].mean
-        for name, slope in self.gradients.get(metric, {}).items():
-            factor = self.parameters[name] / value if value else math.nan
-            if factor and math.isfinite(factor * slope.mean):
-                low, high = sorted(factor * end for end in slope.ci)
-                found[name] = Estimate(
-                    factor * slope.mean, abs(factor) * slope.stderr, (low, high), slope.method
-                )
-        return dict(sorted(found.items(), key=lambda item: -abs(item[1].mean)))
 
 
 @dataclass(frozen=True, kw_only=True)

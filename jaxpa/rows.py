@@ -13,7 +13,7 @@ from jax import lax
 
 from .tree import Real, Tree
 
-SHORT = 6
+SHORT = 8
 Row = Any
 
 

@@ -102,10 +102,10 @@ def map_inputs(function: Callable[[str, Real], Real], tree: Tree, path: str = ""
     return _rebuild(tree, {key: map_inputs(function, child, below) for key, below, child in children})
 
 
-def inputs(tree: Tree) -> dict[str, Real]:
+def inputs(tree: Tree, path: str = "") -> dict[str, Real]:
     """Every real input of a model by its path, such as `stations.cut.service.mean`."""
     found: dict[str, Real] = {}
-    map_inputs(found.setdefault, tree)
+    map_inputs(found.setdefault, tree, path)
     return found
 
 
@@ -130,14 +130,14 @@ def fill(tree: N, values: Sequence[Real]) -> N:
     return map_inputs(lambda path, slot: next(remaining), tree)
 
 
-def _walk(tree: Tree, path: str = "") -> Iterator[tuple[str, Tree]]:
+def walk(tree: Tree, path: str = "") -> Iterator[tuple[str, Tree]]:
     for _, below, child in _children(tree, path) or ():
-        yield from _walk(child, below)
+        yield from walk(child, below)
     yield path, tree
 
 
 def validate(tree: Tree) -> None:
-    for path, node in _walk(tree):
+    for path, node in walk(tree):
         if isinstance(node, Node):
             with located(path or "model"):
                 node.check()
@@ -146,7 +146,7 @@ def validate(tree: Tree) -> None:
 def keys(tree: Tree) -> list[str]:
     """Paths that `replace` accepts: the inputs, and structure such as `servers`."""
     found = list(inputs(tree))
-    for path, node in _walk(tree):
+    for path, node in walk(tree):
         if isinstance(node, Node):
             found += [_join(path, name) for name in field_names(type(node), "static") if name[0] != "_"]
     return found

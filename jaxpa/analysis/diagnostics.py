@@ -66,7 +66,7 @@ def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice
 def still_rising(table: Table, ratios: Mapping[str, Ratio]) -> bool:
     """Whether a metric climbed through all four quarters of the run, by a tenth or more."""
     quarters = np.array([part.sum(axis=0) for part in np.array_split(table.profile, 4)])
-    for ratio in ratios.values():
+    for ratio in (ratio for ratio in ratios.values() if "runs" not in ratio.sides()[1]):
         levels = np.abs(over_time(table, quarters, ratio))
         if (np.diff(levels) > 0).all() and levels[-1] > 1.1 * levels[0]:
             return True

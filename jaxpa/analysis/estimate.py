@@ -14,7 +14,7 @@ from ..estimators.validity import PATHWISE
 from ..models import EventGraph
 from ..results import Estimate, Gradients, Result
 from ..study import as_study
-from . import diagnostics, quantiles
+from . import diagnostics, effects, quantiles
 from .experiment import Experiment
 from .intervals import Sample, per_replication
 from .passes import Choice, Pass, check_method, choose
@@ -80,6 +80,13 @@ class Answer:
             if (found := self.slopes.get(metric))
         }
 
+    def effects(self) -> Gradients:
+        point = self.experiment.point
+        slopes = {
+            metric: [self.slopes[metric][name][0] for name in point.names] for metric in self.gradients()
+        }
+        return effects.rank(point, self.metrics(), slopes)
+
     def per_replication(self) -> dict[str, np.ndarray]:
         names = self.experiment.point.names if self.choice.methods else []
         found = {
@@ -135,15 +142,13 @@ class Answer:
         return max(excess)
 
 
-def answer(
-    experiment: Experiment, choice: Choice, runner: Runner, keep: bool = False
-) -> tuple[Answer, list[Notice]]:
+def answer(experiment: Experiment, choice: Choice, runner: Runner) -> tuple[Answer, list[Notice]]:
     """Size, warm up and run an experiment, again with more replications while its precision is not met."""
     settings = experiment.settings
     experiment.size(choice.passes)
     while True:
         experiment.settle(choice.passes, runner)
-        found = Answer(experiment, choice, runner, keep)
+        found = Answer(experiment, choice, runner)
         excess, worst = found.shortfall(settings.precision) if settings.precision else (0.0, "")
         if excess <= 1:
             return found, []
@@ -208,6 +213,9 @@ def estimate(
             f"per_replication needs independent replications, not sampling = {settings.sampling!r}"
         )
     choice = choose(experiment.point, experiment.ratios, method, settings)
+    if per_replication and settings.replications:
+        for each in choice.passes:  # refuse a table that is too large now, not after the run
+            dataclasses.replace(each.job((), settings.replications), keep=True).units()
     runner = settings.runner(experiment.model)
     found, shortfall = answer(experiment, choice, runner)
     facts = experiment.facts(runner) | {
@@ -225,6 +233,7 @@ def estimate(
         criticality=_criticality(experiment),
         metrics=found.metrics(),
         gradients=found.gradients(),
+        effects=found.effects(),
         parameters=experiment.parameters(),
         samples=Answer(experiment, choice, runner, keep=True).per_replication() if per_replication else {},
         warnings=found.warnings() + shortfall,

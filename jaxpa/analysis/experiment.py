@@ -114,7 +114,9 @@ class Experiment:
             self.adopt(warmup.find(passes, runner, self.steps, self.replications, self.random))
 
     def choose_window(self, passes: Sequence[Pass], runner: Runner) -> None:
-        self.window = warmup.with_window(passes, runner, self.skipped, 256, []).window
+        """For a likelihood ratio that must share the warm-up of other estimators."""
+        found = warmup.with_window(passes, runner, self.skipped, 256, [])
+        self.window = found.window if found.steps == self.skipped else self.skipped // 2
 
     def adopt(self, found: warmup.Warmup) -> None:
         self.skipped, self.window, self.settling = found
@@ -139,13 +141,15 @@ class Experiment:
         """Instability that neither the loads nor the search for a warm-up has shown."""
         if self.model.fixed_length() or any(w.code == "unstable" for w in self.warnings + self.settling):
             return []
-        # A throughput settles even while a queue explodes, so metrics that were not asked for are watched too.
-        watched = {m: r for m, r in self.available.items() if "runs" not in r.sides()[1] and "." not in m}
         sign = self.model.divergence()
-        unseen = sign is not None and (sign not in each.ratios or len(table.profile) < 4)
-        if not (unseen or diagnostics.still_rising(table, each.ratios)):
+        if self.model.bounded() or (sign is None and self.model.loads()):
             return []
-        metric = warmup.drift(each, runner, watched, self.random)
+        if sign is not None and (sign not in each.ratios or len(table.profile) < 4):
+            # A throughput settles even while a queue explodes, so watch what was not asked for.
+            each = dataclasses.replace(each.values_only(), ratios={sign: self.available[sign]})
+        elif not diagnostics.still_rising(table, each.ratios):
+            return []
+        metric = warmup.drift(each, runner, min(self.replications, 64), self.window)
         return [warmup.unstable(metric)] if metric else []
 
     def facts(self, runner: Runner) -> dict[str, object]:

@@ -33,18 +33,22 @@ class Pass:
     def job(self, marks: tuple[int, ...], replications: int, window: int = -1) -> Job:
         point, settings = self.point, self.settings
         model = (point.model.smoothed() if self.method == "smoothed" else None) or point.model
-        totals = totals_for(model, self.ratios.values())
-        plan = Plan(self.method, totals, point.supports, settings.dtype, settings.control_variates)
-        steps = self.difference_steps() if self.method == "finite_difference" else None
         window = window if self.method in SCORED else -1
+        totals = totals_for(model, self.ratios.values())
+        plan = Plan(
+            self.method, totals, point.supports, settings.dtype, window > 0, settings.control_variates
+        )
+        steps = self.difference_steps() if self.method == "finite_difference" else None
         backward = self.method in PATHWISE and any(point.supports) and self._reverse(plan, replications)
         return Job(model, plan, point.tangents, marks, replications, settings.seed, steps, window, backward)
 
     def _reverse(self, plan: Plan, replications: int) -> bool:
         if self.settings.mode != "auto":
             return self.settings.mode == "reverse"
-        # A backward pass costs about as much as four directions; batch means would need one for each batch.
-        return len(plan.supports) > 4 * len(plan.columns()) and replications > 1 and not plan.controls
+        # A total's backward pass costs about as much as four directions; batch means need one for each batch.
+        return (
+            len(plan.supports) > 2 + 4 * (len(plan.columns()) - 1) and replications > 1 and not plan.controls
+        )
 
     def difference_steps(self) -> np.ndarray:
         """[forward or backward, parameter]. A side on which the model would be invalid gets 0."""

@@ -49,9 +49,12 @@ def _measure(
     span = min(level, max(length, _FIRST))
     bias, error, tolerance, values, names = [], [], [], {}, []
     for each in passes:
-        marks = (2 * level, 2 * level + span)
+        marks, window = (
+            (2 * level, 2 * level + span),
+            0 if "renewal" in output_shapes(each.point.model) else level,
+        )
         early, late = (
-            runner.run(each.job((first, *marks), pilots, level), "finding the warm-up")
+            runner.run(each.job((first, *marks), pilots, window), "finding the warm-up")
             for first in (0, level)
         )
         for metric, ratio in each.ratios.items():
@@ -71,7 +74,7 @@ def _measure(
 
 def _growing(history: list[dict[str, float]]) -> str | None:
     """A metric that doubled with the time, three times running. Heavy traffic grows only as its square root."""
-    for metric in history[-1] if len(history) > 3 else ():
+    for metric in history[-1] if len(history) >= 4 else ():
         levels = [abs(values[metric]) for values in history[-4:]]
         if all(after > 1.7 * before > 0 for before, after in itertools.pairwise(levels)):
             return metric
@@ -86,13 +89,11 @@ def unstable(metric: str) -> Notice:
     )
 
 
-def drift(each: Pass, runner: Runner, ratios: dict[str, Ratio], random: bool) -> str | None:
-    """The metric that grows without limit, if one does."""
-    if each.point.model.bounded():
-        return None
+def drift(each: Pass, runner: Runner, replications: int, window: int) -> str | None:
+    """The metric that grows without limit, if one does. It runs the kernel that the pass has compiled."""
+    ratios = {metric: ratio for metric, ratio in each.ratios.items() if "runs" not in ratio.sides()[1]}
     ends = [2 * _DRIFT_FROM >> k for k in (4, 3, 2, 1, 0)]
-    job = dataclasses.replace(each.values_only(), ratios=ratios).job((0, *ends), 64 if random else 2)
-    table = runner.run(job, "looking for drift")
+    table = runner.run(each.job((0, *ends), replications, window), "looking for drift")
     levels = [over_time(table, table.profile, ratio) for ratio in ratios.values()]
     return _growing([dict(zip(ratios, values, strict=True)) for values in zip(*levels, strict=True)])
 
@@ -142,12 +143,14 @@ def with_window(
     if not scored or "renewal" not in output_shapes(scored[0].point.model):
         return Warmup(steps, window, warnings)
     renewals = dataclasses.replace(scored[0].values_only(), ratios={"rate": Ratio("renewal")})
-    table = runner.run(renewals.job((0, steps, steps + window), min(pilots, 256)), "counting cycles")
-    cycles = ratio_sample(table, Ratio("renewal"), window).means[0] * window
-    if cycles >= 4:
-        return Warmup(steps, 0, warnings)
+    job = dataclasses.replace(renewals.job((0, steps, steps + window), min(pilots, 256)), keep=True)
+    table = runner.run(job, "counting cycles")
+    unbroken = float(np.mean(table.sums[:, table.columns.index("renewal"), 0] == 0))
+    # A cycle that outlasts the warm-up lacks its first scores. Its chance is about `unbroken` squared.
+    if unbroken <= 0.15:
+        return Warmup(steps if unbroken <= 0.02 else 2 * steps, 0, warnings)
     message = (
-        f"the system empties only {cycles:.2g} times in {window:,} steps, too rarely for the regenerative "
-        "estimator, so scores are kept over a window of that length instead"
+        f"{unbroken:.0%} of the paths never empty in {window:,} steps, which leaves too few cycles for the "
+        "regenerative estimator, so scores are kept over a window of that length instead"
     )
     return Warmup(steps, window, [*warnings, Notice("few_cycles", message)])

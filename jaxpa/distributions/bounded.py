@@ -4,11 +4,12 @@ import math
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr, ndtr, ndtri
+from jax.scipy.special import log_ndtr, ndtr
 
 from ..errors import InputError, check_real, traced
 from ..numerics import earlier, later, wins
 from ..tree import Real, Tree
+from . import tables
 from .base import Distribution, as_float
 
 
@@ -129,17 +130,20 @@ class Normal(Distribution):
     def _floor(self) -> Real:
         return 0.0 if self.low is None else self.low
 
+    def tabulate(self) -> Tree:
+        return tables.normal_table()
+
     def _standard_range(self) -> tuple[Real, Real]:
         """Without `high`, the upper end is so far out that the density there is zero in float64."""
         low = (self._floor - self.mean) / self.sd
         return low, (40.0 if self.high is None else (self.high - self.mean) / self.sd)
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
-        x = later(self.mean + self.sd * ndtri(as_float(u)), self._floor)
+        x = later(self.mean + self.sd * tables.normal_score(as_float(u), table), self._floor)
         return x if self.high is None else earlier(x, self.high)
 
     def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
-        z = ndtri(as_float(u))
+        z = tables.normal_score(as_float(u), table)
         x = self.mean + self.sd * z
         low = 1 - wins(x, self._floor).astype(z.dtype)
         high = 1 - wins(math.inf if self.high is None else self.high, x).astype(z.dtype)

@@ -1,8 +1,7 @@
 """Gamma and Erlang times, whose quantile JAX lacks.
 
 `_solve` inverts the distribution function by Newton's method, which is too slow for each draw. A run
-therefore solves it once at Chebyshev nodes in the normal score of `u`, in which the quantile's logarithm
-is very smooth, and evaluates that series.
+therefore solves it once for a table of the quantile's logarithm.
 """
 
 from typing import NamedTuple
@@ -11,24 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import digamma, gammainc, gammaln, ndtr, ndtri
+from jax.scipy.special import digamma, gammainc, gammaln, ndtri
 
 from .. import limits
 from ..errors import check_real, check_whole
 from ..tree import Real, Tree, static
+from . import tables
 from .base import Distribution, as_float
 
 # Double-exponential quadrature on (0, inf).
 _GRID = np.arange(-128, 97) / 32
 _POINTS = np.exp(np.pi / 2 * np.sinh(_GRID))
 _WEIGHTS = _POINTS * np.pi / 2 * np.cosh(_GRID) / 32
-
-_TERMS = 96
-_REACH = 8.25  # the normal score of the most extreme draw is 8.21
-_ANGLES = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
-_TO_SERIES = (
-    np.cos(np.outer(np.arange(_TERMS), _ANGLES)) * np.where(np.arange(_TERMS), 2, 1)[:, None] / _TERMS
-)
 
 
 def _tail_terms(shape: Real, log_x: Real) -> tuple[Real, Real, Real]:
@@ -60,7 +53,7 @@ def _solve(shape: Real, below: Real, above: Real, score: Real) -> Real:
         step = (jnp.log(jnp.where(slope > 0, below, above)) - log_tail) / slope
         return jnp.maximum(log_x + jnp.minimum(step, 1), floor)
 
-    return lax.fori_loop(0, 10, improve, jnp.maximum(floor, wilson_hilferty))
+    return lax.fori_loop(0, 8, improve, jnp.maximum(floor, wilson_hilferty))
 
 
 def _slope_by_hand(shape: Real, log_x: Real) -> Real:
@@ -75,7 +68,7 @@ def _slope_by_autodiff(shape: Real, log_x: Real) -> Real:
 
 
 class _Table(NamedTuple):
-    """Chebyshev series of the log quantile and of its two independent derivatives in the shape."""
+    """Piecewise polynomials of the log quantile and of its two independent derivatives in the shape."""
 
     log_x: Real
     by_hand: Real
@@ -85,37 +78,26 @@ class _Table(NamedTuple):
 def _tabulate(shape: Real) -> _Table:
     shape = lax.stop_gradient(as_float(shape))
     wide = shape.astype(jnp.result_type(float))
-    score = jnp.asarray(_REACH * np.cos(_ANGLES))
-    log_x = _solve(wide, ndtr(score), ndtr(-score), score)
+    below, above = map(jnp.asarray, tables.nodes())
+    log_x = _solve(wide, below, above, jnp.where(below < 0.5, ndtri(below), -ndtri(above)))
     columns = log_x, _slope_by_hand(wide, log_x), _slope_by_autodiff(wide, log_x)
-    return _Table(*((_TO_SERIES * column[None, :]).sum(1).astype(shape.dtype) for column in columns))
-
-
-def _series(coefficients: Real, u: Real) -> Real:
-    """Clenshaw's recurrence, some terms to a pass so that it neither compiles nor runs slowly."""
-    t = ndtri(u) / _REACH
-
-    def some_terms(pair: tuple, terms: Real) -> tuple:
-        for term in jnp.unstack(terms):
-            pair = (term + 2 * t * pair[0] - pair[1], pair[0])
-        return pair, None
-
-    (last, before), _ = lax.scan(
-        some_terms, (0 * t, 0 * t), coefficients[::-1].reshape(-1, 12).astype(t.dtype)
-    )
-    return last - t * before
+    return _Table(*(tables.pieces(column).astype(shape.dtype) for column in columns))
 
 
 @jax.custom_jvp
 def _unit_quantile(shape: Real, u: Real, table: _Table | None) -> Real:
-    return jnp.exp(_solve(shape, u, 1 - u, ndtri(u)) if table is None else _series(table.log_x, u))
+    return jnp.exp(_solve(shape, u, 1 - u, ndtri(u)) if table is None else tables.evaluate(table.log_x, u))
 
 
 def _through_shape(dshape: Real, x: Real, shape: Real, u: Real, table: _Table | None) -> Real:
     return (
         dshape
         * x
-        * (_slope_by_autodiff(shape, _safe_log(x)) if table is None else _series(table.by_autodiff, u))
+        * (
+            _slope_by_autodiff(shape, _safe_log(x))
+            if table is None
+            else tables.evaluate(table.by_autodiff, u)
+        )
     )
 
 
@@ -193,7 +175,7 @@ class Gamma(_GammaFamily):
         if table is None:
             slope = _slope_by_hand(jnp.asarray(self.shape, unit.dtype), _safe_log(unit))
         else:
-            slope = _series(table.by_hand, u)
+            slope = tables.evaluate(table.by_hand, u)
         return {"shape": self.scale * unit * slope, "scale": unit}
 
 

@@ -5,11 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import gammaln, ndtr, ndtri
+from jax.scipy.special import gammaln, ndtr
 
 from ..errors import InputError, check_real, traced
-from ..numerics import unit_exponential
+from ..numerics import log, unit_exponential
 from ..tree import Real, Tree
+from . import tables
 from .base import Distribution, as_float
 
 
@@ -68,10 +69,10 @@ class Weibull(Distribution):
         check_real("scale", self.scale, above=0)
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
-        return self.scale * jnp.exp(jnp.log(unit_exponential(as_float(u))) / self.shape)
+        return self.scale * jnp.exp(log(unit_exponential(as_float(u))) / self.shape)
 
     def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
-        log_unit = jnp.log(unit_exponential(as_float(u))) / self.shape
+        log_unit = log(unit_exponential(as_float(u))) / self.shape
         unit = jnp.exp(log_unit)
         return {"shape": -self.scale / self.shape * unit * log_unit, "scale": unit}
 
@@ -110,6 +111,9 @@ class Lognormal(Distribution):
         for key in given:
             check_real(key, getattr(self, key), above=None if key == "mu" else 0)
 
+    def tabulate(self) -> Tree:
+        return tables.normal_table()
+
     def _of_logarithm(self) -> tuple[Real, Real]:
         if self.mean is None:
             return self.mu, self.sigma
@@ -118,10 +122,10 @@ class Lognormal(Distribution):
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         mu, sigma = self._of_logarithm()
-        return jnp.exp(mu + sigma * ndtri(as_float(u)))
+        return jnp.exp(mu + sigma * tables.normal_score(as_float(u), table))
 
     def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
-        x, z = self.quantile(u), ndtri(as_float(u))
+        x, z = self.quantile(u, table), tables.normal_score(as_float(u), table)
         if self.mean is None:
             return {"mu": x, "sigma": x * z}
         share = self.sd**2 / (self.sd**2 + self.mean**2)

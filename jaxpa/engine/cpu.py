@@ -13,10 +13,7 @@ from ..tree import Tree
 
 # What the one-kernel compiler is known to handle. Anything else would abort the process, not raise.
 _SUPPORTED = frozenset(
-    "ring_read ring_write xla_metadata_call abs add add_any and broadcast_in_dim ceil clamp concatenate convert_element_type copy custom_jvp_call div "
-    "dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le "
-    "log log1p lt max min mul ne neg not or pad pow reduce_sum rem reshape round scan select_n sign slice split "
-    "sqrt square squeeze stack stop_gradient sub transpose unstack while xor".split()
+    ["ring_read", "ring_write", "xla_metadata_call", "abs", "add", "add_any", "and", "broadcast_in_dim", "ceil", "clamp", "concatenate", "convert_element_type", "copy", "custom_jvp_call", "div", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "erfc", "exp", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_sum", "rem", "reshape", "round", "scan", "select_n", "sign", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "transpose", "unstack", "while", "xor"]
 )
 
 
@@ -25,11 +22,12 @@ def compiler_options() -> dict[str, Any]:
     """Options that this jaxlib accepts. They raise under an outer `jit`, so only the host level uses them."""
     options = {
         "xla_cpu_prefer_vector_width": 512,
+        # Leave sums to XLA's own loops: a library call cannot be part of the one kernel.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     }
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(lambda: 0, compiler_options=options)()
+            jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
     return options
@@ -42,13 +40,24 @@ def _primitives(jaxpr: Any) -> Iterator[str]:
             yield from _primitives(inner)
 
 
-def one_kernel(loop: Callable[..., Tree], *arguments: Tree) -> Tree:
-    """Call `loop`, compiled as one kernel. JAX does so unasked from 0.12 on."""
-    if jax.__version_info__ >= (0, 12):
-        return loop(*arguments)
+def _metadata_call() -> Any:
+    """The experimental way to shape kernels before JAX 0.12, which needs none. None if it has moved."""
     try:
         from jax.experimental.scheduling_groups import xla_metadata_call
     except ImportError:
+        return None
+    return xla_metadata_call if jax.__version_info__ < (0, 12) else None
+
+
+def barrier(value: jax.Array) -> jax.Array:
+    """Stops fusion. Before JAX 0.12, `optimization_barrier` is gone by the time XLA fuses."""
+    call = _metadata_call()
+    return call(inlineable="false")(lambda x: x)(value) if call else lax.optimization_barrier(value)
+
+
+def one_kernel(loop: Callable[..., Tree], *arguments: Tree) -> Tree:
+    """Call `loop`, compiled as one kernel."""
+    if not (xla_metadata_call := _metadata_call()):
         return loop(*arguments)
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*arguments)
 
@@ -62,7 +71,7 @@ def one_kernel(loop: Callable[..., Tree], *arguments: Tree) -> Tree:
         )
 
     operands = [jnp.asarray(x) for x in closed.consts], [jnp.asarray(x) for x in jax.tree.leaves(arguments)]
-    if _SUPPORTED.issuperset(_primitives(closed.jaxpr)):
+    if compiler_options() and _SUPPORTED.issuperset(_primitives(closed.jaxpr)):
         call = xla_metadata_call(xla_cpu_small_call="true", inlineable="false")(run_and_touch)
         results = lax.optimization_barrier(call(*operands))[0]
     else:

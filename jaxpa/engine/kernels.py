@@ -13,15 +13,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .. import estimators, limits, tree
 from ..errors import InputError
 from ..estimators import Inputs, Pathwise, Plan
+from ..estimators.base import state_size
 from ..models.base import Model, flat_sources
 from ..streams import Streams
 from ..tree import Real, Tree
 from . import cpu, reverse, scan
 from .scan import Loop, Tuning
-
-
-def state_size(model: Model) -> int:
-    return sum(int(np.prod(leaf.shape)) for leaf in jax.tree.leaves(jax.eval_shape(model.init)))
 
 
 def step_cost(model: Model, plan: Plan, backward: bool = False) -> int:
@@ -72,7 +69,9 @@ def advance(plan: Plan, tuning: Tuning, inputs: Inputs, marks: Real, streams: St
 def sweep(
     plan: Plan, tuning: Tuning, blocks: int, inputs: Inputs, span: Real, streams: Streams, both: Tree
 ) -> Tree:
-    return reverse.sweep(Loop(Pathwise(plan, inputs, together=True), streams, tuning), *both, span, blocks)
+    loop = Loop(Pathwise(plan, inputs, together=True), streams, tuning)
+    with loop.hints():
+        return reverse.sweep(loop, both[0], both[1], span, blocks)
 
 
 def record(

@@ -5,7 +5,7 @@ import functools
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
@@ -80,8 +80,8 @@ class Runner:
         with tqdm(desc=label, total=total, initial=done, delay=0.5, leave=False, bar_format=layout) as bar:
             yield bar.update
 
-    def map(self, function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
-        if self.threads == 1:
+    def map(self, function: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
+        if self.threads == 1 or len(arguments[0]) < 2:
             return list(map(function, *arguments))
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(host(function), *arguments))

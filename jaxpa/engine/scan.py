@@ -4,6 +4,7 @@ A block of steps is drawn at once, which vectorizes, and then scanned. Sums are 
 memory does not depend on the length of the run.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..estimators import Estimator
+from ..hints import honoured, once
 from ..streams import Streams
 from ..tree import Real, Tree
 from . import cpu
@@ -49,13 +51,14 @@ class Loop:
         self.call: Callable[..., Tree] = (
             cpu.one_kernel if tuning.one_kernel else lambda loop, *args: loop(*args)
         )
+        self.hints = functools.partial(honoured, cpu.barrier if tuning.one_kernel else None)
         self.keys = estimator.sampler.keys(streams)
         self.width = len(streams.replications)
         self.wide = jnp.result_type(float)
         self.step = jax.jit(estimator.step, inline=True)  # traced once, though both shaped and scanned
 
     def uniforms(self, first: Real, size: int) -> list[jax.Array]:
-        return self.estimator.sampler.uniforms(self.streams, self.keys, first + jnp.arange(size))
+        return once(self.estimator.sampler.uniforms(self.streams, self.keys, first + jnp.arange(size)))
 
     def draw(self, first: Real, size: int) -> Tree:
         return self.estimator.draw(self.uniforms(first, size))
@@ -73,6 +76,10 @@ class Loop:
 
         Returns the carry and the totals, as [column, value and directions, replication].
         """
+        with self.hints():
+            return self._advance(carry, first, stop)
+
+    def _advance(self, carry: Tree, first: Real, stop: Real) -> tuple[Tree, jax.Array]:
         terms, estimator = self._terms(carry), self.estimator
         narrow = estimator.dtype != jnp.float64  # then sum by blocks, so that small terms are not lost
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..estimators import Plan
+from ..estimators.base import state_size
 from ..tree import Tree
 from . import kernels
 from .jobs import Job
@@ -79,9 +80,7 @@ class BackwardTiles(Tiles):
     def compile(self) -> None:
         job, block = self.job, self.tuning.block
         self._prepare(Plan("none", job.plan.totals, dtype=job.plan.dtype))
-        most = power_of_two(
-            _CHECKPOINT_BYTES / (8 * self.width * max(kernels.state_size(job.model), 1)), 16, 4096
-        )
+        most = power_of_two(_CHECKPOINT_BYTES / (8 * self.width * max(state_size(job.model), 1)), 16, 4096)
         blocks = power_of_two(2 * (job.marks[-1] - job.marks[0]) / block, min(most, 512), most)
         self._span = blocks * block
         self._sweep = kernels.compiled(self.place, kernels.sweep, job.plan, self.tuning, blocks)

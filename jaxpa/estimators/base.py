@@ -4,6 +4,7 @@ Every array in a carry has the replication as its last axis, so that the process
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -39,6 +40,7 @@ class Plan:
     totals: tuple[Total, ...]
     supports: tuple[tuple[int, ...], ...] = ()  # for each direction, the inputs that move
     dtype: str = "float64"
+    windowed: bool = False  # likelihood ratio: forget scores older than `Inputs.window`
     controls: bool = False  # also sum each source's draws, less their mean
 
     def columns(self) -> list[str]:
@@ -61,23 +63,28 @@ def across(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 def output_shapes(model: Model) -> Outputs:
-    return _output_shapes(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))))
+    return _step_shapes(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))))[1]
+
+
+def state_size(model: Model) -> int:
+    state = _step_shapes(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))))[0]
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
 
 
 @functools.lru_cache(maxsize=256)
-def _output_shapes(structure: Any, shapes: tuple) -> Outputs:
-    def first_outputs(leaves: list) -> Outputs:
+def _step_shapes(structure: Any, shapes: tuple) -> tuple[Tree, Outputs]:
+    def first_step(leaves: list) -> tuple[Tree, Outputs]:
         model = structure.unflatten(leaves)
-        sampler = Sampler(model, jnp.result_type(float))
-        result = model.step(
-            model.init(), sampler.assemble([jnp.ones(len(g.streams)) for g in sampler.groups], 0)
-        )
+        state, name = model.init(), type(model).__name__
+        result = model.step(state, Sampler(model, jnp.result_type(float)).example())
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
-            raise InputError(f"{type(model).__name__}.step must return the next state and a dict of outputs")
-        return result[1]
+            raise InputError(f"{name}.step must return the next state and a dict of outputs")
+        if jax.tree.structure(result[0]) != jax.tree.structure(state):
+            raise InputError(f"{name}.step must return a state of the same form as that of init")
+        return result
 
     return jax.eval_shape(
-        first_outputs, [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+        first_step, [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
     )
 
 

@@ -1,7 +1,8 @@
 """The likelihood-ratio estimator, in the potential form of Wang and Zheng (eq. 9 to 13).
 
 Each output is weighted by the sum of the scores that can still affect it. That sum restarts at a renewal.
-Where renewals are rare it also forgets scores older than a window, of which it keeps between one and two.
+Where renewals are rare it instead forgets scores older than a window, of which it keeps between one and two.
+The two must not be mixed: a restart is unbiased only if the rest of every cycle is counted, however long.
 The weighted outputs are averaged over steps, not over cycles, so the end of a run cuts off nothing.
 """
 
@@ -10,9 +11,9 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from ..hints import once
 from ..models.base import Model
 from ..models.chain import JumpModel
-from ..numerics import once
 from ..tracing import dependencies
 from ..tree import Real, Tree
 from .base import across
@@ -23,7 +24,7 @@ from .sampler import Stacked, autodiff_partials
 class LikelihoodRatio(Directional):
     def init(self) -> dict[str, Tree]:
         zeros = [jnp.zeros((bundle.size,) if bundle.size else (), self.dtype) for bundle in self.bundles]
-        return super().init() | {"scores": [(zero, zero) for zero in zeros]}
+        return super().init() | {"scores": [(zero,) * (1 + self.plan.windowed) for zero in zeros]}
 
     def draw(self, uniforms: list[jax.Array]) -> dict[str, Tree]:
         def scores(names: list[str], stacked: Stacked, x: Real) -> dict[str, Real]:
@@ -74,28 +75,34 @@ class LikelihoodRatio(Directional):
         self, carry: dict[str, Tree], drawn: dict[str, Tree], index: Real
     ) -> tuple[dict[str, Tree], Tree]:
         state, outputs = self.nominal(carry["state"], drawn["values"], index)
-        outputs = once(outputs, "o")
+        outputs = once(outputs)
         totals, window = self.select(outputs), self.inputs.window
-        renewal = (outputs["renewal"] > 0) & (window >= 0) if "renewal" in outputs else False
-        turnover = (window > 0) & ((index + 1) % jnp.maximum(window, 1) == 0)
+        renewal = (
+            (outputs["renewal"] > 0) & (window >= 0)
+            if "renewal" in outputs and not self.plan.windowed
+            else False
+        )
+        turnover = (index + 1) % jnp.maximum(window, 1) == 0
 
-        def carry_on(bundle: Bundle, seeds: Seeds, sums: tuple[Real, Real]) -> Tree:
+        def carry_on(bundle: Bundle, seeds: Seeds, sums: tuple[Real, ...]) -> Tree:
             score, kept = across(functools.partial(self._score, bundle, seeds, index=index))(
                 carry["state"], drawn
             )
             direct = across(functools.partial(self._direct, seeds, index=index))(
                 carry["state"], drawn["values"]
             )
-            whole, recent = sums[0] + (score := once(score, "s")), sums[1] + score
-            # A chain's outputs describe the state that it leaves, which this step's score cannot affect.
-            weight = sums[0] if isinstance(self.model, JumpModel) else whole
+            added = [each + score for each in sums]
+            onward = added
+            if self.plan.windowed:
+                onward = [jnp.where(turnover, added[1], added[0]), jnp.where(turnover, 0, added[1])]
+            onward = once([jnp.where(renewal, self.cast(kept), each) for each in onward])
+            # A chain's outputs describe the state that it has reached, which at a renewal owes nothing to the past.
+            weight = onward[0] if isinstance(self.model, JumpModel) else added[0]
             weighted = [total * jnp.broadcast_to(weight, total.shape) for total in totals]
             terms = [
                 term if extra is None else term + extra for term, extra in zip(weighted, direct, strict=True)
             ]
-            whole, recent = jnp.where(turnover, recent, whole), jnp.where(turnover, 0, recent)
-            kept = self.cast(kept)
-            return (jnp.where(renewal, kept, whole), jnp.where(renewal, kept, recent)), [weight, *terms]
+            return tuple(onward), [weight, *terms]
 
         results = [
             bundle.map(functools.partial(carry_on, bundle), sums)

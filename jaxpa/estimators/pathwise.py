@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from .. import tree
 from ..errors import InputError
 from ..models.base import Model, Outputs, Perturbation
-from ..numerics import once
 from ..tracing import dependencies
 from ..tree import Real, Tree
 from .base import Inputs, Plan, across
@@ -64,7 +63,7 @@ class Pathwise(Directional):
             "values": values,
             "partials": [dict.fromkeys(*pair) for pair in zip(self.parameters, values, strict=True)],
         }
-        outputs = self.advance(self.model, self.first, self.sampler.assemble(values, 0))[1]
+        outputs = self.advance(self.model, self.first, self.sampler.example())[1]
         seeds, size = bundle.sample(), len(self.first)
         needs = dependencies(
             lambda dstate, seeds: self.rule(bundle, seeds, dict(enumerate(dstate)), self.first, drawn, outputs, 0),
@@ -109,8 +108,6 @@ class Pathwise(Directional):
         self, carry: dict[str, Tree], drawn: dict[str, Tree], index: Real
     ) -> tuple[dict[str, Tree], Tree]:
         state, outputs = self.nominal(carry["state"], drawn["values"], index)
-
-        outputs = once(outputs, "o")
 
         def carry_on(bundle: Bundle, live: Any, seeds: Seeds, dstate: dict) -> Tree:
             one = functools.partial(self.rule, bundle, seeds, index=index)

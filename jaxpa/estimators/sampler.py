@@ -98,6 +98,10 @@ class Sampler:
                 draws[entry] = placed[0] if size is None else tuple(placed[place] for place in range(size))
         return draws
 
+    def example(self) -> Draws:
+        """Draws of the right shapes, for tracing a step."""
+        return self.assemble([jnp.ones(len(group.streams), self.dtype) for group in self.groups], 0)
+
     def is_long(self, entry: str) -> bool:
         return (self.sizes[entry] or 0) > rows.SHORT
 

@@ -54,8 +54,7 @@ class Validity:
 
         def effects(values: list[Real]) -> Tree:
             model = tree.fill(self.model, values)
-            draws = sampler.assemble([jnp.ones(len(group.streams)) for group in sampler.groups], 0)
-            return jax.tree.leaves(model.step(model.init(), draws))
+            return jax.tree.leaves(model.step(model.init(), sampler.example()))
 
         return frozenset[int]().union(*dependencies(effects, self._zeros))
 

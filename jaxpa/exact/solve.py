@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from .. import limits, tree
-from ..analysis import diagnostics
+from ..analysis import diagnostics, effects
 from ..analysis.experiment import Experiment
+from ..analysis.intervals import Sample
 from ..analysis.settings import Settings
 from ..engine import kernels
 from ..engine.pure import quotient, sides
@@ -129,8 +130,11 @@ def solve(experiment: Experiment, tolerance: float = 1e-4) -> Result:
     if missing := [name for name in experiment.ratios if name not in values]:
         warnings.append(Notice("undefined", f"there is no exact {', '.join(missing)} for this model"))
     general = Settings(seed=experiment.settings.seed).facts(Runner(progress=False))
+    metrics = {name: Estimate.exactly(values[name][0]) for name in names}
+    slopes = {name: [Sample.of_values(np.array([[slope]])) for slope in values[name][1:]] for name in names}
     return Result(
-        metrics={name: Estimate.exactly(values[name][0]) for name in names},
+        metrics=metrics,
+        effects=effects.rank(point, metrics, slopes if point.names else {}),
         gradients={
             name: {
                 p: Estimate.exactly(slope, "exact")

@@ -120,8 +120,8 @@ def times(column: Column, clock: str | None) -> Times:
         if date == "-":
             raise column.fault(i, "is a negative time; correct it or remove the row")
         if (
-            hours is None
-            and not date
+            (hours is None
+            and not date)
             or int(minutes or 0) > 59
             or int((rest or "0")[:2]) > 60
             or (date and int(hours or 0) > 24)

@@ -31,8 +31,8 @@ Key = str | int
 
 def _is_value(cell: str) -> bool:
     return (
-        tables.starts_like_value(cell)
-        and not re.search(r"[^\W\dTZe]{4}", cell.split(" ")[-1])
+        (tables.starts_like_value(cell)
+        and not re.search(r"[^\W\dTZe]{4}", cell.split(" ")[-1]))
         or bool(_MISSING.fullmatch(fold(cell)))
     )
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from .. import limits
 from ..distributions import Uniform
 from ..errors import InputError, check_names, check_real, check_whole, traced, unknown
-from ..numerics import once
+from ..hints import once
 from ..tree import Real, Tree, static
 from .base import Draws, Model, Outputs, Part, Ratio, Sources, check_parts
 
@@ -58,18 +58,15 @@ class JumpModel(Model):
         rates = self.rates()
         edges = [0.0, *itertools.accumulate(rates)]
         point = draws["event"] * edges[-1]
-        return once(
-            [
-                (point >= low)
-                & ((point < high) & on if jnp.result_type(on) == jnp.bool_ else point < low + rate * on)
-                for low, high, rate, on in zip(edges, edges[1:], rates, self.enabled(state), strict=False)
-            ],
-            "t",
-        )
+        return [
+            (point >= low)
+            & ((point < high) & on if jnp.result_type(on) == jnp.bool_ else point < low + rate * on)
+            for low, high, rate, on in zip(edges, edges[1:], rates, self.enabled(state), strict=False)
+        ]
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
-        new = self.move(state, self._fired(state, draws))
-        return new, self.observe(state) | {"renewal": self.size(new) == 0}
+        new = once(self.move(state, self._fired(state, draws)))
+        return new, self.observe(new) | {"renewal": self.size(new) == 0}
 
     def scores(self, state: Tree, draws: Draws) -> list[Real]:
         """By hand: the derivative of this transition's log probability in each rate (Wang and Zheng)."""
@@ -77,7 +74,6 @@ class JumpModel(Model):
         unused = [1.0 - on for on in self.enabled(state)]
         idle = sum(rate * share for rate, share in zip(rates, unused, strict=True))
         loop = jnp.where(reduce(operator.or_, fired) | (idle <= 0), 0.0, 1.0) / jnp.where(idle > 0, idle, 1.0)
-        loop = once(loop, "c")
         return [
             jnp.where(hit, jnp.divide(1.0, rate), loop * share) - 1 / sum(rates)
             for rate, hit, share in zip(rates, fired, unused, strict=True)
@@ -110,6 +106,15 @@ class Event(Part):
 
     def changes(self, state: State) -> Mapping[str, Real]:
         return self.change(state) if callable(self.change) else dict(self.change)
+
+
+def _share(value: Real) -> Real:
+    """Rounding leaves 1 - 5 / 5 a hair from zero, which would open a way to states that do not exist."""
+    if jnp.result_type(value) == jnp.bool_:
+        return value
+    value = 1.0 * jnp.asarray(value)
+    whole = jnp.round(value)
+    return jnp.where(jnp.abs(value - whole) < 8 * jnp.finfo(value.dtype).eps, whole, value)
 
 
 class MarkovChain(JumpModel):
@@ -146,7 +151,7 @@ class MarkovChain(JumpModel):
         return [event.rate for event in self.events]
 
     def enabled(self, state: Tree) -> Sequence[Real]:
-        return [True if event.when is None else event.when(state) for event in self.events]
+        return [True if event.when is None else _share(event.when(state)) for event in self.events]
 
     def move(self, state: Tree, fired: Sequence[Real]) -> Tree:
         new = dict(state)

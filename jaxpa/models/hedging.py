@@ -30,7 +30,7 @@ class _Segment(NamedTuple):
         """The part between the edges: its two times from the segment's start, and its two levels."""
         if not edges:
             return 0.0, self.duration, self.first, self.last
-        times = [later(0.0, earlier(edge, self.duration)) for edge in edges]
+        times = [earlier(later(0.0, edge), self.duration) for edge in edges]
         levels = [self.first if self.slope is None else self.first + self.slope * time for time in times]
         return times[0], times[1], levels[0], levels[1]
 

@@ -14,7 +14,8 @@ import numpy as np
 from .. import limits, rows
 from ..distributions import Bernoulli, Constant, Distribution
 from ..errors import InputError, check_names, check_real, check_whole, unknown
-from ..numerics import later, once, wins
+from ..hints import once
+from ..numerics import later, wins
 from ..rows import Row
 from ..tree import Real, Tree, static
 from . import window
@@ -92,9 +93,9 @@ class Line(Model):
         if self.arrivals is not None:
             found["arrivals"] = self.arrivals
         if self._breaks_down():
-            never = Constant(value=0.0)
+            never, chance = Constant(value=0.0), Bernoulli(probability=0.0)  # the station has checked its own
             found["failures"] = tuple(
-                never if s.repair is None else Bernoulli(probability=s.failure_probability)
+                never if s.repair is None else chance._with(probability=s.failure_probability)
                 for s in self.stations
             )
             found["repairs"] = tuple(station.repair or never for station in self.stations)
@@ -144,7 +145,8 @@ class Line(Model):
         finite = rows.constant([station.buffer is not None for station in self.stations[1:]] + [False])
         before = self.blocking == "before"
 
-        def visit(arrival: Real, stay: Real, time: Real, release: Real, blocks: Real, *known: Real) -> tuple:
+        def visit(carried: tuple, stay: Real, time: Real, release: Real, blocks: Real, *known: Real) -> tuple:
+            arrival, sojourn = carried
             # Times count from this station's last departure, at which the part arrives at `arrival - stay`.
             idle, unblocked = known or (None, None)
             starved, idle = choose(arrival - stay, 0.0, idle)
@@ -152,31 +154,24 @@ class Line(Model):
             freed = ready
             if self._blocks() and blocks is not False:
                 freed, unblocked = choose(ready, jnp.where(blocks, release, ready), unblocked)
-            cycle = freed + time if before else freed
-            cycle = once(cycle, "t" if known else "c")
+            cycle = once(freed + time if before else freed)
             blocked = freed - ready
-            waited = jnp.where(idle, 0.0, stay - arrival)
-            return cycle, (
-                waited + time + blocked,
-                cycle,
-                starved,
-                blocked,
-                idle,
-                True if unblocked is None else unblocked,
-            )
+            stay = jnp.where(idle, 0.0, stay - arrival) + time + blocked
+            decisions = idle, True if unblocked is None else unblocked
+            return (cycle, sojourn + stay), (stay, cycle, starved, blocked, *decisions)
 
         times = rows.each(jnp.add, draws["service"], down) if self._breaks_down() else draws["service"]
         gap = state.stays[0] if self.arrivals is None else draws["arrivals"]
-        elapsed, (stays, cycles, starved, blocked, *decisions) = rows.fold(
-            visit, gap, state.stays, times, self._releases(state), finite, *choices
+        (elapsed, sojourn), (stays, cycles, starved, blocked, *decisions) = rows.fold(
+            visit, (gap, jnp.zeros_like(gap)), state.stays, times, self._releases(state), finite, *choices
         )
         index = draws["index"]
-        stays = once(stays, "s")
         last = self._each_window(
             lambda size, old, cycle: window.push(old, size, cycle, index), state.cycles, cycles
         )
-        outputs = {"elapsed": elapsed, "sojourn": rows.total(stays), "busy": draws["service"], "down": down}
+        outputs = {"elapsed": elapsed, "sojourn": sojourn, "busy": draws["service"], "down": down}
         outputs |= {"starved": starved, "blocked": blocked, "cycles": cycles, "times": times, "gap": gap}
+        outputs["wait"] = stays[0] - times[0] - (0.0 if before else blocked[0])
         return _State(stays, last), outputs, decisions
 
     def _blocks(self) -> bool:
@@ -193,9 +188,6 @@ class Line(Model):
         outputs |= {"idle": idle, "unblocked": unblocked}
         if self.arrivals is not None:
             outputs["renewal"] = wins(draws["arrivals"], rows.total(state.stays))
-            outputs["wait"] = new.stays[0] - outputs["times"][0]
-            if self.blocking == "after":
-                outputs["wait"] -= outputs["blocked"][0]
         return new, outputs
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:

@@ -106,7 +106,7 @@ class Network(JumpModel):
                         raise unknown("class", target, names)
         if len(self._transitions()) > limits.EVENTS:
             raise InputError(f"the network has over {limits.EVENTS} routes and arrival streams; merge some")
-        if not traced([job.routes() for job in self.classes]):
+        if not traced([list(job.routes().values()) for job in self.classes]):
             self._check_exits()
 
     def _check_exits(self) -> None:

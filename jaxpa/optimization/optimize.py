@@ -77,9 +77,9 @@ def _search(
     if problem.steady:
         marks = (0, 0, _STEPS * (4 if each.method in SCORED else 1))
         if each.method in SCORED:
-            # The memory at the optimum is unknown, so take twice that at the start, and never forget sooner.
-            found = warmup.find([each.values_only()], runner, steps, 4096, experiment.random)
-            window = max(found.steps, 256)
+            found = warmup.find([each.values_only()], runner, steps, 1024, experiment.random)
+            # The memory at the optimum is unknown, so a window is twice what the start needs.
+            window = 2 * warmup.with_window([each], runner, found.steps, 256, []).window
     job = each.job(marks, batch if experiment.random else 1, window)
     plan = dataclasses.replace(job.plan, controls=False)
     if method == "spsa":

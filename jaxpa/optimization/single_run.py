@@ -80,6 +80,7 @@ class SingleRun:
         if (
             not {"gap", "wait", "sojourn"} <= output_shapes(model).keys()
             or model.bounded()
+            or not model.loads()
             or model.fixed_length()
         ):
             raise InputError(
@@ -188,7 +189,8 @@ class SingleRun:
         _, cost, gap, wait, sojourn = estimator.table(terms, jnp.ones(1))[..., 0]
         earliest, free = jnp.argmin(path.due), jnp.argmax(path.due)
         going = (path.departed < stop * self.every) & ~path.overflowed
-        leaves = going & (path.due[earliest] <= gap[0] + wait[0])
+        # A start that a departure sets off is at the same instant but for rounding, and sees the new θ.
+        leaves = going & (path.due[earliest] <= (gap[0] + wait[0]) + 1e-11 * (gap[0] + sojourn[0]))
         starts = going & ~leaves
         departed, total = path.departed + leaves, path.total + jnp.where(leaves, path.slopes[earliest], 0)
         updates = leaves & (departed % self.every == 0)

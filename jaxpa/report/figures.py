@@ -59,7 +59,7 @@ def _spread(estimates: Iterable[Estimate]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _effects(result: Result, metric: str) -> Figure:
-    effects = dict(list(result.effects(metric).items())[:12])
+    effects = dict(list(result.effects[metric].items())[:12])
     figure, (axes,) = _figure(1 + 0.34 * len(effects))
     means, widths = _spread(effects.values())
     axes.barh(
@@ -67,7 +67,7 @@ def _effects(result: Result, metric: str) -> Figure:
     )
     axes.axvline(0, color="black", linewidth=0.8)
     _name_rows(axes, effects)
-    figure.supxlabel(f"% change in {_label(words(metric))} when the input rises by 1%", fontsize=11)
+    figure.supxlabel(f"% change in {_label(words(metric))}", fontsize=11)
     return figure
 
 

@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import re
 import warnings
 from importlib import resources
 from pathlib import Path
@@ -43,6 +44,11 @@ def _embedded(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
+def _pieces(cell: str) -> list[str]:
+    """A cell in the pieces between which a narrow screen may break it: after a path's dots, before ±."""
+    return re.split(r"(?<=\.)(?=[^\W\d])", plain(cell).replace("± ", "±\xa0"))
+
+
 def write_report(
     result: Outcome,
     file: str | os.PathLike[str],
@@ -69,6 +75,7 @@ def write_report(
     )
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters["plain"] = plain
+    environment.filters["pieces"] = _pieces
     page = environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8")).render(
         title=title or _TITLES[result.command],
         summary=sections.describe(result),

@@ -8,20 +8,9 @@ from typing import NamedTuple
 from ..results import Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
 
 SHARES = {"utilization": "busy", "down": "down", "blocked": "blocked", "starved": "starved"}
-_HEADLINES = (
-    "cost",
-    "makespan",
-    "cycle_time",
-    "sojourn_time",
-    "throughput",
-    "loss_probability",
-    "late_probability",
-)
-_SPEED = re.compile(
-    r"(?:(?:stations|classes)\.(.+)\.service|arcs\.(.+)\.time|(service))(?:\.(mean|scale|rate))?"
-)
+_HEADLINES = ("cost", "makespan", "cycle_time", "sojourn_time", "loss_probability", "late_probability")
 _RANKED = 8
-_LISTED = 60
+_LISTED = 24
 
 
 class Section(NamedTuple):
@@ -72,21 +61,19 @@ def shares(result: Result) -> dict[str, dict[str, Estimate]]:
 
 def ranked_metrics(result: Result) -> list[str]:
     """The metrics worth a ranking: the main ones that some input clearly moves."""
-    order = [m for m in _HEADLINES if m in result.gradients] or list(result.gradients)
-    moved = [
-        m for m in order if any(abs(e.mean) > max(e.half_width, 1e-3) for e in result.effects(m).values())
-    ]
-    return moved[:2]
+    # With arrivals, a sojourn time is reported, and the throughput is merely their rate.
+    main = _HEADLINES if "sojourn_time" in result.effects else ("throughput", *_HEADLINES)
+    order = [m for m in main if m in result.effects] or list(result.effects)
+    return [
+        m for m in order if any(abs(e.mean) > max(e.half_width, 1e-3) for e in result.effects[m].values())
+    ][:2]
 
 
-def effect_sentence(parameter: str, metric: str, effect: Estimate) -> str:
-    change, cause = effect.mean, f"1% more {parameter}"
-    if match := _SPEED.fullmatch(parameter):
-        change *= 1 if match[4] == "rate" else -1
-        cause = "1% faster service" if match[3] else f"1% faster at {match[1] or match[2]}"
-    if abs(change) <= max(effect.half_width, 5e-5):
+def effect_sentence(cause: str, metric: str, effect: Estimate) -> str:
+    size = abs(effect.mean)
+    if size <= max(effect.half_width, 5e-5):
         return f"{cause} has no clear effect on {words(metric)}"
-    return f"{cause} gives {abs(change):.{2 if abs(change) < 10 else 4}g}% {'more' if change > 0 else 'less'} {words(metric)}"
+    return f"{cause} gives {size:.{2 if size < 10 else 4}g}% {'more' if effect.mean > 0 else 'less'} {words(metric)}"
 
 
 def _gradient_section(result: Result) -> Section:
@@ -128,7 +115,7 @@ def _run(result: Result) -> list[Section]:
     if result.gradients:
         found.append(_gradient_section(result))
     for metric in ranked_metrics(result):
-        sentences = [effect_sentence(name, metric, effect) for name, effect in result.effects(metric).items()]
+        sentences = [effect_sentence(name, metric, effect) for name, effect in result.effects[metric].items()]
         found.append(
             Section(f"What moves {words(metric)} most", notes=sentences[:_RANKED], figure=f"effects.{metric}")
         )

@@ -1,0 +1,1 @@
+"""The five papers, the comparisons of estimators, and the benchmarks."""

@@ -1,0 +1,94 @@
+"""IPA, forward and reverse autodiff, the likelihood ratio and differences: bias, variance, time and memory.
+
+The model is an open exponential line, whose derivative in the first mean is 1 / (1 - load)².
+"""
+
+import jax
+import numpy as np
+
+import jaxpa as pa
+from jaxpa.analysis.experiment import Experiment
+from jaxpa.analysis.passes import choose
+from jaxpa.analysis.settings import Settings
+from jaxpa.engine.runner import find_devices, host
+from jaxpa.engine.tiles import BackwardTiles, Tiles
+from jaxpa.study import as_study
+
+from .common import figure, line, means_of, quick_mode, save, table
+
+METHODS = {
+    "IPA": ("ipa", "auto"),
+    "forward autodiff": ("autodiff", "forward"),
+    "reverse autodiff": ("autodiff", "reverse"),
+    "likelihood ratio": ("likelihood_ratio", "auto"),
+    "differences": ("finite_difference", "auto"),
+}
+
+
+@host
+def kernel_bytes(model: pa.Line, method: str, mode: str, length: int) -> int:
+    """XLA's own account of the memory that one tile's kernel needs."""
+    point, settings = (
+        as_study(model, means_of(len(model.stations))).point(),
+        Settings(mode=mode, length=length),
+    )
+    experiment = Experiment(point, settings, ["sojourn_time"])
+    experiment.resize(1024)
+    job = experiment.job(choose(point, experiment.ratios, method, settings).passes[0])
+    tiles = (BackwardTiles if job.backward else Tiles)(job, find_devices("cpu"), None)
+    if job.backward:
+        kernel = tiles._sweep.lower(
+            tiles.inputs, np.zeros(3, int), tiles._streams(0), (tiles.start["state"], tiles._no_adjoint)
+        )
+    else:
+        kernel = tiles._advance.lower(tiles.inputs, np.zeros(6, int), tiles._streams(0), tiles.start)
+    return kernel.compile().memory_analysis().temp_size_in_bytes
+
+
+def main(quick: bool) -> None:
+    cases = [(0.5, 2000, 1), (0.5, 2000, 10)] if quick else [
+        (0.5, 10_000, 1), (0.9, 10_000, 1), (0.5, 1000, 1), (0.5, 100_000, 1), (0.5, 10_000, 10), (0.5, 10_000, 40),
+    ]  # fmt: skip
+    rows, seconds = [], {name: {} for name in METHODS}
+    for load, length, size in cases:
+        model, truth = line([load] * size, gap=1.0), 1 / (1 - load) ** 2
+        for name, (method, mode) in METHODS.items():
+            options = {
+                "method": method,
+                "mode": mode,
+                "length": length,
+                "replications": 64 if quick else 512,
+                "threads": 1,
+            }
+            result = pa.estimate(model, parameters=means_of(size), metrics=["sojourn_time"], **options)
+            slope, time = result.gradients["sojourn_time"][means_of(1)[0]], result.run["seconds"]
+            bias = f"{100 * (slope.mean / truth - 1):+.2f} ± {100 * slope.half_width / truth:.2f}"
+            variance = (slope.stderr / truth) ** 2 * result.run["replications"]
+            memory = kernel_bytes(model, method, mode, length) / 2**20
+            rows.append(
+                [load, f"{length:,}", size, name, bias, f"{variance:.2g}", f"{time:.2f}", f"{memory:.2f}"]
+            )
+            if (load, length) == cases[0][:2]:
+                seconds[name][size] = time
+        jax.clear_caches()
+    header = [
+        "load",
+        "length",
+        "parameters",
+        "estimator",
+        "bias, %",
+        "relative variance of one run",
+        "seconds",
+        "MiB a tile",
+    ]
+    table("Estimators of the derivative in the first station's mean", header, rows)
+    drawing, axes = figure()
+    for name, times in seconds.items():
+        axes.loglog(list(times), np.array(list(times.values())), "o-", label=name)
+    axes.set(xlabel="stations, each with one parameter", ylabel="seconds for the whole gradient")
+    axes.legend()
+    save(drawing, "estimators")
+
+
+if __name__ == "__main__":
+    main(quick_mode(__doc__))

@@ -1,0 +1,1 @@
+"""The programs that the benchmark measures jaxpa against."""

@@ -1,0 +1,146 @@
+"""What holds for every model, built in or a user's own."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import ROOT, exp, hedging, line, mmm, reentrant, repair_shop
+from own_models import inventory
+
+import jaxpa as pa
+from jaxpa import tree
+from jaxpa.analysis.experiment import Experiment
+from jaxpa.analysis.passes import choose
+from jaxpa.analysis.settings import Settings
+from jaxpa.engine import kernels
+from jaxpa.estimators import Plan
+from jaxpa.estimators.validity import PREFERENCE, Validity
+from jaxpa.study import as_study
+
+MODELS = {
+    "queue": (mmm(0.7, 2, wait_limit=1.0), "sojourn_time"),
+    "line": (line([exp(1.0), exp(0.8)], 5, exp(2.0)), "wip"),
+    "event_graph": (line([exp(1.0), exp(0.8)], 0).event_graph(), "cycle_time"),
+    "network": (reentrant("AA", (1.0, 2.0), 0.3), "sojourn_time"),
+    "chain": (repair_shop(), "cost"),
+    "hedging": (hedging(1.0, 15.0), "cost"),
+    "inventory": (inventory(), "cost"),
+}
+RUN = {"warmup": 10, "length": 90, "replications": 24}
+every_model_slowly = pytest.mark.parametrize(
+    ("model", "metric"),
+    [
+        pytest.param(*case, id=name, marks=[pytest.mark.slow] * (name != "inventory"))
+        for name, case in MODELS.items()
+    ],
+)
+every_model = pytest.mark.parametrize(("model", "metric"), MODELS.values(), ids=MODELS)
+
+
+def numbers(result, metric):
+    return np.array(
+        [result.metrics[metric].mean, *(slope.mean for slope in result.gradients[metric].values())]
+    )
+
+
+@every_model
+def test_contract(model, metric, compilations):
+    options = RUN | {"metrics": [metric], "seed": 2**40}
+    result = pa.estimate(model, **options)
+    assert list(result.gradients[metric]) == list(tree.inputs(model))
+    assert pa.read_json(result.to_json()) == result
+
+    before, scaled = (
+        compilations(),
+        tree.with_inputs(model, {name: 1.1 * value for name, value in tree.inputs(model).items()}),
+    )
+    assert pa.estimate(scaled, **options | {"seed": 7}).metrics != result.metrics
+    assert compilations() == before > 0, "a new value or seed must not compile"
+
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+        value, gradient = jax.jit(lambda m: pa.value_and_gradient(m, metric, 2**40, steps=40, **RUN))(model)
+    np.testing.assert_allclose(
+        [value, *tree.inputs(gradient).values()], numbers(result, metric), rtol=1e-9, atol=1e-12
+    )
+
+
+@every_model_slowly
+def test_pure_functions_under_jit_vmap_and_grad_in_float32(model, metric):
+    def value(model, seed):
+        return pa.simulate(model, seed, steps=40, **RUN)[metric]
+
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(value), (None, 0)))(model, jnp.arange(2))
+    result = pa.estimate(model, metrics=[metric], method="autodiff", seed=1, **RUN)
+    assert values.dtype == jnp.float32 and not jax.config.jax_enable_x64
+    found = [values[1], *(each[1] for each in tree.inputs(gradients).values())]
+    np.testing.assert_allclose(found, numbers(result, metric), rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+@every_model
+def test_the_wide_tile_of_a_gpu_gives_the_same_answer_on_the_cpu(model, metric, monkeypatch):
+    options = RUN | {"metrics": [metric], "replications": 3000}
+    usual = pa.estimate(model, **options)
+    monkeypatch.setattr(kernels.Place, "on_cpu", False)
+    kernels.compiled.cache_clear()
+    wide, narrow_numbers = pa.estimate(model, **options), pa.estimate(model, dtype="float32", **options)
+    kernels.compiled.cache_clear()
+    np.testing.assert_allclose(numbers(wide, metric), numbers(usual, metric), rtol=1e-11, atol=1e-13)
+    np.testing.assert_allclose(numbers(narrow_numbers, metric), numbers(usual, metric), rtol=2e-3, atol=1e-4)
+
+
+@every_model_slowly
+def test_every_estimator_lowers_for_cuda(model, metric, x64):
+    point = as_study(model).point().only([0, 1])
+    methods = ["none", *filter(Validity(model).available, PREFERENCE)]
+    for method, mode in [*((method, "forward") for method in methods), ("autodiff", "reverse")]:
+        settings = Settings(mode=mode, dtype="float32", **RUN)
+        experiment = Experiment(point, settings, [metric])
+        experiment.resize(4096)
+        job = experiment.job(choose(point, experiment.ratios, method, settings).passes[0])
+        tuning = kernels.shape_for(job.model, job.plan, job.backward, 100, on_cpu=False)[1]
+        inputs = kernels.inputs_for(job.model, job.tangents)
+
+        def run(inputs, streams, job=job, tuning=tuning):
+            if not job.backward:
+                return kernels.advance(
+                    job.plan,
+                    tuning,
+                    inputs,
+                    jnp.array(job.marks),
+                    streams,
+                    kernels.start(job.plan, 4096, inputs),
+                )
+            first = kernels.start(Plan("none", job.plan.totals, dtype="float32"), 4096, inputs)["state"]
+            return kernels.sweep(
+                job.plan,
+                tuning,
+                16,
+                inputs,
+                jnp.array(job.marks),
+                streams,
+                (first, kernels.no_adjoint(job.plan, 4096, inputs)),
+            )
+
+        program = jax.export.export(jax.jit(run), platforms=["cuda"])(
+            inputs, job.streams(0, 4096)
+        ).mlir_module()
+        assert "stablehlo.while" in program and "xla_cpu" not in program and "callback" not in program
+
+
+def test_the_engine_knows_no_model():
+    for path in (ROOT / "jaxpa" / "engine").glob("*.py"):
+        assert not re.search(
+            r"\b(Queue|Line|EventGraph|Network|Hedging|MarkovChain|JumpModel)\b", path.read_text()
+        ), path
+
+
+def test_the_guides_model_is_short_and_is_the_one_tested_here():
+    first_block = (ROOT / "docs" / "your-own-model.md").read_text().split("```python\n")[1].split("```")[0]
+    assert len(first_block.splitlines()) < 30
+    assert (
+        first_block[first_block.index("class ") : first_block.index("\n\n\nmodel")]
+        in (ROOT / "tests" / "own_models.py").read_text()
+    )

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from helpers import codes
+from scipy import stats
+
+import jaxpa as pa
+
+LAWS = {
+    "gamma": (stats.gamma(2.5, scale=4), {"shape": 2.5, "scale": 4}),
+    "weibull": (stats.weibull_min(2.2, scale=30), {"shape": 2.2, "scale": 30}),
+    "lognormal": (stats.lognorm(0.5, scale=np.exp(-0.125)), {"mean": 1, "sd": np.expm1(0.25) ** 0.5}),
+    "triangular": (stats.triang(0.25, 2, 8), {"low": 2, "mode": 4, "high": 10}),
+    "pareto": (stats.pareto(3, scale=2), {"shape": 3, "scale": 2}),
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_the_true_family_ranks_first_and_every_line_loads(name, tmp_path):
+    law, truth = LAWS[name]
+    result = pa.fit(law.rvs(5000, random_state=0))
+    assert (result.fits[0]["dist"], result.warnings) == (name, [])
+    assert result.fits[0]["parameters"] == pytest.approx(truth, rel=0.08)  # four standard errors of the worst
+    for each in result.fits:
+        (tmp_path / "m.toml").write_text(f'model = "queue"\narrivals = 1\nservice = {each["toml"]}')
+        assert type(pa.load(tmp_path / "m.toml").model.service).__name__.lower() == each["dist"]
+
+
+def test_zero_gaps_from_a_coarse_clock():
+    result = pa.fit(np.cumsum(stats.expon(scale=5).rvs(4000, random_state=1)).round(), timestamps=True)
+    fitted = next(each for each in result.fits if each["dist"] == "exponential")
+    assert fitted["parameters"]["mean"] == pytest.approx(5, abs=4 * 5 / 4000**0.5)
+    assert codes(result) == ["zeros"] and fitted["p_value"] > 0.01
+
+
+def test_drift_and_correlation_are_warned_of():
+    rng = np.random.default_rng(0)
+    assert "drifting_rate" in codes(pa.fit(rng.exponential(np.linspace(1, 2, 1000))))
+    noise = rng.normal(size=1001)
+    assert "correlated" in codes(pa.fit(np.exp(noise[1:] - 0.5 * noise[:-1])))
+
+
+def test_data_that_cannot_be_fitted():
+    for values, message in (([1, 2], "too few"), ([3] * 9, "every time is 3")):
+        with pytest.raises(pa.InputError, match=message):
+            pa.fit(values)

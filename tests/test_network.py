@@ -1,0 +1,183 @@
+import numpy as np
+import pytest
+from helpers import assert_near, codes, exp, reentrant, repair_shop
+
+import jaxpa as pa
+from jaxpa import limits
+from jaxpa.exact.chain import Chain
+
+# η, then its derivatives in μ1, λ, μ2, μ3 and μ4, from the chain cut off at 48 jobs.
+TABLE = [
+    ("ABAB", "fbfs", [4.6882, -20.285, 196.53, -17.933, -12.470, -14.822]),
+    ("ABAB", "lbfs", [3.6425, -9.730, 137.39, -10.986, -13.168, -11.912]),
+    ("ABBA", "fbfs", [4.7939, -17.851, 201.92, -21.290, -13.534, -14.631]),
+    ("ABBA", "lbfs", [3.5434, -10.120, 133.12, -10.691, -10.691, -12.869]),
+]
+
+
+@pytest.mark.parametrize(
+    ("stations", "policy", "truth"),
+    [pytest.param(*row, marks=[pytest.mark.slow] * (i != 1)) for i, row in enumerate(TABLE)],
+)
+def test_the_papers_networks_by_simulation(stations, policy, truth):
+    result = pa.estimate(
+        reentrant(stations, policy=policy), metrics=["wip"], replications=2048, length=50_000
+    )
+    assert_near(result.metrics["wip"], truth[0], cap=0.003)
+    for slope, expected in zip(result.gradients["wip"].values(), truth[1:], strict=True):
+        assert_near(slope, expected, cap=0.03)
+    assert (result.run["score_memory"], result.warnings) == ("regenerative", [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stations", "policy", "truth"), TABLE)
+def test_the_papers_networks_by_the_exact_solver(stations, policy, truth, x64):
+    found = Chain(reentrant(stations, policy=policy), 48).means(["wip"], np.eye(5))[0]
+    np.testing.assert_allclose(found, truth, rtol=6e-5)
+
+
+def test_the_truncation_error_is_honest():
+    """Two stations in series, whose answer is Jackson's."""
+    result = pa.estimate(reentrant("AB", (1.2, 1.5), 1.0), method="exact")
+    errors = [
+        result.metrics["wip"].mean / 7 - 1,
+        result.gradients["wip"]["classes.c0.service.rate"].mean / -25 - 1,
+    ]
+    assert 0 < max(map(abs, errors)) <= result.run["truncation_error"] <= 1e-4
+
+
+def test_a_large_chain_is_refused(monkeypatch):
+    monkeypatch.setattr(limits, "EXACT_STATES", 2000)
+    with pytest.raises(pa.InputError, match="over 2,000 states"):
+        pa.estimate(reentrant("ABCDEF", (1.0,) * 6, 0.5), method="exact")
+
+
+def routed(rng, **keys):
+    def rate(low, high):
+        return pa.Exponential(rate=rng.uniform(low, high))
+
+    classes = [
+        pa.JobClass(
+            name="a",
+            station="A",
+            service=rate(2, 3),
+            arrivals=rate(0.2, 0.3),
+            next={"b": rng.uniform(0.2, 0.5), "c": 0.3},
+        ),
+        pa.JobClass(name="b", station="B", service=rate(1.5, 2), arrivals=rate(0.1, 0.2), next="c"),
+        pa.JobClass(name="c", station="A", service=rate(2, 3), next={"a": rng.uniform(0.1, 0.2)}),
+    ]
+    return pa.Network(classes=classes, policy=["c", "b", "a"], **keys)
+
+
+@pytest.mark.parametrize("preemptive", [True, False])
+def test_random_networks_meet_the_solver_and_the_scaling_identity(preemptive):
+    for seed in range(3):
+        model = routed(np.random.default_rng(seed), preemptive=preemptive)
+        options = {"metrics": ["wip", "sojourn_time.c", "throughput"], "replications": 256, "seed": seed}
+        result, exact = (pa.estimate(model, method=method, **options) for method in ("auto", "exact"))
+        for found in (result, exact):
+            terms = [
+                found.parameters[name] * slope.mean
+                for name, slope in found.gradients["wip"].items()
+                if name.endswith("rate")
+            ]
+            assert abs(sum(terms)) < 1e-8 * max(terms)
+        for metric, value in exact.metrics.items():
+            assert_near(result.metrics[metric], value.mean, cap=0.01)
+            for name, slope in exact.gradients[metric].items():
+                found = result.gradients[metric][name]
+                assert (
+                    abs(found.mean - slope.mean)
+                    < 4 * found.stderr
+                    < 0.1 * value.mean / exact.parameters[name]
+                )
+
+
+@pytest.mark.parametrize(
+    ("preemptive", "high", "low"),
+    [(True, 1 / 0.7, 1 / 0.7 / 0.5), (False, 1 + 0.5 / 0.7, 1 + 0.5 / 0.7 / 0.5)],
+)
+def test_priorities_meet_cobhams_formulas(preemptive, high, low):
+    classes = [
+        pa.JobClass(name=n, station="A", service=exp(1), arrivals=pa.Exponential(rate=r))
+        for n, r in (("high", 0.3), ("low", 0.2))
+    ]
+    metrics = pa.estimate(
+        pa.Network(classes=classes, policy="fbfs", preemptive=preemptive), method="exact"
+    ).metrics
+    assert (metrics["sojourn_time.high"].mean, metrics["sojourn_time.low"].mean) == pytest.approx(
+        (high, low), rel=1e-4
+    )
+
+
+def test_feedback_meets_its_formula():
+    job = pa.JobClass(name="a", station="A", service=exp(1.0), arrivals=exp(4.0), next={"a": 0.5})
+    result = pa.estimate(pa.Network(classes=[job]), metrics=["wip"], replications=512)
+    assert_near(result.gradients["wip"]["classes.a.next.a"], 0.25 / (0.75 - 0.5) ** 2, cap=0.02)
+
+
+def test_runs_shorter_than_a_cycle_are_not_biased():
+    result = pa.estimate(reentrant("A", (1.0,), 0.7), metrics=["wip"], length=4, replications=2**16)
+    assert_near(result.gradients["wip"]["classes.c0.arrivals.rate"], 1 / 0.09, cap=0.04)
+
+
+def test_a_finite_run_gets_the_gradient_of_that_run():
+    result = pa.estimate(reentrant("A", (1.0,), 0.7), metrics=["wip"], warmup=0, length=2, replications=2**16)
+
+    def wip(rate):
+        p = rate / (1 + rate)
+        return (p + 2 * p * p + (1 - p) * p) / 2
+
+    assert_near(
+        result.gradients["wip"]["classes.c0.arrivals.rate"], (wip(0.7001) - wip(0.6999)) / 2e-4, cap=0.01
+    )
+
+
+def test_a_network_that_seldom_empties_uses_a_window():
+    result = pa.estimate(
+        reentrant("ABCDEFGH", (1.0,) * 8, 0.6),
+        metrics=["wip"],
+        parameters=["classes.c0.arrivals.rate"],
+        replications=1024,
+        length=40_000,
+    )
+    assert codes(result) == ["few_cycles"]
+    assert result.run["score_memory"].startswith("window")
+    assert_near(result.gradients["wip"]["classes.c0.arrivals.rate"], 8 / 0.16, cap=0.04)
+
+
+def test_compare_checks_the_scores_and_shows_the_pathwise_zero():
+    result = pa.compare(reentrant("AA", (1.0, 1.0), 0.2), metrics=["wip"], replications=256)
+    assert result.max_score_difference < 1e-9
+    assert [slope.mean for slope in result.methods["autodiff"]["gradients"]["wip"].values()] == [0, 0, 0]
+    assert [result.methods[method]["verdict"] for method in ("autodiff", "likelihood_ratio")] == [
+        "biased",
+        "agrees",
+    ]
+    assert "zero" in result.verdict["message"] and "exact" in result.methods
+
+
+def test_a_users_chain_and_its_potentials():
+    def law(repair):
+        weights = np.cumprod([1, *(0.5 * (1 - np.arange(5) / 5) / repair)])
+        return weights / weights.sum()
+
+    shop, states = repair_shop(), np.arange(6)
+    slope = states @ (law(1.0001) - law(0.9999)) / 2e-4
+    assert_near(pa.estimate(shop, replications=256).gradients["cost"]["events.repair.rate"], slope, cap=0.02)
+    assert pa.estimate(shop, method="exact").gradients["cost"]["events.repair.rate"].mean == pytest.approx(
+        slope
+    )
+    g = np.array([pa.potentials(shop)[n,] for n in states])
+    drift = 0.5 * (1 - states / 5) * np.append(np.diff(g), 0) - np.append(0, np.diff(g))
+    np.testing.assert_allclose(states + drift / 1.5, states @ law(1))
+
+
+def test_refusals():
+    with pytest.raises(pa.InputError, match="service is uniform.*exponential"):
+        pa.JobClass(name="a", station="A", service=pa.Uniform(low=0, high=1))
+    with pytest.raises(pa.InputError, match="jobs of a can never leave"):
+        pa.Network(classes=[pa.JobClass(name="a", station="A", service=exp(1), arrivals=exp(2), next="a")])
+    with pytest.raises(pa.InputError, match="station 'A' has load 1.2"):
+        pa.estimate(reentrant("ABA", (1.0, 1.0, 1.0), 0.6))

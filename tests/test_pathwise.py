@@ -1,0 +1,123 @@
+"""IPA, forward autodiff and reverse autodiff on every single replication of random models, with ties."""
+
+import numpy as np
+import pytest
+from helpers import exp, hedging, line
+
+import jaxpa as pa
+from jaxpa.engine import tiles
+
+
+def whole(rng, most):
+    return pa.Empirical(values=rng.integers(0, most + 1, 6) + np.eye(6)[0])
+
+
+def queue(rng):
+    return pa.Queue(arrivals=whole(rng, 2), service=whole(rng, 5), servers=3)
+
+
+def many_servers(rng):
+    return pa.Queue(
+        arrivals=float(rng.integers(1, 3)),
+        service=pa.Normal(mean=rng.integers(10, 20), sd=6, low=10, high=20),
+        servers=10,
+    )
+
+
+def gamma_queue(rng):
+    return pa.Queue(
+        arrivals=pa.Weibull(shape=rng.uniform(0.5, 3), scale=1.5),
+        service=pa.Gamma(shape=rng.uniform(0.3, 4), scale=0.5),
+    )
+
+
+def blocked_line(rng):
+    return line([whole(rng, 3), float(rng.integers(1, 3)), whole(rng, 3)], [0, 5], whole(rng, 4))
+
+
+def long_line(rng):
+    times = [float(rng.integers(1, 4)) if i % 2 else exp(rng.uniform(1, 2)) for i in range(9)]
+    return line(times, [1, 0, None, 2, 0, 1, 1, 0], blocking="before")
+
+
+def graph(rng):
+    ends = [("a", "b", 0), ("a", "c", 0), ("b", "d", 0), ("c", "d", 0), ("d", "a", 2), ("c", "c", 1)]
+    return pa.EventGraph(arcs=[pa.Arc(source=a, target=b, tokens=k, time=whole(rng, 3)) for a, b, k in ends])
+
+
+def preventive(rng):
+    return hedging(
+        float(rng.integers(-1, 3)),
+        float(rng.integers(2, 9)),
+        whole(rng, 14),
+        whole(rng, 3),
+        max_rate=float(rng.integers(2, 4)),
+    )
+
+
+def smooth_hedging(rng):
+    return hedging(rng.uniform(0, 3), demand=rng.uniform(0.7, 1.3))
+
+
+CASES = [
+    (queue, ["sojourn_time", "utilization"]),
+    (many_servers, ["sojourn_time"]),
+    (gamma_queue, ["sojourn_time"]),
+    (blocked_line, ["wip", "blocked.s0"]),
+    (long_line, ["makespan"]),
+    (graph, ["makespan"]),
+    (preventive, ["cost"]),
+    (smooth_hedging, ["cost"]),
+]
+
+
+def samples(model, metrics, seed, method, mode, **sizes):
+    options = {"warmup": 7, "length": 75, "replications": 16} | sizes
+    return pa.estimate(
+        model, metrics=metrics, method=method, mode=mode, seed=seed, per_replication=True, **options
+    ).samples
+
+
+@pytest.mark.parametrize(
+    ("make", "metrics"),
+    [
+        pytest.param(*case, id=case[0].__name__, marks=[pytest.mark.slow] * (i % 3 != 0))
+        for i, case in enumerate(CASES)
+    ],
+)
+def test_ipa_and_both_autodiff_modes_agree(make, metrics):
+    for seed in range(8):
+        model = make(np.random.default_rng(seed))
+        ipa = samples(model, metrics, seed, "ipa", "forward")
+        assert np.abs(ipa[metrics[0]][:, 1:]).max() > 0
+        for mode in ("forward", "reverse"):
+            found = samples(model, metrics, seed, "autodiff", mode)
+            for metric in metrics:
+                np.testing.assert_allclose(found[metric], ipa[metric], rtol=1e-9, atol=1e-10)
+
+
+def test_the_backward_ipa_pass_agrees_over_several_spans(monkeypatch):
+    monkeypatch.setattr(tiles, "_CHECKPOINT_BYTES", 1)
+    model = blocked_line(np.random.default_rng(0))
+    forward, backward = (
+        samples(model, ["wip", "blocked.s0"], 0, "ipa", mode, warmup=700, length=900)
+        for mode in ("forward", "reverse")
+    )
+    np.testing.assert_allclose(backward["wip"], forward["wip"], rtol=1e-9)
+
+
+def test_the_two_derivations_are_independent(monkeypatch):
+    """Spoil all that IPA differentiates with: IPA must change, and autodiff must not."""
+
+    class Spoiled(pa.Exponential):
+        def partials(self, u, table=None):
+            return {"mean": 0 * u}
+
+    def slopes(service, method):
+        return samples(pa.Queue(arrivals=2.0, service=service), ["sojourn_time"], 0, method, "forward")[
+            "sojourn_time"
+        ][:, 2]
+
+    assert not slopes(Spoiled(mean=1.0), "ipa").any()
+    monkeypatch.setattr(pa.Queue, "perturb", None)
+    assert slopes(Spoiled(mean=1.0), "autodiff").min() > 0.5

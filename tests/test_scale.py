@@ -1,0 +1,208 @@
+"""One seed gives one answer, on any threads, devices and processes, and across a crash."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from helpers import ROOT, exp, line, mmm
+
+import jaxpa as pa
+from jaxpa.engine import tiles
+
+RUN = ["run", "mm5", "--metric", "sojourn_time", "--replications", "700", "--length", "3000", "--json"]
+SEARCH = ["optimize", "mm1", "--runs", "6", "--iterations", "60", "--replications", "64", "--json"]
+
+
+def launch(*arguments, **environment):
+    command = [sys.executable, "-m", "jaxpa", *map(str, arguments)]
+    return subprocess.Popen(
+        command,
+        cwd=ROOT,
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def numbers(source):
+    if isinstance(source, subprocess.Popen):
+        try:
+            output, errors = source.communicate(timeout=300)
+        finally:
+            source.kill()
+        assert source.returncode == 0, errors
+        source = pa.read_json(output)
+    return np.array([[row["mean"], row["stderr"]] for row in source.rows()])
+
+
+def run_here(**options):
+    return numbers(
+        pa.estimate(
+            pa.load("mm5"), **{"metrics": ["sojourn_time"], "replications": 700, "length": 3000} | options
+        )
+    )
+
+
+def search_here():
+    return numbers(pa.optimize(pa.load("mm1"), runs=6, iterations=60, replications=64, threads=1))
+
+
+def same(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_threads_and_tiles():
+    same(run_here(threads=2), run_here(threads=1))
+    same(run_here(tile=48), run_here(threads=1))
+
+
+@pytest.mark.parametrize(
+    ("command", "here"),
+    [(RUN, run_here), pytest.param(SEARCH, search_here, marks=pytest.mark.slow)],
+    ids=["run", "optimize"],
+)
+def test_four_devices(command, here):
+    process = launch(*command, JAX_NUM_CPU_DEVICES="4")
+    expected = here()
+    output = process.communicate(timeout=300)[0]
+    assert json.loads(output)["run"]["devices"] == 4
+    same(numbers(pa.read_json(output)), expected)
+
+
+@pytest.mark.parametrize(
+    ("command", "here"),
+    [(RUN, run_here), pytest.param(SEARCH, search_here, marks=pytest.mark.slow)],
+    ids=["run", "optimize"],
+)
+def test_two_processes(command, here):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    slurm = {
+        "SLURM_JOB_ID": "1",
+        "SLURM_STEP_NODELIST": "127.0.0.1",
+        "SLURM_NTASKS": "2",
+        "SLURM_PROCID": "1",
+        "SLURM_LOCALID": "0",
+    }
+    direct = {"no_proxy": "127.0.0.1", "no_grpc_proxy": "127.0.0.1"}
+    processes = [
+        launch(*command, "--coordinator", address, "--processes", 2, "--process-index", 0, **direct),
+        launch(*command, "--coordinator", address, "--slurm", **slurm, **direct),
+    ]
+    try:
+        for process in processes:
+            same(numbers(process), here())
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def interrupt_when_saved(process, folder, how):
+    deadline = time.monotonic() + 200
+    while not list(folder.glob("job-*.npz")) and process.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.02)
+    process.send_signal(how)
+    return process.communicate(timeout=100)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_run_resumes_within_a_replication(tmp_path, how):
+    sizes = {"replications": 128, "length": 3_000_000, "warmup": 100}
+    command = [
+        *RUN,
+        *(part for key, value in sizes.items() for part in (f"--{key}", value)),
+        "--checkpoint",
+        tmp_path,
+    ]
+    errors = interrupt_when_saved(launch(*command), tmp_path, how)
+    assert "Traceback" not in errors
+    with np.load(next(tmp_path.glob("job-*.npz"))) as saved:
+        assert saved["done"] < 128 and (saved["position"] > 0 or saved["done"] > 0)
+    same(run_here(**sizes, checkpoint=tmp_path), run_here(**sizes))
+
+
+@pytest.mark.slow
+def test_a_killed_search_resumes(tmp_path):
+    command = [*SEARCH, "--iterations", 4000]
+    interrupt_when_saved(launch(*command, "--checkpoint", tmp_path), tmp_path, signal.SIGKILL)
+    with np.load(next(tmp_path.glob("job-*.npz"))) as saved:
+        assert 0 < saved["iterations"][-1] < 4000
+    resumed, fresh = launch(*command, "--checkpoint", tmp_path), launch(*command)
+    same(numbers(resumed), numbers(fresh))
+
+
+def test_a_finished_run_is_extended_not_redone(tmp_path, monkeypatch):
+    run_here(warmup=50, replications=300, checkpoint=tmp_path)
+    firsts, run = [], tiles.Tiles.run
+
+    def watch(self, first, *rest):
+        firsts.extend([first] * (self.job.replications == 700))
+        return run(self, first, *rest)
+
+    monkeypatch.setattr(tiles.Tiles, "run", watch)
+    extended = run_here(warmup=50, checkpoint=tmp_path)
+    assert min(firsts) == 256
+    same(extended, run_here(warmup=50))
+    same(run_here(warmup=50, replications=100, checkpoint=tmp_path), run_here(warmup=50, replications=100))
+
+
+def test_a_foreign_or_damaged_checkpoint_is_refused_and_left_alone(tmp_path):
+    def contents():
+        return {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+
+    run_here(warmup=50, checkpoint=tmp_path)
+    before = contents()
+    with pytest.raises(pa.InputError, match="another seed"):
+        run_here(warmup=50, seed=1, checkpoint=tmp_path)
+    with pytest.raises(pa.InputError, match="another model"):
+        run_here(warmup=50, parameters={"theta": 126}, checkpoint=tmp_path)
+    assert contents() == before
+    archive = max(tmp_path.glob("*.npz"), key=lambda path: path.stat().st_size)
+    for path, damage in [
+        (archive, lambda data: data[:999] + b"\1\2" + data[1001:]),
+        (archive, lambda data: data[:99]),
+        (tmp_path / "checkpoint.json", lambda data: b"{"),
+    ]:
+        path.write_bytes(damage(before[path.name]))
+        damaged = contents()
+        with pytest.raises(pa.InputError, match=f"{path.name} is damaged"):
+            run_here(warmup=50, checkpoint=tmp_path)
+        assert contents() == damaged
+
+
+@pytest.mark.parametrize(
+    "model",
+    [mmm(0.8), pytest.param(line([exp(1.0)] * 3, [None, 6], exp(1.5)), marks=pytest.mark.slow)],
+    ids=["queue", "line"],
+)
+def test_float32_holds_over_ten_million_customers(model):
+    options = {"metrics": ["sojourn_time", "throughput"], "replications": 8, "length": 10**7, "warmup": 1000}
+    narrow, wide = (numbers(pa.estimate(model, dtype=dtype, **options)) for dtype in ("float32", "float64"))
+    assert (narrow[:, 0] != wide[:, 0]).any()
+    assert (np.abs(narrow[:, 0] - wide[:, 0]) < wide[:, 1] + 1e-7).all()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: pa.estimate(mmm(0.5), device="tpu:99"), "'tpu:99' is not available"),
+        (lambda: mmm(0.5, 10**6), "above the limit of 10,000"),
+        (lambda: line([1.0] * 1001), "above the limit of 1,000"),
+        (lambda: line([1.0] * 2, 10**7), "above the limit"),
+        (lambda: pa.sample_paths(mmm(0.5), length=10**7, replications=1000), "above the limit"),
+        (lambda: pa.estimate(mmm(0.5), replications=10**8, per_replication=True), "stored numbers"),
+        (lambda: pa.connect("127.0.0.1:1"), "needs all of"),
+    ],
+)
+def test_limits_refuse_before_any_work(call, message):
+    with pytest.raises(pa.InputError, match=message):
+        call()
