@@ -77,7 +77,7 @@ def peers(scale: float, rounds: int) -> None:
     sides = {"jaxpa": ours(mmm(0.5), "sojourn_time", ["service.mean"], 3e7 * scale)}
     makers = {
         "C, vectorized by hand": (single_server.vectorized_c, 3e7),
-        "Numba": (lambda mean: lambda count, loop=_numba().single_server: loop(count, 1.0, mean), 5e6),
+        "Numba": (_with_numba, 5e6),
         "plain vmap(scan)": (single_server.plain_jax, 2**21),
         "Cimba (values only)": (single_server.with_cimba, 5e5),
         "SimPy (values only)": (single_server.with_simpy, 1e4),
@@ -104,16 +104,51 @@ def _numba() -> Any:
     return compiled
 
 
+def _with_numba(mean: float) -> Callable[[int], Any]:
+    loop = _numba().single_server
+    return lambda count: loop(count, 1.0, mean)
+
+
 def models(scale: float, rounds: int) -> None:
     loops, rates = _numba(), np.array([1.0, 3, 3, 3, 3]) / 13
     by_rate = ["classes.c1.arrivals.rate", *(f"classes.c{i}.service.rate" for i in range(1, 5))]
     cases = {
-        "M/M/5, 1 derivative": (mmm(0.7, 5), "sojourn_time", ["service.mean"], 2e7, lambda n: loops.multi_server(n, 1.0, 3.5, 5)),
-        "open line of 5, 5 derivatives": (line([1.0] * 5, gap=2.0), "sojourn_time", means_of(5), 6e6, lambda n: loops.open_line(n, 2.0, np.ones(5))),
-        "blocked line of 5, 5 derivatives": (line([1.0] * 5, 1), "throughput", None, 5e6, lambda n: loops.blocked_line(n, np.ones(5))),
-        "re-entrant network, 5 derivatives": (reentrant(), "wip", by_rate, 2e7, lambda n: loops.reentrant(n, rates)),
-        "preventive hedging, 2 derivatives": (hedging(1.7, 15.0), "cost", ["hedging_point", "switch_time"], 1e7, lambda n: loops.hedging(n, 10.0, 2.0, 1.7, 15.0, 1.0, 5.0)),
-    }  # fmt: skip
+        "M/M/5, 1 derivative": (
+            mmm(0.7, 5),
+            "sojourn_time",
+            ["service.mean"],
+            2e7,
+            lambda n: loops.multi_server(n, 1.0, 3.5, 5),
+        ),
+        "open line of 5, 5 derivatives": (
+            line([1.0] * 5, gap=2.0),
+            "sojourn_time",
+            means_of(5),
+            6e6,
+            lambda n: loops.open_line(n, 2.0, np.ones(5)),
+        ),
+        "blocked line of 5, 5 derivatives": (
+            line([1.0] * 5, 1),
+            "throughput",
+            None,
+            5e6,
+            lambda n: loops.blocked_line(n, np.ones(5)),
+        ),
+        "re-entrant network, 5 derivatives": (
+            reentrant(),
+            "wip",
+            by_rate,
+            2e7,
+            lambda n: loops.reentrant(n, rates),
+        ),
+        "preventive hedging, 2 derivatives": (
+            hedging(1.7, 15.0),
+            "cost",
+            ["hedging_point", "switch_time"],
+            1e7,
+            lambda n: loops.hedging(n, 10.0, 2.0, 1.7, 15.0, 1.0, 5.0),
+        ),
+    }
     rows = []
     for name, (model, metric, parameters, steps, loop) in cases.items():
         sides = {

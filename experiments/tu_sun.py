@@ -28,7 +28,7 @@ def main(quick: bool) -> None:
     curve, grid = pa.makespan_curve(model, name, 0.2, 2.0, length=12), np.linspace(0.2, 2.0, 19)
     fresh = [pa.sample_paths(line([1.0, theta, 0.9]), length=12)["elapsed"].sum() for theta in grid]
     print(
-        f"\nThe curve has {len(curve.corners)} corners; it is within {np.abs(curve(grid) - fresh).max():.0e} of fresh runs."
+        f"\n{len(curve.corners)} corners; the curve is within {np.abs(curve(grid) - fresh).max():.0e} of fresh runs."
     )
     knots = np.array([0.2, *curve.corners, 2.0])
     drawing, axes = figure()

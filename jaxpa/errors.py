@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -62,7 +62,7 @@ def check_real(
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{key} = {value!r} is not a number")
-    number = float(value) if abs(value) < 1e308 else math.nan
+    number = float(value) if -1e308 < cast(float, value) < 1e308 else math.nan
     if not math.isfinite(number):
         raise InputError(f"{key} = {value} must be a finite number")
     if above is not None and number <= above:

@@ -27,7 +27,7 @@ def earlier(first: Real, second: Real) -> Real:
     return jnp.where(wins(second, first), first, second)
 
 
-def _atanh_series(terms: int) -> list[float]:
+def _atanh_series(terms: int) -> list[Real]:
     """The series of (2 atanh(s) / s - 2) / s² in s², economized on the range that `s` can reach."""
     taylor = Polynomial([2 / (2 * k + 3) for k in range(16)])
     reach = (3 - 2 * np.sqrt(2)) ** 2

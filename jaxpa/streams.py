@@ -28,15 +28,19 @@ class _Halves(NamedTuple):
 Word = Any  # uint64, or `_Halves`
 
 
+def _has_64_bits() -> bool:
+    return jnp.result_type(int) == jnp.int64
+
+
 def _word(value: Real) -> Word:
     if isinstance(value, _Halves):
         return value
     if isinstance(value, int | np.integer):
         whole = int(value)
-        if jax.config.jax_enable_x64:
+        if _has_64_bits():
             return np.uint64(whole)
         return _Halves(jnp.asarray(np.uint32(whole >> 32)), jnp.asarray(np.uint32(whole & 0xFFFFFFFF)))
-    if jax.config.jax_enable_x64:
+    if _has_64_bits():
         return jnp.asarray(value).astype(jnp.uint64)
     low = jnp.asarray(value).astype(jnp.uint32)
     return _Halves(jnp.zeros_like(low), low)

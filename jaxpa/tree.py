@@ -37,8 +37,8 @@ class Node:
                 [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in moving],
                 tuple(getattr(node, name) for name in fixed),
             ),
-            lambda structure, leaves: _assemble(
-                cls, dict(zip(fixed + moving, (*structure, *leaves), strict=True))
+            lambda fixed_values, leaves: _assemble(
+                cls, dict(zip(fixed + moving, (*fixed_values, *leaves), strict=True))
             ),
         )
 
@@ -59,6 +59,11 @@ class Node:
 
     def _path(self, parent: str, field: str) -> str:
         return _join(parent, field)
+
+
+def structure(tree: Tree) -> Any:
+    """`jax.tree.structure`, whose type is hidden from type checkers."""
+    return jax.tree.structure(tree)
 
 
 def field_names(cls: Any, role: str | None = None) -> list[str]:

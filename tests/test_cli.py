@@ -118,7 +118,8 @@ def test_optimize_and_sweep(jaxpa, tmp_path):
 
 def test_users_names_stay_text(jaxpa, tmp_path):
     name = "=<script>$x_{$\\u001b[2J"
-    stations = f'[[stations]]\nname = "{name}"\nservice = {{ dist = "exponential", mean = 2 }}\n[[stations]]\nname = "b"\nservice = 1\nbuffer = 0\n'
+    stations = f'[[stations]]\nname = "{name}"\nservice = {{ dist = "exponential", mean = 2 }}\n'
+    stations += '[[stations]]\nname = "b"\nservice = 1\nbuffer = 0\n'
     (model := tmp_path / "m.toml").write_text(f'model = "line"\n{stations}')
     output = jaxpa("run", model, "--report", tmp_path / "r.html", *SMALL).out
     assert "\x1b" not in output and "1% faster at =<script>$x_{$\\x1b[2J gives 0.8" in output

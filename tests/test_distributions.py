@@ -24,15 +24,29 @@ CASES = [
     (pa.Exponential, {"mean": 2.5}, lambda mean: stats.expon(scale=mean)),
     (pa.Exponential, {"rate": 2.5}, lambda rate: stats.expon(scale=1 / rate)),
     (pa.Uniform, {"low": 1.0, "high": 4.0}, lambda low, high: stats.uniform(low, high - low)),
-    (pa.Triangular, {"low": 1.0, "mode": 2.0, "high": 5.0}, lambda low, mode, high: stats.triang((mode - low) / (high - low), low, high - low)),
+    (
+        pa.Triangular,
+        {"low": 1.0, "mode": 2.0, "high": 5.0},
+        lambda low, mode, high: stats.triang((mode - low) / (high - low), low, high - low),
+    ),
     (pa.Erlang, {"phases": 3, "mean": 6.0}, lambda phases, mean: stats.gamma(phases, scale=mean / phases)),
-    *[(pa.Gamma, {"shape": shape, "scale": 1.5}, lambda shape, scale: stats.gamma(shape, scale=scale)) for shape in (0.06, 0.4, 1.0, 7.3, 2e3)],
-    *[(pa.Weibull, {"shape": shape, "scale": 3.0}, lambda shape, scale: stats.weibull_min(shape, scale=scale)) for shape in (0.6, 2.0)],
+    *[
+        (pa.Gamma, {"shape": shape, "scale": 1.5}, lambda shape, scale: stats.gamma(shape, scale=scale))
+        for shape in (0.06, 0.4, 1.0, 7.3, 2e3)
+    ],
+    *[
+        (
+            pa.Weibull,
+            {"shape": shape, "scale": 3.0},
+            lambda shape, scale: stats.weibull_min(shape, scale=scale),
+        )
+        for shape in (0.6, 2.0)
+    ],
     (pa.Lognormal, {"mean": 5.0, "sd": 3.0}, of_mean_and_sd),
     (pa.Lognormal, {"mu": -1.0, "sigma": 0.7}, lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu))),
     (pa.Normal, {"mean": 20.0, "sd": 2.0}, lambda mean, sd: stats.norm(mean, sd)),
     (pa.Pareto, {"shape": 4.5, "scale": 2.0}, lambda shape, scale: stats.pareto(shape, scale=scale)),
-]  # fmt: skip
+]
 
 
 def quantiles(law):

@@ -61,8 +61,14 @@ def test_every_metric_of_a_blocked_open_line_meets_the_solved_chain(blocking):
             assert found.stderr < 0.01 * abs(truth.mean) + 5e-4
 
 
-SHAPES = [([None, None], True, "after"), ([0, 1, 3], False, "after"), ([2, 0, None], True, "before"), ([7, 0], False, "before"),
-          ([0, 1, 2, None, 0, 3, 1, 0, 2], True, "after"), ([0, 6, 2, None, 9, 3, 1, 0, 2], False, "after")]  # fmt: skip
+SHAPES = [
+    ([None, None], True, "after"),
+    ([0, 1, 3], False, "after"),
+    ([2, 0, None], True, "before"),
+    ([7, 0], False, "before"),
+    ([0, 1, 2, None, 0, 3, 1, 0, 2], True, "after"),
+    ([0, 6, 2, None, 9, 3, 1, 0, 2], False, "after"),
+]
 
 
 @pytest.mark.parametrize(("buffers", "is_open", "blocking"), SHAPES)

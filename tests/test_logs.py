@@ -45,6 +45,7 @@ FORMS = {
     "padded title": "Week 12,\n,\n" + CLEAN,
     "blank rows": CLEAN.replace("\n2", "\n\n , \n2") + "\n\n",
     "case and spaces": CLEAN.replace("service", "  SERVICE "),
+    "full-width digits": CLEAN.replace("12.5", "１２．５"),
     "trailing separator": CLEAN.replace("\n", ",\n"),
 }
 
@@ -88,7 +89,8 @@ def test_dates_and_clock_times(read, cells):
 def test_durations_differences_and_filters(read):
     assert read("t\n0:01:30\n26:00:00.5\n") == [90, 93600.5]
     assert read("t\n1:30\n", clock="m:ss") == [90]
-    log = "station,start,end\nPaint ,01/02/2026 08:00,01/02/2026 08:05\ncut,broken,\npaint,01/02/2026 09:00,01/02/2026 09:01\n"
+    log = "station,start,end\nPaint ,01/02/2026 08:00,01/02/2026 08:05\n"
+    log += "cut,broken,\npaint,01/02/2026 09:00,01/02/2026 09:01\n"
     assert read(log, "end", start="start", where={"station": "paint"}) == [300, 60]
     assert read("m,a,b\n1,2,5\n2,1,1\n1.0,4,8\n", "b", start="a", where={"m": 1}) == [3, 4]
 
@@ -97,6 +99,13 @@ def test_what_was_ambiguous_can_be_settled(read):
     assert read('t\n"1,234"\n', decimal=",") == [1.234]
     assert read('t\n"1,234"\n', decimal=".") == [1234]
     assert read("t\n01/02/2026\n02/02/2026\n", timestamps=True, unit="days", date_order="mdy") == [0, 31]
+
+
+def test_serial_dates_and_a_column_of_remarks(read):
+    assert read("t,remark\n46095.25,ok\n46095.5,\n", timestamps=True, serial_dates=True, unit="hours") == [
+        0,
+        6,
+    ]
 
 
 def test_a_workbook(tmp_path):
@@ -142,6 +151,9 @@ def test_a_workbook(tmp_path):
         ("service\n2026-01-01\n", {}, "a date, not a duration"),
         ("service\n2026-01-01 08:00Z\n2026-01-01 09:00\n", {"timestamps": True}, "row 3.*offset"),
         ("service\n1:30\n", {}, "row 2.*hours and minutes or minutes and seconds"),
+        ("service\n46095.25\n46095.3\n", {"timestamps": True}, "row 2.*a spreadsheet's date"),
+        ("service\nabout 51.5\n38\n7\n", {"column": None}, "row 2.*not a number"),
+        ('service\n""\n38\n7\n', {"column": None}, "row 2.*empty cell"),
         ("service\n", {}, "no row of data"),
         ("", {}, "no row of data"),
         (b"PK\x03\x04rubbish", {}, "no readable workbook"),

@@ -11,7 +11,8 @@ service = { dist = "uniform", low = "theta / 2", high = "2*theta + sqrt(theta)" 
 [parameters]
 theta = 4
 """
-TRACES = 'model = "queue"\narrivals = { dist = "trace", values = [1, 1, 1] }\nservice = { dist = "trace", values = [2, 2] }'
+TRACES = 'model = "queue"\narrivals = { dist = "trace", values = [1, 1, 1] }\n'
+TRACES += 'service = { dist = "trace", values = [2, 2] }'
 LINE = 'model = "line"\n[[stations]]\nname = "a"\nservice = 1\n[[stations]]\nname = "b"\nservice = 2\nbuffer = 1\n'
 
 

@@ -27,8 +27,12 @@ def test_mm5_meets_erlangs_formula(theta, time, slope):
 
 @pytest.mark.parametrize(
     ("theta", "time", "slope"),
-    [(112.8379, (99.993, 0.005), (0.88618, 0.00004)), (282.0948, (251.232, 0.012), (0.92177, 0.00007)), (451.3517, (452.86, 0.07), (1.9506, 0.0015))],
-)  # fmt: skip
+    [
+        (112.8379, (99.993, 0.005), (0.88618, 0.00004)),
+        (282.0948, (251.232, 0.012), (0.92177, 0.00007)),
+        (451.3517, (452.86, 0.07), (1.9506, 0.0015)),
+    ],
+)
 def test_erlang_gaps_and_weibull_service(theta, time, slope):
     queue = pa.Queue(
         arrivals=pa.Erlang(phases=3, mean=100), service=pa.Weibull(shape=2, scale=theta), servers=5
@@ -133,7 +137,7 @@ def test_the_derivative_of_the_late_probability(method):
     assert_near(result.metrics["late_probability"], late(1, 1.4, 1.5), cap=0.003)
     for name, step in zip(names, 1e-6 * np.eye(3), strict=False):
         slope = result.gradients["late_probability"][name]
-        assert_near(slope, (late(*([1, 1.4, 1.5] + step)) - late(*([1, 1.4, 1.5] - step))) / 2e-6, cap=0.015)
+        assert_near(slope, (late(*([1, 1.4, 1.5, *step])) - late(*([1, 1.4, 1.5] - step))) / 2e-6, cap=0.015)
         assert slope.method == ("smoothed" if method == "auto" else method)
 
 

@@ -126,9 +126,7 @@ def _verdict(
         by_verdict.setdefault(found["verdict"], []).append(method)
     for rule, gap in gaps.items():
         if gap is not None and not gap <= tolerance:
-            message = (
-                f"{rule} and autodiff differ by {gap:.2g} on one path, so the hand-written rule has a fault."
-            )
+            message = f"{rule} and autodiff differ by {gap:.2g} on one path, so the rule has a fault."
             return {"ok": False, "code": "rule_mismatch", "message": message}
     advice = {
         "disagrees": "The sample path probably jumps as the parameter moves; use finite_difference or likelihood_ratio.",

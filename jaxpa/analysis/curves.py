@@ -105,8 +105,9 @@ def makespan_curve(
     return Curve(parameter, (low, high), starts[1:], makespan)
 
 
-def _weights(gaps: np.ndarray, services: np.ndarray, servers: int) -> np.ndarray:
+def _weights(draws: np.ndarray, servers: int) -> np.ndarray:
     """How often each gap and each service time counts in the sum of the sojourn times (Liu and Tu, eq. 7)."""
+    gaps, services = draws
     arrivals, count = np.cumsum(gaps).tolist(), len(gaps)
     free, follows = [(0.0, -1)] * servers, []
     for n, (arrival, service) in enumerate(zip(arrivals, services.tolist(), strict=True)):
@@ -139,11 +140,11 @@ def local_expression(
         paths = sample_paths(at(value), length=length, seed=seed)
         return np.stack([paths["draws.arrivals"][0], paths["draws.service"][0]])
 
-    weights, scale = _weights(*draws(centre), queue.servers), abs(centre) or 1.0
+    weights, scale = _weights(draws(centre), queue.servers), abs(centre) or 1.0
 
     def holds(value: float) -> bool:
         try:
-            return np.array_equal(_weights(*draws(value), queue.servers), weights)
+            return np.array_equal(_weights(draws(value), queue.servers), weights)
         except InputError:
             return False
 

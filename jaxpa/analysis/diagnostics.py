@@ -58,7 +58,7 @@ def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice
             )
             found.append(Notice("short_batches", message))
         elif len(influence) >= 256 and np.max(influence**2) > 0.5 * spread:
-            message = f"one replication gives most of the variance of {metric}, so its interval is unreliable; run longer"
+            message = f"one replication gives most of the variance of {metric}, so distrust its interval; run longer"
             found.append(Notice("heavy_tail", message))
     return found
 

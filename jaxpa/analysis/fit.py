@@ -133,7 +133,12 @@ def _distance(law: Any, times: np.ndarray) -> float:
 
 def _dependence(times: np.ndarray, blocks: list[np.ndarray], timestamps: bool) -> list[Notice]:
     found, means = [], [block.mean() for block in blocks]
-    if len(times) >= 5 * _BLOCKS and stats.kruskal(*blocks).pvalue < _ALARM and max(means) > 1.1 * min(means):
+    trend = stats.spearmanr(times, np.arange(len(times)))
+    if (
+        len(times) >= 5 * _BLOCKS
+        and min(stats.kruskal(*blocks).pvalue, trend.pvalue) < _ALARM
+        and max(means) > 1.1 * min(means)
+    ):
         what = "the rate drifts: the mean gap" if timestamps else "the times drift: their mean"
         message = (
             f"{what} runs from {min(means):.4g} to {max(means):.4g} over eighths of the log. A steady-state model "

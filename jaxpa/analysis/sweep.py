@@ -62,7 +62,8 @@ def sweep(
         experiment.resize(replications)
         experiment.settle(choice.passes, runner)
     longest = max(experiment.skipped for experiment, _ in plans)
-    points, warnings, previous = [], [], None
+    points, warnings = [], []
+    previous: Answer | None = None
     for i, ((experiment, choice), place, label) in enumerate(zip(plans, places, labels, strict=True)):
         if experiment.steady:
             experiment.adopt(warmup.Warmup(longest, experiment.window, experiment.settling))

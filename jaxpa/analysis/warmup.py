@@ -69,7 +69,8 @@ def _measure(
             tolerance.append(np.maximum(_TOLERANCE * final, floor))
             values[metric] = sample.means[0]
             names += [metric, *(f"the derivative of {metric} in {name}" for name in each.point.names)]
-    return _Level(*(np.nan_to_num(np.concatenate(part)) for part in (bias, error, tolerance)), values, names)
+    flat = [np.nan_to_num(np.concatenate(part)) for part in (bias, error, tolerance)]
+    return _Level(flat[0], flat[1], flat[2], values, names)
 
 
 def _growing(history: list[dict[str, float]]) -> str | None:

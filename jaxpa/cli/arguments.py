@@ -95,6 +95,7 @@ def _fit(commands: Any) -> None:
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--date-order", metavar="ORDER", help="dmy, mdy or ymd")
     add("--clock", metavar="FORM", help="how to read 1:30: h:mm or m:ss")
+    add("--serial-dates", action=argparse.BooleanOptionalAction, help="numbers are a spreadsheet's days")
     _output(command)
 
 

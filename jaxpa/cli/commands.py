@@ -24,7 +24,7 @@ from ..study import Study
 from .cache import use_cache
 
 _SEARCH = ("iterations", "runs", "batch", "single_run", "update_every", "gain")
-_LOG = ("start", "timestamps", "unit", "sheet", "encoding", "decimal", "date_order", "clock")
+_LOG = ("start", "timestamps", "unit", "sheet", "encoding", "decimal", "date_order", "clock", "serial_dates")
 
 
 def _pairs(flag: str, texts: list[str]) -> dict[str, str]:

@@ -50,7 +50,9 @@ def sweep(loop: Loop, state: Tree, adjoint: Tree, span: Real, blocks: int) -> tu
     count = len(estimator.plan.columns()) - 1
     shapes = [(total.size,) if total.size else () for total in estimator.plan.totals]
     ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
-    picks = np.split(np.eye(count, dtype=estimator.dtype), ends[:-1], axis=1)  # each pass takes one column
+    picks: list[Real] = np.split(
+        np.eye(count, dtype=estimator.dtype), ends[:-1], axis=1
+    )  # each pass takes one column
     picks = [jnp.asarray(pick.reshape(count, *shape)) for pick, shape in zip(picks, shapes, strict=True)]
     no_seeds = zeros(bundle.sample())
 

@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from .. import tree
 from ..errors import InputError
 from ..tree import Tree
 from . import cluster
@@ -121,7 +122,7 @@ class _Work:
     def _resume(self, stored: Arrays) -> None:
         self.sums, self.profile = stored["sums"].copy(), stored["profile"].copy()
         self.done, self.reach, self.position = (int(stored[name]) for name in ("done", "reach", "position"))
-        structure = jax.tree.structure(self.tiles.start)
+        structure = tree.structure(self.tiles.start)
         for tile in range(len(self._firsts())):
             leaves = [stored[f"carry{i}"][tile] for i in range(structure.num_leaves)]
             self.carries.append(self.tiles.place.put(structure.unflatten(leaves), split=True))

@@ -97,7 +97,7 @@ class BackwardTiles(Tiles):
         starts = [self.start]
         for span in spans[:-1]:
             starts.append(self._call(first, starts[-1], list(span))[0])
-        adjoint, tables = self._no_adjoint, []
+        adjoint, tables = self._no_adjoint, list[np.ndarray]()
         for begin, end in reversed(spans):
             both = starts.pop()["state"], adjoint
             adjoint, table = self._sweep(

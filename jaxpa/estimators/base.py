@@ -79,7 +79,7 @@ def _step_shapes(structure: Any, shapes: tuple) -> tuple[Tree, Outputs]:
         result = model.step(state, Sampler(model, jnp.result_type(float)).example())
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
             raise InputError(f"{name}.step must return the next state and a dict of outputs")
-        if jax.tree.structure(result[0]) != jax.tree.structure(state):
+        if tree.structure(result[0]) != tree.structure(state):
             raise InputError(f"{name}.step must return a state of the same form as that of init")
         return result
 
@@ -105,7 +105,7 @@ def metrics_of(model: Model) -> dict[str, Ratio]:
 
 
 def totals_for(model: Model, ratios: Iterable[Ratio]) -> tuple[Total, ...]:
-    possible, found = _possible_totals(model), {}
+    possible, found = _possible_totals(model), dict[Total, None]()
     for column in (column for ratio in ratios for side in ratio.sides() for column in side):
         if column in possible:
             found[possible[column]] = None
@@ -124,7 +124,8 @@ class Estimator:
         self.model = tree.fill(self.skeleton, self.values)
         self.sampler = Sampler(self.model, self.dtype)
         self.stacked = self.sampler.stack(self.model)
-        leaves, self.structure = jax.tree.flatten(self.model.init())
+        first = self.model.init()
+        leaves, self.structure = jax.tree.leaves(first), tree.structure(first)
         self.kinds = [getattr(leaf, "dtype", self.dtype) for leaf in leaves]
 
     def cast(self, value: Real) -> jax.Array:

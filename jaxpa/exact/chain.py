@@ -26,7 +26,7 @@ class TooManyStates(InputError):
 
 
 def _unpack(model: JumpModel, state: Real) -> tree.Tree:
-    return jax.tree.structure(model.init()).unflatten(list(state))
+    return tree.structure(model.init()).unflatten(list(state))
 
 
 @jax.jit

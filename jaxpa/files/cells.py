@@ -19,6 +19,7 @@ _TIME = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _NUMERIC_DATE = re.compile(r"(\d{1,4})[-/.] ?(\d\d?)[-/.] ?(\d{1,4})\.?")
+_NARROW = {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # full-width digits and signs
 _EPOCH = datetime.date(2020, 1, 1).toordinal()  # near the present, so that seconds keep their fractions
 
 
@@ -33,7 +34,7 @@ class Column(NamedTuple):
 
 def clean(cell: str) -> str:
     """Without the spaces, and the marks by which a spreadsheet keeps a number as text."""
-    cell = cell.strip()
+    cell = (cell if cell.isascii() else cell.translate(_NARROW)).strip()
     if cell[:1] in "'=−":
         return re.sub(r"""^'|^="(.*)"$""", r"\1", cell).replace("−", "-")
     return cell
@@ -111,7 +112,7 @@ class Times(NamedTuple):
 
 def times(column: Column, clock: str | None) -> Times:
     """`clock` says how to read `1:30`: as `h:mm`, as `m:ss`, or, if None, not at all."""
-    seconds, dates, zoned = [], [], None
+    seconds, dates, zoned = list[float](), list[str](), None
     for i, cell in enumerate(column.cells):
         match = _TIME.fullmatch(cell)
         assert match  # every part is optional
@@ -120,8 +121,7 @@ def times(column: Column, clock: str | None) -> Times:
         if date == "-":
             raise column.fault(i, "is a negative time; correct it or remove the row")
         if (
-            (hours is None
-            and not date)
+            (hours is None and not date)
             or int(minutes or 0) > 59
             or int((rest or "0")[:2]) > 60
             or (date and int(hours or 0) > 24)

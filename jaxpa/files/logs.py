@@ -30,10 +30,8 @@ Key = str | int
 
 
 def _is_value(cell: str) -> bool:
-    return (
-        (tables.starts_like_value(cell)
-        and not re.search(r"[^\W\dTZe]{4}", cell.split(" ")[-1]))
-        or bool(_MISSING.fullmatch(fold(cell)))
+    return (tables.starts_like_value(cell) and not re.search(r"[^\W\dTZe]{4}", cell.split(" ")[-1])) or bool(
+        _MISSING.fullmatch(fold(cell))
     )
 
 
@@ -62,6 +60,9 @@ def _find_header(head: list[Row], keys: list[Key]) -> tuple[int, list[str]]:
         ),
         len(head),
     )
+    last = head[first - 1][1] if first else []
+    if len(last) == 1 and (not last[0] or (first > 1 and re.search(r"\d$", last[0]))):
+        first -= 1  # in a lone column this is a spoiled first value, which must not pass for the header
     return first, head[first - 1][1] if first else []
 
 
@@ -107,7 +108,7 @@ def _columns(table: tables.Table, keys: list[Key | None], where: Mapping[Key, An
     )
     if above == len(head):
         raise InputError("it has no row of data; check that it is the right file")
-    filled = sorted({j for _, row in head[above:] for j, cell in enumerate(row) if cell.strip()})
+    filled = sorted({j for _, row in head[above:] for j, cell in enumerate(row) if _is_value(cell)}) or [0]
     places = [_position(key, header, filled) for key in keys]
     filters = [(_position(key, header, filled), wanted, dict[str, bool]()) for key, wanted in where.items()]
     # Cells beyond a header, or missing from text in columns, would shift the others.
@@ -120,7 +121,7 @@ def _columns(table: tables.Table, keys: list[Key | None], where: Mapping[Key, An
     for number, row in itertools.chain(head[above:], table.rows):
         if len(row) != width and (table.delimiter == " " or "".join(row[width:]).strip()):
             raise InputError(
-                f"row {number} has {len(row)} cells, not {width}; fill an empty one, or quote one that holds a separator"
+                f"row {number} has {len(row)} cells, not {width}; fill an empty one, or quote one with a separator"
             )
         for j, wanted, seen in filters:
             cell = row[j] if j < len(row) else ""
@@ -174,6 +175,13 @@ def _dated(
     return readings[0]
 
 
+def _like_serial_dates(found: list[np.ndarray]) -> bool:
+    """Numbers that as days fall in the years 2000 to 2049, and that are typically under half a unit apart."""
+    spans = found[0] - found[1] if len(found) > 1 else np.diff(found[0])
+    in_range = all(((each >= 36526) & (each < 54789)).all() for each in found)
+    return bool(in_range and spans.any() and np.median(spans[spans != 0]) < 0.5)
+
+
 def read_log(
     file: str | os.PathLike[str],
     column: Key | None = None,
@@ -187,14 +195,15 @@ def read_log(
     decimal: str | None = None,
     date_order: str | None = None,
     clock: str | None = None,
+    serial_dates: bool | None = None,
 ) -> np.ndarray:
     """One column of a CSV, TSV, text or xlsx file, as numbers.
 
     `column` is a name or a position from 1. With `start`, the result is `column` less that column. With
     `timestamps`, it holds clock times, checked to be in order, for `Trace`, `Empirical` or `fit` to turn into
     gaps. Dates and h:mm:ss are converted to `unit`. `where` keeps the rows with given values in other columns.
-    The rest settle what a file leaves open: `decimal` ("." or ","), `date_order` ("dmy", "mdy" or "ymd"), and
-    `clock` ("h:mm" or "m:ss").
+    The rest settle what a file leaves open: `decimal` ("." or ","), `date_order` ("dmy", "mdy" or "ymd"),
+    `clock` ("h:mm" or "m:ss"), and `serial_dates` (whether numbers are a spreadsheet's days since 1900).
     """
     for key, value in {"unit": unit, "decimal": decimal, "date_order": date_order, "clock": clock}.items():
         if value is not None and value not in CHOICES[key]:
@@ -222,6 +231,12 @@ def read_log(
             found = [seconds / UNITS[unit] for seconds in _dated(columns, timestamps, date_order, clock)]
         else:
             found = [cells.numbers(each, decimal, table.delimiter == ";") for each in columns]
+            if serial_dates:
+                origin = found[-1][0] if timestamps or start is not None else 0
+                found = [np.round((days - origin) * 86400, 3) / UNITS[unit] for days in found]
+            elif serial_dates is None and (timestamps or start is not None) and _like_serial_dates(found):
+                problem = "may be a spreadsheet's date, in days; set serial_dates to true or false"
+                raise columns[0].fault(0, problem)
         values = found[0] - found[1] if start is not None else found[0]
         for i in np.flatnonzero(~np.isfinite(values))[:1]:
             raise columns[0].fault(i, "is too large; correct it or remove the row")

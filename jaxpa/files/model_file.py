@@ -232,11 +232,9 @@ def read_text(path: Path) -> str:
     data = read_bytes(path, limits.MODEL_FILE_BYTES)
     if marked_encoding(data) is None:
         # A guessed code page is harmless in comments; in a name it would be wrong in silence.
-        try:
-            if not ascii(document := tomllib.loads(decode(data))) == repr(document):
-                raise InputError("it holds names in a legacy code page; save it as UTF-8")
-        except tomllib.TOMLDecodeError:
-            pass
+        lines = decode(data).splitlines()
+        if not all(line.partition("#")[0].isascii() for line in lines):
+            raise InputError("it holds names in a legacy code page; save it as UTF-8")
     return decode(data)
 
 

@@ -61,7 +61,7 @@ def _delimiter(lines: list[str], second_column: bool, decimal: str | None) -> st
     )
     body = lines[first:][len(lines[first:]) // 3 :]  # a title with a number in it stays out of the vote
     for delimiter in "\t;|,":
-        split = sum(len(cells) > 1 for cells in csv.reader(body, delimiter=delimiter, skipinitialspace=True))
+        split = sum(delimiter in re.sub(r'"[^"]*"', "", line) for line in body)
         if split > len(body) / 2:
             data = [line for line in lines if starts_like_value(line)]
             if (
@@ -78,7 +78,9 @@ def _delimiter(lines: list[str], second_column: bool, decimal: str | None) -> st
     )
     return (
         " "
-        if len(spaced) > len(body) / 2 and not named_month and not (thousands and len(spaced) < len(body))
+        if 2 * len(spaced) >= len(body) > 0
+        and not named_month
+        and not (thousands and len(spaced) < len(body))
         else None
     )
 
@@ -96,7 +98,7 @@ def _text_rows(text: str, delimiter: str | None) -> Iterator[Row]:
     try:
         for cells in reader:
             if "".join(cells).strip():
-                if "\n" in cells[-1] and cells[-1].count(delimiter) > len(cells):
+                if "\n" in cells[-1] and cells[-1].count(delimiter) >= len(cells):
                     raise csv.Error("a quotation mark is never closed")
                 yield reader.line_num, cells
     except csv.Error as error:
@@ -155,8 +157,5 @@ def open_table(
     text = decode(data, encoding, names)
     if declared := re.match(r'"?sep=(.)"?(?=\n)', text):
         return Table(_text_rows(text[declared.end() :], declared[1]), declared[1])
-    try:
-        delimiter = _delimiter(_sample(text), second_column, decimal)
-    except csv.Error as error:
-        raise InputError(f"it is not a table ({error}); save it as CSV") from None
+    delimiter = _delimiter(_sample(text), second_column, decimal)
     return Table(_text_rows(text, delimiter), delimiter)

@@ -161,7 +161,8 @@ class Hedging(Model):
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         edges, dedges = state.edges, d.state.edges
-        dareas, dtime = [0.0, 0.0], 0.0
+        dareas: list[Real] = [0.0, 0.0]
+        dtime: Real = 0.0
         for segment, change in self._perturbed_cycle(state.surplus, draws, d):
             start, stop, a, b = segment.measured(edges)
             dstart, dstop = [

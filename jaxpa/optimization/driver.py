@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .. import tree
 from ..engine import cluster, cpu
 from ..engine.jobs import fingerprint
 from ..engine.runner import Runner
@@ -75,7 +76,7 @@ class Groups:
 
     def resume(self) -> dict[str, np.ndarray]:
         """Take up the stored states, and return what was saved beside them."""
-        stored, structure = self.runner.store.load(self.key), jax.tree.structure(self.states)
+        stored, structure = self.runner.store.load(self.key), tree.structure(self.states)
         if stored is not None:
             self.states = structure.unflatten([stored[f"leaf{i}"] for i in range(structure.num_leaves)])
         return stored or {}
@@ -133,5 +134,6 @@ def drive(search: Search, runner: Runner, key: str, runs: int, iterations: int) 
         sums = dict(zip(counts, averages * np.array(counts)[:, None, None], strict=True))
         half, quarter = iterations // 2, 3 * iterations // 4
         spans = (half, iterations), (half, quarter), (quarter, iterations)
-        yield Trajectory(counts, values, *((sums[b] - sums[a]) / (b - a) for a, b in spans), failed[-1])
+        answer, early, late = ((sums[b] - sums[a]) / (b - a) for a, b in spans)
+        yield Trajectory(counts, values, answer, early, late, failed[-1])
         first, iterations = iterations, 2 * iterations

@@ -52,20 +52,15 @@ class Search:
     def _estimator(self, x: Real, direction: Real, size: Real) -> Estimator:
         values = x * self.scale
         tangents = jax.jacfwd(self.problem.inputs)(values).T
-        if self.job.plan.method == "finite_difference":
-            tangents = direction[None] @ tangents if self.spsa else tangents
-            reach = (
-                size
-                if self.spsa
-                else jnp.max(jnp.asarray(self.job.steps), axis=0)
-                * self._sizes(x)
-                / self._sizes(self.problem.start / self.scale)
-            )
+        steps: Real = 0.0
+        if self.spsa:
+            tangents, steps = direction[None] @ tangents, jnp.full((2, 1), size)
+        elif self.job.steps is not None:
+            # Differences keep their relative size as the parameters move, and stay within the bounds.
+            reach = self.job.steps.max(axis=0) * self._sizes(x) / self._sizes(self.problem.start / self.scale)
             room = jnp.stack([self.problem.region.high - values, values - self.problem.region.low])
-            steps = jnp.full((2, 1), reach) if self.spsa else jnp.where(room > 0, jnp.minimum(reach, room), 0)
+            steps = jnp.clip(room, 0, reach)
             steps = jnp.where(steps.sum(axis=0) > 0, steps, reach)
-        else:
-            steps = 0.0
         inputs = Inputs(
             tree.skeleton(self.job.model), self.problem.inputs(values), tangents, steps, self.job.window
         )

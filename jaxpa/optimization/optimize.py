@@ -201,7 +201,7 @@ def optimize(
         every = check_whole("update_every", 1 if update_every is None else update_every, 1, 10**9)
         total = given or max(100_000 // every, 100)
         algorithm = SingleRun(problem, experiment, every, gain, runner)
-        path, notices = algorithm.run(runs, total), []
+        path, notices = algorithm.run(runs, total), list[Notice]()
         reason = _unsettled(problem, path)
         facts = {
             "method": "single_run",

@@ -19,6 +19,7 @@ from .. import tree
 from ..analysis.estimate import Answer
 from ..analysis.experiment import Experiment
 from ..analysis.passes import choose
+from ..engine import cpu
 from ..engine.jobs import fingerprint
 from ..engine.runner import Runner
 from ..errors import InputError
@@ -31,7 +32,7 @@ from .driver import Groups, Record, Trajectory, moments
 from .problem import Problem
 
 FIRST_REPLICATION = 2**41  # run r draws replication FIRST_REPLICATION + r
-_PENDING = (32, 256, 2048)  # sizes of the table to try; a larger one is slower
+_PENDING = (64, 256, 2048, 16384)  # sizes of the table to try; a larger one is slower
 _OUTPUTS = {"sojourn_time": "sojourn", "waiting_time": "wait"}
 
 
@@ -44,6 +45,12 @@ class _Path(NamedTuple):
     slopes: Real  # the derivative of each one's cost
     total: Real  # their sum over the departures since the last update
     overflowed: Real
+
+
+def _first(mask: Real) -> Real:
+    """Only the first true entry of a mask. `argmax` and indexing by it are several times slower here."""
+    places = jnp.arange(len(mask), dtype=jnp.int32)
+    return places == jnp.where(mask, places, len(mask)).min()
 
 
 class SingleRun:
@@ -90,14 +97,9 @@ class SingleRun:
             raise InputError(
                 "the single-run algorithm needs sojourn_time, or waiting_time, as the objective's one metric"
             )
-        by_metric = [
-            jax.grad(problem.objective)(jnp.array([level]), jnp.asarray(problem.start))
-            for level in (0.5, 7e3)
-        ]
-        weights = [
-            jax.grad(problem.objective)(jnp.ones(1), jnp.asarray(problem.start) * f) for f in (1, 1.01)
-        ]
-        if not np.allclose(*by_metric, atol=0) or not np.allclose(*weights, atol=0):
+        trials = (0.5, 1.0), (7e3, 1.0), (0.5, 1.01)  # the metric's level, and a factor on the parameters
+        weights = [jax.grad(problem.objective)(jnp.array([m]), f * problem.start) for m, f in trials]
+        if not np.allclose(weights, weights[0], atol=0):
             raise InputError(
                 "the single-run algorithm needs an objective of the form constant * metric + cost(parameters)"
             )
@@ -172,9 +174,9 @@ class SingleRun:
     def _start(self, pending: int) -> _Path:
         values = jnp.asarray(self.problem.start)
         carry = jax.tree.map(lambda leaf: leaf[..., None], self._estimator(values).init())
-        count, slopes = jnp.zeros((), int), jnp.zeros((pending, len(values)))
+        count, slopes = jnp.zeros((), int), jnp.zeros((len(values), pending))
         return _Path(
-            values, carry, count, count, jnp.full(pending, jnp.inf), slopes, slopes[0], jnp.array(False)
+            values, carry, count, count, jnp.full(pending, jnp.inf), slopes, slopes[:, 0], jnp.array(False)
         )
 
     def _step(self, path: _Path, seed: Real, run: Real, stop: Real) -> _Path:
@@ -187,12 +189,15 @@ class SingleRun:
             path.carry, jax.tree.map(lambda leaf: leaf[..., 0, :], drawn), path.started
         )
         _, cost, gap, wait, sojourn = estimator.table(terms, jnp.ones(1))[..., 0]
-        earliest, free = jnp.argmin(path.due), jnp.argmax(path.due)
+        earliest, free = _first(path.due == path.due.min()), _first(jnp.isinf(path.due))
         going = (path.departed < stop * self.every) & ~path.overflowed
         # A start that a departure sets off is at the same instant but for rounding, and sees the new θ.
-        leaves = going & (path.due[earliest] <= (gap[0] + wait[0]) + 1e-11 * (gap[0] + sojourn[0]))
+        leaves = going & (path.due.min() <= (gap[0] + wait[0]) + 1e-11 * (gap[0] + sojourn[0]))
         starts = going & ~leaves
-        departed, total = path.departed + leaves, path.total + jnp.where(leaves, path.slopes[earliest], 0)
+        departed, total = (
+            path.departed + leaves,
+            path.total + jnp.where(leaves & earliest[None], path.slopes, 0).sum(axis=1),
+        )
         updates = leaves & (departed % self.every == 0)
         weight, direct = jax.grad(problem.objective, (0, 1))(jnp.ones(1), path.values)
         step = (
@@ -201,7 +206,7 @@ class SingleRun:
             * problem.sign
             * (weight * total / self.every + direct)
         )
-        place = jnp.arange(len(path.due)) == jnp.where(starts, free, earliest)
+        place = jnp.where(starts, free, earliest)
         due = jnp.where(
             starts,
             jnp.where(place, sojourn[0], path.due - gap[0]),
@@ -213,17 +218,23 @@ class SingleRun:
             started=path.started + starts,
             departed=departed,
             due=due,
-            slopes=path.slopes.at[free].set(jnp.where(starts, cost[1:], path.slopes[free])),
+            slopes=jnp.where(starts & free[None], cost[1:, None], path.slopes),
             total=jnp.where(updates, 0, total),
-            overflowed=path.overflowed | starts & jnp.isfinite(path.due[free]),
+            overflowed=path.overflowed | starts & ~free.any(),
         )
 
     def _advance(self, paths: _Path, seed: Real, runs: Real, first: Real, stop: Real) -> _Path:
-        return lax.while_loop(
-            lambda paths: jnp.any((paths.departed < stop * self.every) & ~paths.overflowed),
-            lambda paths: jax.vmap(self._step, (0, None, 0, None))(paths, seed, runs, stop),
-            paths,
-        )
+        def loop(paths: _Path, seed: Real, runs: Real, stop: Real) -> _Path:
+            return lax.while_loop(
+                lambda paths: jnp.any((paths.departed < stop * self.every) & ~paths.overflowed),
+                lambda paths: jax.vmap(self._step, (-1, None, 0, None), -1)(paths, seed, runs, stop),
+                paths,
+            )
+
+        # The runs go last, so that the processor's vectors lie along them.
+        arguments = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), paths), seed, runs, stop
+        paths = cpu.one_kernel(loop, *arguments) if self.runner.place.on_cpu else loop(*arguments)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), paths)
 
     def run(self, runs: int, updates: int) -> Trajectory:
         """The answer is the last θ, as in the paper. A table that overflows is enlarged, and the run redone."""
@@ -234,7 +245,7 @@ class SingleRun:
             return np.column_stack([path.values, path.overflowed])
 
         for pending in itertools.dropwhile(
-            lambda size: size <= getattr(self.experiment.model, "servers", 0), (*_PENDING, 2**14)
+            lambda size: size <= getattr(self.experiment.model, "servers", 0), _PENDING
         ):
             key = fingerprint(
                 [
@@ -249,7 +260,14 @@ class SingleRun:
                     pending,
                 ]
             )
-            groups = Groups(self.runner, runs, 64, self._advance, jax.device_get(self._start(pending)), key)
+            groups = Groups(
+                self.runner,
+                runs,
+                64,
+                self._advance,
+                jax.device_get(jax.jit(self._start, static_argnums=0)(pending)),
+                key,
+            )
             record = Record(groups, seed, snapshot)
             taken = record.extend(marks)
             if not taken[..., -1].any():
