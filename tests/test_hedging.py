@@ -76,3 +76,8 @@ def test_a_horizon_is_never_cut_short_in_silence():
     assert np.isnan(
         jax.jit(lambda model: pa.simulate(model, length=40, replications=64, steps=4))(model)["cost"]
     )
+
+
+def test_traces_run_once_whole():
+    model = hedging(0.0, None, pa.Trace(values=[4, 4]), pa.Trace(values=[2, 1]))
+    assert pa.estimate(model, method="none").metrics["backlog"].mean == pytest.approx((2 + 2 + 0.5) / 11)

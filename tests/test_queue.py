@@ -137,7 +137,8 @@ def test_the_derivative_of_the_late_probability(method):
     assert_near(result.metrics["late_probability"], late(1, 1.4, 1.5), cap=0.003)
     for name, step in zip(names, 1e-6 * np.eye(3), strict=False):
         slope = result.gradients["late_probability"][name]
-        assert_near(slope, (late(*([1, 1.4, 1.5, *step])) - late(*([1, 1.4, 1.5] - step))) / 2e-6, cap=0.015)
+        at = np.array([1, 1.4, 1.5])
+        assert_near(slope, (late(*at + step) - late(*at - step)) / 2e-6, cap=0.015)
         assert slope.method == ("smoothed" if method == "auto" else method)
 
 

@@ -40,7 +40,17 @@ def test_many_short_replications_in_heavy_traffic_reach_the_steady_state():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"replications": 1, "length": 50_000}, {"sampling": "antithetic"}, {"control_variates": True}],
+    [
+        {},
+        *(
+            pytest.param(o, marks=pytest.mark.slow)
+            for o in (
+                {"replications": 1, "length": 50_000},
+                {"sampling": "antithetic"},
+                {"control_variates": True},
+            )
+        ),
+    ],
     ids=["plain", "batch_means", "antithetic", "control_variates"],
 )
 def test_intervals_cover(options):
@@ -137,6 +147,7 @@ def test_compare_flags_a_discontinuous_model_and_a_wrong_rule():
     assert verdict(WrongRule).verdict["code"] == "rule_mismatch"
 
 
+@pytest.mark.slow
 def test_compare_seldom_raises_a_false_alarm():
     assert sum(not verdict(InventoryWithRule, seed).verdict["ok"] for seed in range(60)) <= 1
 
@@ -181,3 +192,18 @@ def test_a_sweep_pairs_its_differences():
     )
     assert_near(buffers.points[1]["differences"]["throughput"], 3 / 4 - 2 / 3, cap=0.01)
     assert pa.read_json(buffers.to_json()) == buffers
+
+
+def test_a_metric_that_stands_still_while_the_system_fills_does_not_end_the_warm_up():
+    """At first nobody is lost, nobody waits and nothing is blocked, whenever the run began."""
+    options = {"method": "none", "replications": 64, "length": 2000}
+    full = pa.estimate(mmm(1.25, capacity=200), metrics=["loss_probability"], **options)
+    assert_near(full.metrics["loss_probability"], 0.2, cap=0.03)
+    filled = pa.estimate(line([exp(1.0), exp(1.25)], 300), metrics=["blocked.s0"], **options)
+    assert_near(filled.metrics["blocked.s0"], 0.2, cap=0.03)
+    hall = mmm(0.9, 200)
+    found, exact = (
+        pa.estimate(hall, metrics=["waiting_time"], **options | {"method": m}) for m in ("none", "exact")
+    )
+    assert_near(found.metrics["waiting_time"], exact.metrics["waiting_time"].mean, cap=0.25)
+    assert found.run["warmup"] >= 1024 and not full.warnings + filled.warnings

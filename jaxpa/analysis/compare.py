@@ -129,7 +129,7 @@ def _verdict(
             message = f"{rule} and autodiff differ by {gap:.2g} on one path, so the rule has a fault."
             return {"ok": False, "code": "rule_mismatch", "message": message}
     advice = {
-        "disagrees": "The sample path probably jumps as the parameter moves; use finite_difference or likelihood_ratio.",
+        "disagrees": "The path probably jumps as the parameter moves; use finite_difference or likelihood_ratio.",
         "corner": "Events tie here, so the metric has a corner: differences average its two slopes.",
     }
     for code, text in advice.items():

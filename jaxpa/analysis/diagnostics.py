@@ -9,7 +9,7 @@ from ..engine.jobs import Job, Table
 from ..engine.runner import Runner
 from ..errors import InputError, Notice
 from ..models.base import Model, Ratio, flat_sources
-from .intervals import Sample, over_time, ratio_sample
+from .intervals import Sample, congestion_over_time, over_time, ratio_sample
 from .passes import Pass
 
 
@@ -64,13 +64,11 @@ def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice
 
 
 def still_rising(table: Table, ratios: Mapping[str, Ratio]) -> bool:
-    """Whether a metric climbed through all four quarters of the run, by a tenth or more."""
-    quarters = np.array([part.sum(axis=0) for part in np.array_split(table.profile, 4)])
-    for ratio in (ratio for ratio in ratios.values() if "runs" not in ratio.sides()[1]):
-        levels = np.abs(over_time(table, quarters, ratio))
-        if (np.diff(levels) > 0).all() and levels[-1] > 1.1 * levels[0]:
-            return True
-    return False
+    """Whether the congestion or a metric climbed through all four quarters of the run, by a tenth or more."""
+    table = table._replace(profile=np.array([part.sum(axis=0) for part in np.array_split(table.profile, 4)]))
+    series = [over_time(table, table.profile, r) for r in ratios.values() if "runs" not in r.sides()[1]]
+    levels = np.abs([congestion_over_time(table), *series])
+    return bool(((np.diff(levels) > 0).all(axis=1) & (levels[:, -1] > 1.1 * levels[:, 0])).any())
 
 
 def ties(each: Pass, job: Job, runner: Runner, length: int) -> list[Notice]:

@@ -75,9 +75,10 @@ class Experiment:
                 )
             return
         if fixed:
-            raise InputError(
-                "a trace can run out before a time is reached; use empirical to resample its values"
-            )
+            if length or self.warmup:
+                raise InputError("traces of up and down times run once, whole; leave out length and warmup")
+            self.length, self.skipped, self.steps = fixed * self.duration, 0, fixed
+            return
         if not 0 < self.duration < math.inf:
             raise InputError(f"a cycle's mean duration is {self.duration:g}; it must be positive and finite")
         self.length, self.skipped = length or _STEPS * self.duration, 0
@@ -141,14 +142,13 @@ class Experiment:
         """Instability that neither the loads nor the search for a warm-up has shown."""
         if self.model.fixed_length() or any(w.code == "unstable" for w in self.warnings + self.settling):
             return []
-        sign = self.model.divergence()
-        if self.model.bounded() or (sign is None and self.model.loads()):
+        if self.model.bounded() or not (
+            len(table.profile) < 4 or diagnostics.still_rising(table, each.ratios)
+        ):
             return []
-        if sign is not None and (sign not in each.ratios or len(table.profile) < 4):
-            # A throughput settles even while a queue explodes, so watch what was not asked for.
-            each = dataclasses.replace(each.values_only(), ratios={sign: self.available[sign]})
-        elif not diagnostics.still_rising(table, each.ratios):
+        if self.steady and self.model.loads():  # the search for a warm-up has watched the congestion
             return []
+        each = each.values_only() if self.job(each).backward else each
         metric = warmup.drift(each, runner, min(self.replications, 64), self.window)
         return [warmup.unstable(metric)] if metric else []
 

@@ -59,7 +59,7 @@ def ratio_sample(table: Table, ratio: Ratio, length: int) -> Sample:
         influence = (top - value * bottom) / total[0]
         influence[:, 1:] -= (bottom[:, :1] * slopes + influence[:, :1] * total[1:]) / total[0]
     sample = Sample(np.append(value, slopes), influence * (len(top) > 1))
-    return _controlled(sample, table.sums[:, len(table.columns) :, 0])
+    return _controlled(sample, table.sums[:, len(table.columns) : -1, 0])
 
 
 def _controlled(sample: Sample, controls: np.ndarray) -> Sample:
@@ -87,3 +87,11 @@ def over_time(table: Table, segments: np.ndarray, ratio: Ratio) -> np.ndarray:
     top, bottom = sides(ratio, table.columns, segments[..., None], 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return (top / bottom)[:, 0]
+
+
+def congestion_over_time(table: Table) -> np.ndarray:
+    return table.profile[:, -1] / np.maximum(table.profile[:, 0], 1)
+
+
+def congestion_sample(table: Table) -> Sample:
+    return Sample.of_values(table.sums[:, -1:, 0] / table.sums[:, :1, 0])

@@ -17,7 +17,7 @@ from ..engine.runner import Runner
 from ..errors import Notice
 from ..estimators.base import output_shapes
 from ..models.base import Ratio
-from .intervals import over_time, ratio_sample
+from .intervals import congestion_over_time, congestion_sample, over_time, ratio_sample
 from .passes import SCORED, Pass
 
 _FIRST = 32
@@ -25,6 +25,8 @@ _TOLERANCE = 0.25  # of the final standard error
 _QUIET_LEVELS = 3
 _DRIFT_FROM = 2**14
 _SHORTEST_WINDOW = 64
+_CONGESTION = "the work or stock in the system"
+_CONGESTION_TOLERANCE = 0.01
 
 
 class Warmup(NamedTuple):
@@ -69,6 +71,15 @@ def _measure(
             tolerance.append(np.maximum(_TOLERANCE * final, floor))
             values[metric] = sample.means[0]
             names += [metric, *(f"the derivative of {metric} in {name}" for name in each.point.names)]
+    present = congestion_sample(early)
+    difference = present.minus(congestion_sample(late))
+    bias.append(np.abs(difference.means))
+    error.append(difference.stderr())
+    tolerance.append(
+        _CONGESTION_TOLERANCE * (np.abs(present.means) + present.stderr() * pilots**0.5) + 1e-300
+    )
+    values[_CONGESTION] = present.means[0]
+    names.append(_CONGESTION)
     flat = [np.nan_to_num(np.concatenate(part)) for part in (bias, error, tolerance)]
     return _Level(flat[0], flat[1], flat[2], values, names)
 
@@ -95,8 +106,9 @@ def drift(each: Pass, runner: Runner, replications: int, window: int) -> str | N
     ratios = {metric: ratio for metric, ratio in each.ratios.items() if "runs" not in ratio.sides()[1]}
     ends = [2 * _DRIFT_FROM >> k for k in (4, 3, 2, 1, 0)]
     table = runner.run(each.job((0, *ends), replications, window), "looking for drift")
-    levels = [over_time(table, table.profile, ratio) for ratio in ratios.values()]
-    return _growing([dict(zip(ratios, values, strict=True)) for values in zip(*levels, strict=True)])
+    levels = {metric: over_time(table, table.profile, ratio) for metric, ratio in ratios.items()}
+    levels[_CONGESTION] = congestion_over_time(table)
+    return _growing([dict(zip(levels, values, strict=True)) for values in zip(*levels.values(), strict=True)])
 
 
 def curve(

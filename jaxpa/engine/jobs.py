@@ -25,7 +25,7 @@ SOBOL_DIMENSIONS = 4096
 class Table(NamedTuple):
     """Totals over the measured steps, in independent units: the raw material of every interval."""
 
-    columns: list[str]  # control variates follow them
+    columns: list[str]  # the control variates follow them, and last the model's congestion
     sums: np.ndarray  # [unit, column, value and directions]
     profile: np.ndarray  # [measured segment, column]: the values, summed over all replications
     seconds: float = 0.0
@@ -47,7 +47,7 @@ class Job:
     keep: bool = False  # never pool replications into one unit
 
     def columns(self) -> int:
-        return len(self.plan.columns()) + (len(flat_sources(self.model)) if self.plan.controls else 0)
+        return len(self.plan.columns()) + (len(flat_sources(self.model)) if self.plan.controls else 0) + 1
 
     def batched(self) -> bool:
         """A lone replication's units are its segments: batch means."""

@@ -39,7 +39,7 @@ def _run(
     length, warmup, steps = sizes
     fixed, duration = model.fixed_length(), model.step_duration()
     length = fixed if length is None else length
-    if duration is None:
+    if duration is None or fixed:
         warmup = check_whole("warmup", warmup, 0, LENGTH)
         steps = warmup + check_whole("length", length, 1, (fixed or LENGTH) - warmup)
     else:

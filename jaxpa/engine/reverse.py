@@ -114,7 +114,7 @@ def sweep(loop: Loop, state: Tree, adjoint: Tree, span: Real, blocks: int) -> tu
         )
 
     sums = [jnp.zeros((*shape, loop.width), loop.wide) for shape in shapes]
-    _, sums, starts = lax.fori_loop(0, used, forward_block, (state, sums, _stack_of(state, blocks)))
+    last, sums, starts = lax.fori_loop(0, used, forward_block, (state, sums, _stack_of(state, blocks)))
     gradient = jax.tree.map(lambda seed: jnp.zeros((*seed.shape, count, loop.width), loop.wide), no_seeds)
     adjoint, gradient = lax.fori_loop(0, used, backward_block, (adjoint, gradient))
     gradient = gradient._replace(start={i: jnp.where(first == 0, adjoint[i], 0) for i in gradient.start})
@@ -125,4 +125,5 @@ def sweep(loop: Loop, state: Tree, adjoint: Tree, span: Real, blocks: int) -> tu
     derivatives = jnp.pad(jnp.einsum("ps,scr->cpr", seeds, by_seed), ((1, 0), (0, 0), (0, 0)))
     steps = jnp.full(loop.width, jnp.maximum(stop - jnp.maximum(first, measured), 0), loop.wide)
     values = jnp.concatenate([each.reshape(-1, 1, loop.width) for each in [steps, *sums]])
-    return adjoint, jnp.concatenate([values, derivatives], axis=1)
+    table = jnp.concatenate([values, derivatives], axis=1)
+    return adjoint, loop.with_extras(table, jnp.zeros((0, loop.width), loop.wide), last)

@@ -106,10 +106,12 @@ class Loop:
             jnp.zeros((estimator.control_count(), self.width), self.wide),
         )
         carry, sums, controls = lax.fori_loop(0, -((first - stop) // self.block), next_block, running)
-        table = self._table(sums, stop - first)
-        return carry, jnp.concatenate(
-            [table, jnp.pad(controls[:, None], ((0, 0), (0, table.shape[1] - 1), (0, 0)))]
-        )
+        return carry, self.with_extras(self._table(sums, stop - first), controls, carry["state"])
+
+    def with_extras(self, table: jax.Array, controls: jax.Array, state: Tree) -> jax.Array:
+        """Append the columns that have no derivative: the controls, and the last congestion times the steps."""
+        extras = jnp.concatenate([controls, (self.estimator.congestion(state) * table[0, 0])[None]])
+        return jnp.concatenate([table, jnp.pad(extras[:, None], ((0, 0), (0, table.shape[1] - 1), (0, 0)))])
 
     def _scan(self, step: Callable[..., Tree], carry: Tree, first: Real, size: int) -> tuple[Tree, Tree]:
         drawn = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), self.draw(first, size))

@@ -205,5 +205,8 @@ class Estimator:
     def control_count(self) -> int:
         return len(flat_sources(self.model)) if self.plan.controls else 0
 
+    def congestion(self, state: list) -> jax.Array:
+        return across(lambda one: self.cast(self.model.congestion(self.unpack(one))))(state)
+
     def finished(self, carry: dict[str, Tree]) -> jax.Array:
         return across(lambda state: jnp.asarray(self.model.finished(self.unpack(state))))(carry["state"])

@@ -29,6 +29,7 @@ from .line_chain import LineChain
 _FIRST_CUTOFFS = (6, 10)
 _LARGEST_CUTOFF = 5000
 _WORST_ACCEPTED = 0.02
+_HOPELESS_EDGE = 3e-3  # with this much probability at the largest cutoff that fits, do not wait to find out
 Values = dict[str, np.ndarray]  # by metric: the value and then the derivatives
 
 
@@ -96,6 +97,9 @@ def _converge(
         )
         dimension = math.log(len(wider.states) / len(chain.states)) / math.log(cutoff / chain.cutoff)
         room = cutoff * ((0.9 * limits.EXACT_STATES / len(wider.states)) ** (1 / max(dimension, 1)) - 1)
+        decay = min(max(wider.edge_mass, 1e-300) / max(chain.edge_mass, 1e-300), 1)
+        if room < cutoff and wider.edge_mass * decay ** (max(room, 0) / stride) > _HOPELESS_EDGE:
+            raise TooManyStates
         chain, values, weight = wider, better, lighter
         cutoff += math.ceil(max(min(needed, 0.6 * cutoff, room), 2))
         if room < 2 and tolerance < error <= _WORST_ACCEPTED:

@@ -95,9 +95,12 @@ class Model(Part):
         """Whether the state cannot grow without limit, so that a long rise is no sign of instability."""
         return False
 
-    def divergence(self) -> str | None:
-        """The metric that would show it, if the model can be unstable although all loads are below 1."""
-        return None
+    def congestion(self, state: Tree) -> Real:
+        """A number that must settle in the steady state, such as the work present.
+
+        Metrics alone can mislead: while a large buffer fills, they stand still at the wrong value.
+        """
+        return 0.0
 
     def bias(self, method: str, metric: str, path: str) -> str | None:
         """Why `method` is biased for `metric` in the input at `path`, if the recursion makes it so."""

@@ -43,6 +43,9 @@ class JumpModel(Model):
         pairs = zip(jax.tree.leaves(state), jax.tree.leaves(self.init()), strict=True)
         return sum(jnp.abs(now - first) for now, first in pairs)
 
+    def congestion(self, state: Tree) -> Real:
+        return self.size(state)
+
     def sources(self) -> Sources:
         return {"event": Uniform(low=0.0, high=1.0)}
 

@@ -121,6 +121,11 @@ class EventGraph(Model):
     def fixed_length(self) -> int | None:
         return super().fixed_length() if self._repeats() else 1
 
+    def congestion(self, state: Tree) -> Real:
+        """How many of the first tokens have been used up."""
+        used = [rows.each(lambda time: 1.0 * (time != state.origin), past) for past in state.history.values()]
+        return sum(map(rows.total, used), 0.0)
+
     def init(self) -> Tree:
         depths: dict[str, int] = {}
         for arc in self.arcs:

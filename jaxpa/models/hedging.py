@@ -88,8 +88,8 @@ class Hedging(Model):
             )
         }
 
-    def divergence(self) -> str | None:
-        return None if self.switch_time is None else "cost"
+    def congestion(self, state: Tree) -> Real:
+        return state.surplus
 
     def step_duration(self) -> Real:
         return self.up.expectation() + self.down.expectation()

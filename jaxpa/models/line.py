@@ -122,8 +122,13 @@ class Line(Model):
             for s in self.stations
         }
 
-    def divergence(self) -> str | None:
-        return "sojourn_time" if self.arrivals is not None and self._blocks() else None
+    def bounded(self) -> bool:
+        return self.arrivals is None
+
+    def congestion(self, state: Tree) -> Real:
+        # Without arrivals, an unlimited buffer may fill for ever while every metric settles.
+        counts = [self.arrivals is not None or station.buffer is not None for station in self.stations]
+        return rows.total(rows.each(jnp.multiply, state.stays, rows.constant(counts)))
 
     def _each_window(self, function: Callable[..., Tree], *arguments: Row) -> Row:
         return rows.each(function, rows.constant(self._buffers()), *arguments)

@@ -160,9 +160,6 @@ class Network(JumpModel):
             for station, members in self._stations().items()
         }
 
-    def divergence(self) -> str | None:
-        return "wip" if len(self._stations()) < len(self.classes) else None
-
     def bias(self, method: str, metric: str, path: str) -> str | None:
         for job in self.classes if method == "likelihood_ratio" else ():
             for name, probability in (job.next or {}).items():

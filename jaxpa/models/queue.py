@@ -93,6 +93,9 @@ class Queue(Model):
     def bounded(self) -> bool:
         return self.capacity is not None
 
+    def congestion(self, state: Tree) -> Real:
+        return rows.total(rows.each(lambda time: later(time, 0.0), state.free))
+
     def smoothed(self) -> Self | None:
         return self._with(_smooth=True) if self.wait_limit is not None and self.arrivals.continuous else None
 

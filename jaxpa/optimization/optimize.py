@@ -1,6 +1,7 @@
 """`optimize`: many independent searches, their common optimum, and a fresh estimate there."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -33,6 +34,7 @@ from .transforms import scale_free
 _ITERATIONS = 600
 _EXTENSIONS = 2
 _BATCH = 32
+_CUSTOMERS = 100_000  # of a single run
 _STEPS = 256
 _DRIFT = 0.005  # relative to a parameter: a smaller movement counts as settled
 _SPREAD = 0.03
@@ -102,7 +104,7 @@ def _search(
 def _unsettled(problem: Problem, path: Trajectory) -> str | None:
     """Why the search cannot be said to have converged."""
     answers, runs = Sample.of_values(path.answer), len(path.answer)
-    size = np.maximum(np.abs(answers.means), 0.05 * problem.scale)
+    size = problem.sizes(answers.means)
     drift = Sample.of_values(path.late - path.early)
     for p, name in enumerate(problem.names):
         if abs(drift.means[p]) > max(_DRIFT * size[p], 3.5 * drift.stderr()[p]):
@@ -130,9 +132,9 @@ def _assess(
     return experiment, found.metrics(), objective, found.warnings() + shortfall
 
 
-def _limits_reached(problem: Problem, path: Trajectory, active: np.ndarray, iterations: int) -> list[str]:
+def _limits_reached(problem: Problem, path: Trajectory, active: np.ndarray) -> list[str]:
     reasons = []
-    if path.failed.max() > 0.05 * iterations:
+    if path.failed.max() > 0.05 * path.iterations[-1]:
         reasons.append("the gradient was often NaN or infinite; check the objective and narrow the bounds")
     if problem.load(path.answer.mean(axis=0).tolist()) > LOAD_LIMIT - 0.002:
         reasons.append(
@@ -141,6 +143,52 @@ def _limits_reached(problem: Problem, path: Trajectory, active: np.ndarray, iter
     for face in np.flatnonzero(active[: len(problem.runaway)] & problem.runaway):
         reasons.append(f"it ran off to {problem.labels[face]}; give that parameter bounds")
     return reasons
+
+
+def _behaviour(search: Search) -> list[float]:
+    """Tells one Optax optimizer from another by what it does, since its settings are hidden in closures."""
+    x, updates = jnp.ones(len(search.scale)), []
+    state = search.optimizer.init(x)
+    for k in range(3):
+        update, state = search.optimizer.update(x * math.cos(k), state, x)
+        updates.append(float(jnp.asarray(update)[0]))
+    return updates
+
+
+def _in_batches(search: Search, runner: Runner, runs: int, iterations: int | None) -> tuple[Trajectory, dict]:
+    job = search.job
+    key = fingerprint(
+        [job.key(), search.problem.key(), search.spsa, iterations, job.replications, _behaviour(search)]
+    )
+    stages = drive(search, runner, key, runs, iterations or _ITERATIONS)
+    for path in itertools.islice(stages, 1 if iterations else 1 + _EXTENSIONS):
+        if not _unsettled(search.problem, path):
+            break
+    copies = 2 * len(job.plan.supports) if job.plan.method == "finite_difference" else 1
+    simulated = runs * path.iterations[-1] * job.replications * job.marks[-1] * copies
+    return path, {
+        "method": "spsa" if search.spsa else job.plan.method,
+        "batch": job.replications,
+        "simulated": simulated,
+    }
+
+
+def _along_one_path(
+    problem: Problem,
+    experiment: Experiment,
+    runner: Runner,
+    runs: int,
+    updates: int | None,
+    every: int | None,
+    gain: Any,
+) -> tuple[Trajectory, list[Notice], dict]:
+    for each in np.ravel(1.0 if gain is None else gain):
+        check_real("gain", each, above=0)
+    every = check_whole("update_every", 1 if every is None else every, 1, 10**9)
+    updates = updates or max(_CUSTOMERS // every, 100)
+    algorithm = SingleRun(problem, experiment, every, gain, runner)
+    facts = {"method": "single_run", "update_every": every, "gain": algorithm.gain.tolist()}
+    return algorithm.run(runs, updates), [], facts | {"simulated": runs * updates * every}
 
 
 @host
@@ -181,77 +229,35 @@ def optimize(
     if not single_run and (update_every, gain) != (None, None):
         raise InputError("update_every and gain belong to the single-run algorithm; add single_run")
     runs, batch = check_whole("runs", runs, 2, 2**16), check_whole("batch", batch, 1, 2**16)
-    given = (
-        None
-        if iterations is None
-        else check_whole("iterations", iterations, 4, 10**9 if single_run else 2**24)
-    )
+    if iterations is not None:
+        iterations = check_whole("iterations", iterations, 4, 10**9 if single_run else 2**24)
+    if single_run and (optimizer is not None or method not in ("auto", "ipa")):
+        raise InputError(
+            "the single-run algorithm has its own steps and uses IPA; leave out optimizer and method"
+        )
     steady = single_run or (settings.warmup is None and study.model.fixed_length() is None)
     problem, runner = Problem(study, steady), settings.runner(study.model)
     experiment = Experiment(problem.study.point(), settings, problem.metrics)
     Experiment(experiment.point, settings, metrics)  # refuse an unknown metric before the search, not after
-    facts: dict[str, Any]
     if single_run:
-        if optimizer is not None or method not in ("auto", "ipa"):
-            raise InputError(
-                "the single-run algorithm has its own steps and uses IPA; leave out optimizer and method"
-            )
-        for each in np.ravel(1.0 if gain is None else gain):
-            check_real("gain", each, above=0)
-        every = check_whole("update_every", 1 if update_every is None else update_every, 1, 10**9)
-        total = given or max(100_000 // every, 100)
-        algorithm = SingleRun(problem, experiment, every, gain, runner)
-        path, notices = algorithm.run(runs, total), list[Notice]()
-        reason = _unsettled(problem, path)
-        facts = {
-            "method": "single_run",
-            "update_every": every,
-            "gain": algorithm.gain.tolist(),
-            "simulated": runs * total * every,
-        }
+        path, notices, facts = _along_one_path(
+            problem, experiment, runner, runs, iterations, update_every, gain
+        )
     else:
-        total = given or _ITERATIONS
-        search, notices = _search(problem, experiment, method, optimizer, total, batch, runner)
-        key = fingerprint(
-            [
-                search.job.key(),
-                problem.text,
-                study.minimize,
-                study.maximize,
-                problem.region,
-                search.spsa,
-                total,
-                batch,
-                _describe(optimizer),
-            ]
+        search, notices = _search(
+            problem, experiment, method, optimizer, iterations or _ITERATIONS, batch, runner
         )
-        paths = drive(search, runner, key, runs, total)
-        for _ in range(1 if given else 1 + _EXTENSIONS):
-            path = next(paths)
-            if not (reason := _unsettled(problem, path)):
-                break
-        total, copies = (
-            path.iterations[-1],
-            2 * len(search.job.plan.supports) if search.job.plan.method == "finite_difference" else 1,
-        )
-        simulated = runs * total * search.job.replications * search.job.marks[-1] * copies
-        facts = {
-            "method": "spsa" if search.spsa else search.job.plan.method,
-            "batch": search.job.replications,
-            "simulated": simulated,
-        }
+        path, facts = _in_batches(search, runner, runs, iterations)
     best = Sample.of_values(path.answer)
-    active = problem.active(
-        best.means, 1e-3 * np.maximum(np.abs(best.means), 0.05 * problem.scale) + 2 * best.stderr()
-    )
-    for text in ([reason + "; raise iterations"] if reason else []) + _limits_reached(
-        problem, path, active, total
-    ):
-        notices.append(Notice("not_converged", f"the search has not settled: {text}"))
+    active = problem.active(best.means, 1e-3 * problem.sizes(best.means) + 2 * best.stderr())
+    reasons = _limits_reached(problem, path, active)
+    if reason := _unsettled(problem, path):
+        reasons.append(f"{reason}; raise iterations")
+    notices += [Notice("not_converged", f"the search has not settled: {text}") for text in reasons]
     assessed, values, objective, warnings = _assess(problem, metrics or (), best.means, settings, runner)
     facts |= {
         "runs": runs,
-        "iterations": total,
+        "iterations": path.iterations[-1],
         "objective": problem.text,
         "goal": "minimize" if problem.sign > 0 else "maximize",
     }
@@ -267,15 +273,3 @@ def optimize(
         warnings=notices + warnings,
         run=assessed.facts(runner) | facts,
     )
-
-
-def _describe(optimizer: Any) -> Any:
-    """Tells one Optax optimizer from another by what it does, since its settings are hidden in closures."""
-    if optimizer is None:
-        return None
-    x, updates = jnp.ones(1), []
-    state = optimizer.init(x)
-    for k in range(3):
-        update, state = optimizer.update(x * math.cos(k), state, x)
-        updates.append(float(update[0]))
-    return updates

@@ -76,6 +76,10 @@ class Problem:
         if not self.metrics:
             raise InputError(f"the objective ({self.text}) holds no metric; choose from: {', '.join(known)}")
 
+    def key(self) -> list[Any]:
+        """What tells one problem from another in a checkpoint."""
+        return [self.study.model, self.study.minimize, self.study.maximize, self.region]
+
     def named(self, values: Real) -> dict[str, Real]:
         return dict(zip(self.names, values, strict=True))
 
@@ -191,6 +195,10 @@ class Problem:
                 "widen them, or give a warmup to optimize a finite run"
             )
         return x
+
+    def sizes(self, values: np.ndarray) -> np.ndarray:
+        """What a relative error in each parameter is relative to, also near zero."""
+        return np.maximum(np.abs(values), 0.05 * self.scale)
 
     def active(self, values: np.ndarray, margin: np.ndarray) -> np.ndarray:
         """The faces within `margin` of a point."""

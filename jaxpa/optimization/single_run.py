@@ -247,19 +247,7 @@ class SingleRun:
         for pending in itertools.dropwhile(
             lambda size: size <= getattr(self.experiment.model, "servers", 0), _PENDING
         ):
-            key = fingerprint(
-                [
-                    problem.study.model,
-                    problem.text,
-                    problem.study.minimize,
-                    problem.study.maximize,
-                    problem.region,
-                    self.gain,
-                    self.every,
-                    updates,
-                    pending,
-                ]
-            )
+            key = fingerprint([problem.key(), self.gain, self.every, updates, pending])
             groups = Groups(
                 self.runner,
                 runs,
