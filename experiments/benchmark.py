@@ -5,7 +5,6 @@ so that a busy machine slows them alike. Compile time is apart. Peers come with 
 """
 
 import argparse
-import contextlib
 import os
 import platform
 import subprocess
@@ -210,27 +209,14 @@ def cores(scale: float, rounds: int) -> None:
         "M/M/1": (mmm(0.5), ["service.mean"], 6e7),
         "open line of 5": (line([1.0] * 5, gap=2.0), means_of(5), 1.2e7),
     }
-    everyone = os.sched_getaffinity(0)
-
-    def on(count: int, side: Timed) -> Timed:
-        def run() -> tuple[float, list[float]]:
-            for thread in os.listdir("/proc/self/task"):  # XLA's own threads too
-                with contextlib.suppress(ProcessLookupError):
-                    os.sched_setaffinity(int(thread), sorted(everyone)[:count])
-            return side()
-
-        return run
-
     for name, (model, parameters, steps) in cases.items():
         sides = {
-            str(n): on(
-                n, ours(model, "sojourn_time", parameters, steps * scale, replications=1024, threads=n)
-            )
+            str(n): ours(model, "sojourn_time", parameters, steps * scale, replications=1024, threads=n)
             for n in (2, 1)
         }
         two, one = (speed for speed, _, _ in race(sides, rounds).values())
         rows.append([name, f"{one:.3g}", f"{two:.3g}", f"{two / one:.2f}"])
-    table("Cores", ["model", "one, million customers/s", "two", "ratio"], rows)
+    table("Threads, one to a core", ["model", "one, million customers/s", "two", "ratio"], rows)
 
 
 def _command(*arguments: object, **environment: str) -> tuple[float, float, str]:
@@ -296,7 +282,7 @@ def startup(scale: float, rounds: int) -> None:
         cold = _command(*small, JAXPA_CACHE_DIR=cache)[0]
         times = [
             [_command(*small, JAXPA_CACHE_DIR=cache)[0], _command("-c", "import jax")[0]]
-            for _ in range(rounds)
+            for _ in range(min(rounds, 4))
         ]
     warm, importing = np.min(times, axis=0)
     table(
@@ -320,7 +306,7 @@ def main() -> None:
     if len(options.parts) == 1:
         if options.parts[0] in ONE_CORE:  # before JAX starts its threads
             os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-        PARTS[options.parts[0]](*((0.05, 1) if options.quick else (1.0, 12)))
+        PARTS[options.parts[0]](*((0.05, 1) if options.quick else (1.0, 10)))
         return
     print(f"Python {platform.python_version()}, JAX {version('jax')}, {os.cpu_count()} cores")
     for part in options.parts or PARTS:

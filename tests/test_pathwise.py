@@ -1,5 +1,7 @@
 """IPA, forward autodiff and reverse autodiff on every single replication of random models, with ties."""
 
+from typing import ClassVar
+
 import numpy as np
 import pytest
 from helpers import exp, hedging, line
@@ -110,6 +112,8 @@ def test_the_two_derivations_are_independent(monkeypatch):
     """Spoil all that IPA differentiates with: IPA must change, and autodiff must not."""
 
     class Spoiled(pa.Exponential):
+        powers: ClassVar[dict] = {}
+
         def partials(self, u, table=None):
             return {"mean": 0 * u}
 

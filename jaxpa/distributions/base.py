@@ -15,6 +15,8 @@ class Distribution(Node):
     continuous: ClassVar[bool] = True  # no value has a probability of its own
     random: ClassVar[bool] = True
     jumps: ClassVar[bool] = False  # a draw is discontinuous in the parameters
+    # A draw is proportional to this power of some parameters. Their partial then needs no pass of its own.
+    powers: ClassVar[dict[str, int]] = {}
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         """The inverse distribution function. `table`, from `tabulate`, makes many draws cheaper."""

@@ -4,7 +4,7 @@
 therefore solves it once for a table of the quantile's logarithm.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -125,6 +125,8 @@ def _unit_log_density(shape: Real, x: Real) -> Real:
 
 
 class _GammaFamily(Distribution):
+    powers: ClassVar[dict[str, int]] = {"scale": 1, "mean": 1}
+
     def _shape_and_scale(self) -> tuple[Real, Real]:
         raise NotImplementedError
 

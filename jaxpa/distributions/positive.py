@@ -1,6 +1,7 @@
 """Distributions with a tail to infinity."""
 
 import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ class Exponential(Distribution):
 
     mean: Real = None
     rate: Real = None
+    powers: ClassVar[dict[str, int]] = {"mean": 1, "rate": -1}
 
     def check(self) -> None:
         if (self.mean is None) == (self.rate is None):
@@ -58,15 +60,18 @@ class Exponential(Distribution):
         return self.expectation() ** 2
 
 
-class Weibull(Distribution):
-    """Weibull times, with P(X > x) = exp(-(x / scale) ** shape)."""
-
+class _ShapeAndScale(Distribution):
     shape: Real
     scale: Real
+    powers: ClassVar[dict[str, int]] = {"scale": 1}
 
     def check(self) -> None:
         check_real("shape", self.shape, above=0)
         check_real("scale", self.scale, above=0)
+
+
+class Weibull(_ShapeAndScale):
+    """Weibull times, with P(X > x) = exp(-(x / scale) ** shape)."""
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         return self.scale * jnp.exp(log(unit_exponential(as_float(u))) / self.shape)
@@ -151,15 +156,8 @@ class Lognormal(Distribution):
         return self.expectation() ** 2 * jnp.expm1(self.sigma**2) if self.mean is None else self.sd**2
 
 
-class Pareto(Distribution):
+class Pareto(_ShapeAndScale):
     """Pareto times, with P(X > x) = (scale / x) ** shape from `scale` on."""
-
-    shape: Real
-    scale: Real
-
-    def check(self) -> None:
-        check_real("shape", self.shape, above=0)
-        check_real("scale", self.scale, above=0)
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         return self.scale * jnp.exp(unit_exponential(as_float(u)) / self.shape)

@@ -27,6 +27,8 @@ def compiler_options() -> dict[str, Any]:
     """Options that this jaxlib accepts. They raise under an outer `jit`, so only the host level uses them."""
     options = {
         "xla_cpu_prefer_vector_width": 512,
+        # Threads share out whole tiles; XLA's own splitting of each small operation only costs time.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         # Leave sums to XLA's own loops: a library call cannot be part of the one kernel.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     }
@@ -60,8 +62,10 @@ def barrier(value: jax.Array) -> jax.Array:
     return call(inlineable="false")(lambda x: x)(value) if call else lax.optimization_barrier(value)
 
 
-def one_kernel(loop: Callable[..., Tree], *arguments: Tree) -> Tree:
-    """Call `loop`, compiled as one kernel."""
+def one_kernel(
+    loop: Callable[..., Tree], *arguments: Tree, otherwise: Callable[..., Tree] | None = None
+) -> Tree:
+    """Call `loop`, compiled as one kernel. If it cannot be, call `otherwise`, which must give the same."""
     if not (xla_metadata_call := _metadata_call()):
         return loop(*arguments)
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*arguments)
@@ -79,6 +83,8 @@ def one_kernel(loop: Callable[..., Tree], *arguments: Tree) -> Tree:
     if compiler_options() and _SUPPORTED.issuperset(_primitives(closed.jaxpr)):
         call = xla_metadata_call(xla_cpu_small_call="true", inlineable="false")(run_and_touch)
         results = lax.optimization_barrier(call(*operands))[0]
+    elif otherwise is not None:
+        return otherwise(*arguments)
     else:
         results = run(*operands)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

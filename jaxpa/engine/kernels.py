@@ -47,7 +47,7 @@ def shape_for(model: Model, plan: Plan, backward: bool, steps: int, on_cpu: bool
             min(power_of_two(2 * steps - 1, 1, 16), 16)
         )
     width = min(power_of_two(2**16 / cost, 16, 64), power_of_two(2**23 / cost, 1, 64))
-    block = power_of_two(2**14 / (width * sources), 4, 32)
+    block = power_of_two(2**14 / (width * sources), 16 if backward else 4, 32)  # deeper: fewer states to keep
     if steps <= 16:  # a project network fires once: spend the cache on replications instead
         return width * min(block, 16), Tuning(1, one_kernel=True)
     return width, Tuning(block, one_kernel=True)

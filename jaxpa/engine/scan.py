@@ -43,14 +43,16 @@ def start(estimator: Estimator, width: int) -> Tree:
     return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, width)), estimator.init())
 
 
+def _plain_call(loop: Callable[..., Tree], *arguments: Tree, otherwise: object = None) -> Tree:
+    return loop(*arguments)
+
+
 class Loop:
     """An estimator on the streams of one tile."""
 
     def __init__(self, estimator: Estimator, streams: Streams, tuning: Tuning) -> None:
         self.estimator, self.streams, self.block = estimator, streams, tuning.block
-        self.call: Callable[..., Tree] = (
-            cpu.one_kernel if tuning.one_kernel else lambda loop, *args: loop(*args)
-        )
+        self.call: Callable[..., Tree] = cpu.one_kernel if tuning.one_kernel else _plain_call
         self.hints = functools.partial(honoured, cpu.barrier if tuning.one_kernel else None)
         self.keys = estimator.sampler.keys(streams)
         self.width = len(streams.replications)
@@ -90,11 +92,11 @@ class Loop:
 
             return lax.fori_loop(0, count, one, (carry, sums))
 
-        def next_block(i: Real, running: Tree) -> Tree:
+        def next_block(call: Callable[..., Tree], i: Real, running: Tree) -> Tree:
             carry, sums, controls = running
             begin = first + i * self.block
             drawn, count = self.draw(begin, self.block), jnp.minimum(self.block, stop - begin)
-            carry, more = self.call(scan_block, carry, zeros(terms) if narrow else sums, drawn, begin, count)
+            carry, more = call(scan_block, carry, zeros(terms) if narrow else sums, drawn, begin, count)
             if estimator.plan.controls:
                 used = (jnp.arange(self.block) < count)[None, :, None]
                 controls += jnp.where(used, estimator.centred(drawn), 0).sum(axis=1)
@@ -105,7 +107,15 @@ class Loop:
             zeros(terms, self.wide),
             jnp.zeros((estimator.control_count(), self.width), self.wide),
         )
-        carry, sums, controls = lax.fori_loop(0, -((first - stop) // self.block), next_block, running)
+
+        def all_blocks(call: Callable[..., Tree], running: Tree) -> Tree:
+            return lax.fori_loop(
+                0, -((first - stop) // self.block), functools.partial(next_block, call), running
+            )
+
+        # Draws and steps together make the fastest kernel. Failing that, the steps alone may still make one.
+        whole, steps_only = (functools.partial(all_blocks, call) for call in (_plain_call, self.call))
+        carry, sums, controls = self.call(whole, running, otherwise=steps_only)
         return carry, self.with_extras(self._table(sums, stop - first), controls, carry["state"])
 
     def with_extras(self, table: jax.Array, controls: jax.Array, state: Tree) -> jax.Array:

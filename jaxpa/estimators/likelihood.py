@@ -50,7 +50,7 @@ class LikelihoodRatio(Directional):
                 return self.cast(
                     self.differentiate(lambda model: model.log_likelihood(now, draws), seeds)
                 ), 0.0
-            by_rate = self.model.scores(now, draws)
+            by_rate = drawn["by_rate"]
             return self.cast(sum(by_rate[event] * drate for event, drate in seeds.rates.items())), 0.0
         score = kept = self.cast(0.0)
         for group, terms in zip(self.sampler.groups, self.chain(bundle, seeds, drawn["scores"]), strict=True):
@@ -84,6 +84,10 @@ class LikelihoodRatio(Directional):
         )
         turnover = (index + 1) % jnp.maximum(window, 1) == 0
 
+        if isinstance(model := self.model, JumpModel):  # all directions share the scores of the rates
+            scores = across(lambda now, x: model.scores(self.unpack(now), self.sampler.assemble(x, index)))
+            drawn = drawn | {"by_rate": scores(carry["state"], drawn["values"])}
+
         def carry_on(bundle: Bundle, seeds: Seeds, sums: tuple[Real, ...]) -> Tree:
             score, kept = across(functools.partial(self._score, bundle, seeds, index=index))(
                 carry["state"], drawn
@@ -108,5 +112,5 @@ class LikelihoodRatio(Directional):
             bundle.map(functools.partial(carry_on, bundle), sums)
             for bundle, sums in zip(self.bundles, carry["scores"], strict=True)
         ]
-        scores, dtotals = map(list, zip(*results, strict=True))
-        return {"state": state, "scores": scores}, (totals, dtotals)
+        sums, dtotals = map(list, zip(*results, strict=True))
+        return {"state": state, "scores": sums}, (totals, dtotals)

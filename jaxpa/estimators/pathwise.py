@@ -24,7 +24,8 @@ class Pathwise(Directional):
     def __init__(self, plan: Plan, inputs: Inputs, together: bool = False) -> None:
         super().__init__(plan, inputs, together)
         self.first = self.pack(self.model.init())
-        self.live = [self._live(bundle) for bundle in self.bundles]
+        found = [self._prune(bundle) for bundle in self.bundles]
+        self.bundles, self.live = [bundle for bundle, _ in found], [live for _, live in found]
 
     def rule(
         self,
@@ -38,7 +39,7 @@ class Pathwise(Directional):
     ) -> Tree:
         """One replication's next perturbation and the derivatives of its totals, both linear."""
         full = [dstate.get(i, jnp.zeros_like(leaf)) for i, leaf in enumerate(self.first)]
-        changes = self.chain(bundle, seeds, drawn["partials"])
+        changes = self.chain(bundle, seeds, self._all_partials(drawn))
         draws, ddraws = self.sampler.assemble(drawn["values"], index), self.sampler.assemble(changes, index)
         if self.plan.method == "ipa":
             d = Perturbation(self.tangent_model(seeds), self.structure.unflatten(full), ddraws)
@@ -56,8 +57,12 @@ class Pathwise(Directional):
         del draws["index"], ddraws["index"]
         return self.differentiate(plain, seeds, (state, draws), (full, jax.tree.map(self.cast, ddraws)))
 
-    def _live(self, bundle: Bundle) -> tuple[list[int], list[bool]]:
-        """The leaves of the state, and the totals, whose derivative can be other than zero."""
+    def _prune(self, bundle: Bundle) -> tuple[Bundle, tuple[list[int], list[bool]]]:
+        """Drop what is structurally zero.
+
+        Returns the bundle without the inputs that act only through the draws, and the leaves of the state
+        and the totals whose derivative can be other than zero.
+        """
         values = [jnp.ones(len(group.streams), self.dtype) for group in self.sampler.groups]
         drawn = {
             "values": values,
@@ -72,7 +77,10 @@ class Pathwise(Directional):
         live = set(seeds.start) | set(range(size, size + len(jax.tree.leaves(seeds))))
         while reached := {i for i in range(size) if i not in live and needs[i] & live}:
             live |= reached
-        return [i for i in range(size) if i in live], [bool(need & live) for need in needs[size:]]
+        read = frozenset[int]().union(*needs)
+        direct = {i: bundle.seeds.inputs[i] for place, i in enumerate(sorted(seeds.inputs), size) if place in read}
+        moving = [i for i in range(size) if i in live], [bool(need & live) for need in needs[size:]]
+        return bundle._replace(seeds=bundle.seeds._replace(inputs=direct)), moving
 
     def init(self) -> dict[str, Tree]:
         def start(bundle: Bundle, i: int) -> Real:
@@ -95,7 +103,15 @@ class Pathwise(Directional):
         if self.plan.method != "ipa":
             return autodiff_partials(lambda moved: moved.quantile(u, table), source, names)
         by_hand = tree.inputs(source._with(**source.partials(u, table)))
-        return {name: self.cast(by_hand[name]) for name in names}
+        return {name: self.cast(by_hand[name]) for name in names if name not in source.powers}
+
+    def _all_partials(self, drawn: Tree) -> list[dict[str, Real]]:
+        """In one step: the partials that were drawn, and those that are the draw times a constant."""
+        groups = zip(self.parameters, self.stacked, drawn["values"], drawn["partials"], strict=True)
+        return [
+            {n: found[n] if n in found else x * (source.powers[n] / getattr(source, n)) for n in names}
+            for names, (source, _), x, found in groups
+        ]
 
     def draw(self, uniforms: list[jax.Array]) -> dict[str, Tree]:
         partials = [
