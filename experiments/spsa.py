@@ -1,7 +1,7 @@
 """How many more customers SPSA needs than IPA for the same error, on a line with ten parameters.
 
 Both run plain SGD with Polyak-Ruppert averaging from one start, and each gets the best of a grid of gains.
-SPSA also gets the best of a grid of perturbations, common random numbers, and the cost's exact gradient.
+SPSA also gets the best of a grid of perturbations, and common random numbers.
 Its error is measured on 16 times IPA's budget and scaled as 1/n, which spares it the cost of its start.
 """
 
@@ -33,7 +33,7 @@ def error(
         difference_step=step,
         iterations=iterations,
         runs=runs,
-        batch=4,
+        batch=1 if method == "spsa" else 4,
         replications=2,
         seed=seed,
     )
@@ -47,8 +47,8 @@ def error(
 def main(quick: bool) -> None:
     iterations, runs = (20, 2) if quick else (200, 8)
     grids = {
-        "ipa": (1, [0.003, 0.01, 0.03], [None]),
-        "spsa": (8, [0.001, 0.003, 0.01], [0.005, 0.02, 0.06]),
+        "ipa": (1, [0.0003, 0.001, 0.003, 0.01], [None]),
+        "spsa": (4, [0.0003, 0.001, 0.003], [0.002, 0.02, 0.1]),
     }
     rows = []
     for method, (longer, gains, steps) in grids.items():

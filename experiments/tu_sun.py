@@ -25,8 +25,8 @@ def main(quick: bool) -> None:
     )
 
     name = "stations.s1.service.mean"
-    curve, grid = pa.makespan_curve(model, name, 0.2, 2.0, length=12), np.linspace(0.2, 2.0, 19)
-    fresh = [pa.sample_paths(line([1.0, theta, 0.9]), length=12)["elapsed"].sum() for theta in grid]
+    curve, grid = pa.makespan_curve(model, name, 0.2, 2.0, length=40), np.linspace(0.2, 2.0, 19)
+    fresh = [pa.sample_paths(line([1.0, theta, 0.9]), length=40)["elapsed"].sum() for theta in grid]
     print(
         f"\n{len(curve.corners)} corners; the curve is within {np.abs(curve(grid) - fresh).max():.0e} of fresh runs."
     )
@@ -35,7 +35,7 @@ def main(quick: bool) -> None:
     axes.plot(knots, curve(knots), label="from one sample")
     axes.plot(curve.corners, curve(curve.corners), "s", label="corners")
     axes.plot(grid, fresh, "k.", markersize=3, label="fresh simulations")
-    axes.set(xlabel="mean time of the middle machine", ylabel="makespan of 12 jobs")
+    axes.set(xlabel="mean time of the middle machine", ylabel="makespan of 40 jobs")
     axes.legend()
     save(drawing, "makespan_curve")
 

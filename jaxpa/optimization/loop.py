@@ -132,9 +132,10 @@ class Search:
         top, bottom = jnp.where(weight < 0.2, state.totals, totals).T
         slopes = (now[:, 0, 1:] - (top / bottom)[:, None] * now[:, 1, 1:]) / bottom[:, None]
         by_metric, direct = jax.grad(self.problem.objective, (0, 1))(top / bottom, values)
-        gradient = (
-            self.problem.sign * self.scale * (by_metric @ slopes / (direction if self.spsa else 1) + direct)
-        )
+        gradient = by_metric @ slopes + direct
+        if self.spsa:  # the slope of the whole objective along the direction, which vanishes at the optimum
+            gradient = (by_metric @ slopes + direct @ direction) / direction
+        gradient *= self.problem.sign * self.scale
         sound = jnp.isfinite(gradient).all()
         state = state._replace(
             carry=carry, totals=jnp.where(sound, totals, state.totals), failed=state.failed + ~sound

@@ -77,7 +77,8 @@ def _search(
     settings, steps = experiment.settings, experiment.steps
     marks, window = (0, experiment.skipped, experiment.skipped + steps), -1
     if problem.steady:
-        marks = (0, 0, _STEPS * (4 if each.method in SCORED else 1))
+        # Scores are noisy, and SPSA's shifted paths must settle anew in each iteration's direction.
+        marks = (0, 0, _STEPS * (8 if method == "spsa" else 4 if each.method in SCORED else 1))
         if each.method in SCORED:
             found = warmup.find([each.values_only()], runner, steps, 1024, experiment.random)
             # The memory at the optimum is unknown, so a window is twice what the start needs.
