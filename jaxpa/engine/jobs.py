@@ -91,7 +91,7 @@ class Job:
         return Streams(
             seed=np.uint64(self.seed),
             replications=replications,
-            points=None if points is None else points.take(replications, axis=-1, mode="clip"),
+            points=None if points is None else points[..., np.minimum(replications, points.shape[-1] - 1)],
             antithetic=self.sampling == "antithetic",
         )
 

@@ -78,7 +78,9 @@ class Pathwise(Directional):
         while reached := {i for i in range(size) if i not in live and needs[i] & live}:
             live |= reached
         read = frozenset[int]().union(*needs)
-        direct = {i: bundle.seeds.inputs[i] for place, i in enumerate(sorted(seeds.inputs), size) if place in read}
+        direct = {
+            i: bundle.seeds.inputs[i] for place, i in enumerate(sorted(seeds.inputs), size) if place in read
+        }
         moving = [i for i in range(size) if i in live], [bool(need & live) for need in needs[size:]]
         return bundle._replace(seeds=bundle.seeds._replace(inputs=direct)), moving
 
