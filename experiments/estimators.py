@@ -3,7 +3,6 @@
 The model is an open exponential line, whose derivative in the first mean is 1 / (1 - load)².
 """
 
-import jax
 import numpy as np
 
 import jaxpa as pa
@@ -46,9 +45,9 @@ def kernel_bytes(model: pa.Line, method: str, mode: str, length: int) -> int:
 
 
 def main(quick: bool) -> None:
-    cases = [(0.5, 2000, 1), (0.5, 2000, 10)] if quick else [
-        (0.5, 10_000, 1), (0.9, 10_000, 1), (0.5, 1000, 1), (0.5, 100_000, 1), (0.5, 10_000, 10), (0.5, 10_000, 40),
-    ]  # fmt: skip
+    cases = [(0.5, 2000, 1), (0.9, 2000, 1), (0.5, 50_000, 1), (0.5, 2000, 4), (0.5, 2000, 16)][
+        :: 3 if quick else 1
+    ]
     rows, seconds = [], {name: {} for name in METHODS}
     for load, length, size in cases:
         model, truth = line([load] * size, gap=1.0), 1 / (1 - load) ** 2
@@ -57,7 +56,7 @@ def main(quick: bool) -> None:
                 "method": method,
                 "mode": mode,
                 "length": length,
-                "replications": 64 if quick else 512,
+                "replications": 64 if quick else 256,
                 "threads": 1,
             }
             result = pa.estimate(model, parameters=means_of(size), metrics=["sojourn_time"], **options)
@@ -70,7 +69,6 @@ def main(quick: bool) -> None:
             )
             if (load, length) == cases[0][:2]:
                 seconds[name][size] = time
-        jax.clear_caches()
     header = [
         "load",
         "length",
