@@ -32,11 +32,20 @@ def each(function: Callable[..., Tree], *rows: Row) -> Row:
     return function(*rows)
 
 
+def spread(value: Real, like: Row) -> Row:
+    """`value` in every place of a row as long as `like`."""
+    if isinstance(like, tuple):
+        return (value,) * len(like)
+    # Under vmap a broadcast moves the replications to the first axis, away from the vectors. Padding does not.
+    value = jnp.asarray(value)
+    return lax.pad(like[:0].astype(value.dtype), value, [(0, len(like), 0)])
+
+
 def ahead(row: Row, last: Real) -> Row:
     """Each place's successor."""
     if isinstance(row, tuple):
         return (*row[1:], last)
-    return jnp.concatenate([row[1:], jnp.full(1, last, row.dtype)])
+    return lax.pad(row, jnp.asarray(last, row.dtype), [(-1, 1, 0)])
 
 
 def total(row: Row) -> Real:
@@ -62,4 +71,4 @@ def behind(row: Row, first: Real) -> Row:
     """Each place's predecessor."""
     if isinstance(row, tuple):
         return (first, *row[:-1])
-    return jnp.concatenate([jnp.full(1, first, row.dtype), row[:-1]])
+    return lax.pad(row, jnp.asarray(first, row.dtype), [(1, -1, 0)])

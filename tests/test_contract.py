@@ -104,29 +104,19 @@ def test_every_estimator_lowers_for_cuda(model, metric, x64):
         inputs = kernels.inputs_for(job.model, job.tangents)
 
         def run(inputs, streams, job=job, tuning=tuning):
-            if not job.backward:
-                return kernels.advance(
-                    job.plan,
-                    tuning,
-                    inputs,
-                    jnp.array(job.marks),
-                    streams,
-                    kernels.start(job.plan, 4096, inputs),
-                )
-            first = kernels.start(Plan("none", job.plan.totals, dtype="float32"), 4096, inputs)["state"]
-            return kernels.sweep(
-                job.plan,
-                tuning,
-                16,
-                inputs,
-                jnp.array(job.marks),
-                streams,
-                (first, kernels.no_adjoint(job.plan, 4096, inputs)),
-            )
+            def stacked(tile):
+                return jax.tree.map(lambda x: x[None], tile)
 
-        program = jax.export.export(jax.jit(run), platforms=["cuda"])(
-            inputs, job.streams(0, 4096)
-        ).mlir_module()
+            work = kernels.Work(jnp.array(job.marks), 1)
+            if not job.backward:
+                carry = stacked(kernels.start(job.plan, 4096, inputs))
+                return kernels.advance(job.plan, tuning, inputs, work, streams, carry)
+            first = kernels.start(Plan("none", job.plan.totals, dtype="float32"), 4096, inputs)["state"]
+            both = stacked((first, kernels.no_adjoint(job.plan, 4096, inputs)))
+            return kernels.sweep(job.plan, tuning, kernels.Strides(16, 16), inputs, work, streams, both)
+
+        streams = job.streams(np.arange(4096)[None])
+        program = jax.export.export(jax.jit(run), platforms=["cuda"])(inputs, streams).mlir_module()
         assert "stablehlo.while" in program and "xla_cpu" not in program and "callback" not in program
 
 

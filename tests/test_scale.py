@@ -144,9 +144,9 @@ def test_a_finished_run_is_extended_not_redone(tmp_path, monkeypatch):
     run_here(warmup=50, replications=300, checkpoint=tmp_path)
     firsts, run = [], tiles.Tiles.run
 
-    def watch(self, first, *rest):
-        firsts.extend([first] * (self.job.replications == 700))
-        return run(self, first, *rest)
+    def watch(self, stacked, *rest):
+        firsts.extend(stacked * (self.job.replications == 700))
+        return run(self, stacked, *rest)
 
     monkeypatch.setattr(tiles.Tiles, "run", watch)
     extended = run_here(warmup=50, checkpoint=tmp_path)

@@ -46,6 +46,9 @@ class Job:
     sampling: str = "independent"
     keep: bool = False  # never pool replications into one unit
 
+    def span(self) -> int:
+        return self.marks[-1] - self.marks[0]
+
     def columns(self) -> int:
         return len(self.plan.columns()) + (len(flat_sources(self.model)) if self.plan.controls else 0) + 1
 
@@ -86,12 +89,12 @@ class Job:
             points[scramble::SCRAMBLES] = engine.random(self.replications // SCRAMBLES)
         return points.reshape(-1, steps, sources).T
 
-    def streams(self, first: int, width: int, points: np.ndarray | None = None) -> Streams:
-        replications = np.arange(first, first + width)
+    def streams(self, replications: np.ndarray, points: np.ndarray | None = None) -> Streams:
+        """The streams of a stack of tiles, from their replications as [tile, place]."""
         return Streams(
             seed=np.uint64(self.seed),
             replications=replications,
-            points=None if points is None else points[..., np.minimum(replications, points.shape[-1] - 1)],
+            points=None if points is None else np.moveaxis(points.take(replications, -1, mode="clip"), -2, 0),
             antithetic=self.sampling == "antithetic",
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .. import estimators, limits, tree
+from .. import estimators, limits, rows, tree
 from ..errors import InputError
 from ..estimators import Inputs, Pathwise, Plan
 from ..estimators.base import state_size
@@ -18,7 +18,15 @@ from ..models.base import Model, flat_sources
 from ..streams import Streams
 from ..tree import Real, Tree
 from . import cpu, reverse, scan
+from .reverse import Strides, Sweep
 from .scan import Loop, Tuning
+
+
+class Work(NamedTuple):
+    """What one call does with a stack of tiles, whose arrays have the tile as their first axis."""
+
+    marks: Real
+    tiles: Real  # how many are in use
 
 
 def step_cost(model: Model, plan: Plan, backward: bool = False) -> int:
@@ -46,32 +54,57 @@ def shape_for(model: Model, plan: Plan, backward: bool, steps: int, on_cpu: bool
         return power_of_two(2**25 / (cost + 16 * sources), 1, 2**16), Tuning(
             min(power_of_two(2 * steps - 1, 1, 16), 16)
         )
-    width = min(power_of_two(2**16 / cost, 16, 64), power_of_two(2**23 / cost, 1, 64))
-    block = power_of_two(2**14 / (width * sources), 16 if backward else 4, 32)  # deeper: fewer states to keep
+    # LLVM unrolls narrower loops whole, and then leaves them scalar.
+    width = power_of_two(2**23 / cost, 1, 64)
+    # A long row of draws fills the vectors by itself, and a step's slice of a block would have to be copied.
+    long = any(isinstance(row, tuple) and len(row) > rows.SHORT for row in model.sources().values())
+    block = power_of_two(2**14 / (width * sources), 4, 32)
     if steps <= 16:  # a project network fires once: spend the cache on replications instead
         return width * min(block, 16), Tuning(1, one_kernel=True)
-    return width, Tuning(block, one_kernel=True)
+    return width, Tuning(1 if long else block, one_kernel=True)
 
 
 def power_of_two(most: float, low: int, high: int) -> int:
     return int(min(max(2 ** int(np.log2(max(most, 1))), low), high))
 
 
-def advance(plan: Plan, tuning: Tuning, inputs: Inputs, marks: Real, streams: Streams, carry: Tree) -> Tree:
-    """Run from mark to mark. Returns the carry, a table for each segment, and who has finished."""
-    loop = Loop(estimators.build(plan, inputs), streams, tuning)
-    carry, tables = lax.scan(
-        lambda carried, ends: loop.advance(carried, *ends), carry, (marks[:-1], marks[1:])
-    )
-    return carry, tables, loop.estimator.finished(carry) | jnp.zeros(loop.width, bool)
+def _each_tile(function: Callable[..., Tree], count: Real, *stacks: Tree) -> Tree:
+    """Apply `function` to the first `count` tiles of some stacks, in turn. The results are stacked too."""
+    function = jax.jit(function, inline=True)  # traced once, though both shaped and run
+    depth = max(len(leaf) for leaf in jax.tree.leaves(stacks) if leaf.ndim)
+
+    def one(i: Real) -> Tree:
+        return function(*jax.tree.map(lambda x: scan.at_step(x, i, 0) if x.ndim else x, stacks))
+
+    if depth == 1:
+        return jax.tree.map(lambda x: x[None], one(0))
+    results = scan.stack_of(jax.eval_shape(one, count), depth)
+    return lax.fori_loop(0, count, lambda i, results: scan.store(results, one(i), i), results)
+
+
+def advance(plan: Plan, tuning: Tuning, inputs: Inputs, work: Work, streams: Streams, carry: Tree) -> Tree:
+    """Run from mark to mark. Returns each tile's carry, its table for each segment, and who has finished."""
+    estimator, marks = estimators.build(plan, inputs), work.marks
+
+    def tile(streams: Streams, carry: Tree) -> Tree:
+        loop = Loop(estimator, streams, tuning)
+        carry, tables = lax.scan(
+            lambda carried, ends: loop.advance(carried, *ends), carry, (marks[:-1], marks[1:])
+        )
+        return carry, tables, estimator.finished(carry) | jnp.zeros(loop.width, bool)
+
+    return _each_tile(tile, work.tiles, streams, carry)
 
 
 def sweep(
-    plan: Plan, tuning: Tuning, blocks: int, inputs: Inputs, span: Real, streams: Streams, both: Tree
+    plan: Plan, tuning: Tuning, strides: Strides, inputs: Inputs, work: Work, streams: Streams, both: Tree
 ) -> Tree:
-    loop = Loop(Pathwise(plan, inputs, together=True), streams, tuning)
-    with loop.hints():
-        return reverse.sweep(loop, both[0], both[1], span, blocks)
+    estimator = Pathwise(plan, inputs, together=True)
+
+    def tile(streams: Streams, both: Tree) -> Tree:
+        return Sweep(estimator, work.marks, strides).run(Loop(estimator, streams, tuning), *both)
+
+    return _each_tile(tile, work.tiles, streams, both)
 
 
 def record(

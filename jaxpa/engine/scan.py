@@ -4,6 +4,7 @@ A block of steps is drawn at once, which vectorizes, and then scanned. Sums are 
 memory does not depend on the length of the run.
 """
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -28,6 +29,18 @@ def at_step(block: Tree, t: Real, axis: int = -2) -> Tree:
     return jax.tree.map(
         lambda x: lax.dynamic_index_in_dim(x, t, axis % x.ndim, False, allow_negative_indices=False), block
     )
+
+
+def store(stack: Tree, items: Tree, i: Real) -> Tree:
+    return jax.tree.map(
+        lambda whole, item: lax.dynamic_update_index_in_dim(whole, item, i, 0, allow_negative_indices=False),
+        stack,
+        items,
+    )
+
+
+def stack_of(items: Tree, size: int) -> Tree:
+    return jax.tree.map(lambda item: jnp.zeros((size, *item.shape), item.dtype), items)
 
 
 def add(sums: Tree, terms: Tree) -> Tree:
@@ -81,41 +94,57 @@ class Loop:
         with self.hints():
             return self._advance(carry, first, stop)
 
+    def fused(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
+        """`function(loop, *arguments)` as one kernel. Failing that, its inner loops may each still make one."""
+        inside = copy.copy(self)
+        inside.call = _plain_call
+        whole, in_parts = functools.partial(function, inside), functools.partial(function, self)
+        return self.call(whole, *arguments, otherwise=in_parts)
+
+    def each_block(self, function: Callable[..., Tree], running: Tree, first: Real, stop: Real) -> Tree:
+        """Fold `function(running, begin, count)` over the blocks from `first` to `stop`."""
+
+        def one(i: Real, running: Tree) -> Tree:
+            begin = first + i * self.block
+            return function(running, begin, jnp.minimum(self.block, stop - begin))
+
+        return lax.fori_loop(0, -((first - stop) // self.block), one, running)
+
+    def each_step(
+        self, step: Callable[..., Tree], running: Tree, drawn: Tree, begin: Real, count: Real
+    ) -> Tree:
+        """Fold `step(running, drawn, index)` over the steps of a block."""
+
+        def one(t: Real, running: Tree) -> Tree:
+            return step(running, at_step(drawn, t), begin + t)
+
+        steps = (
+            functools.partial(one, 0) if self.block == 1 else functools.partial(lax.fori_loop, 0, count, one)
+        )
+        return self.call(steps, running)
+
     def _advance(self, carry: Tree, first: Real, stop: Real) -> tuple[Tree, jax.Array]:
         terms, estimator = self._terms(carry), self.estimator
         narrow = estimator.dtype != jnp.float64  # then sum by blocks, so that small terms are not lost
 
-        def scan_block(carry: Tree, sums: Tree, drawn: Tree, begin: Real, count: Real) -> Tree:
-            def one(t: Real, both: Tree) -> Tree:
-                new, more = self.step(both[0], at_step(drawn, t), begin + t)
-                return new, add(both[1], more)
+        def step(both: Tree, drawn: Tree, index: Real) -> Tree:
+            new, more = self.step(both[0], drawn, index)
+            return new, add(both[1], more)
 
-            return lax.fori_loop(0, count, one, (carry, sums))
-
-        def next_block(call: Callable[..., Tree], i: Real, running: Tree) -> Tree:
+        def block(loop: Loop, running: Tree, begin: Real, count: Real) -> Tree:
             carry, sums, controls = running
-            begin = first + i * self.block
-            drawn, count = self.draw(begin, self.block), jnp.minimum(self.block, stop - begin)
-            carry, more = call(scan_block, carry, zeros(terms) if narrow else sums, drawn, begin, count)
+            drawn = self.draw(begin, self.block)
+            carry, more = loop.each_step(step, (carry, zeros(terms) if narrow else sums), drawn, begin, count)
             if estimator.plan.controls:
                 used = (jnp.arange(self.block) < count)[None, :, None]
                 controls += jnp.where(used, estimator.centred(drawn), 0).sum(axis=1)
             return carry, add(sums, more) if narrow else more, controls
 
-        running = (
-            carry,
-            zeros(terms, self.wide),
-            jnp.zeros((estimator.control_count(), self.width), self.wide),
-        )
+        def all_blocks(loop: Loop, running: Tree) -> Tree:
+            return loop.each_block(functools.partial(block, loop), running, first, stop)
 
-        def all_blocks(call: Callable[..., Tree], running: Tree) -> Tree:
-            return lax.fori_loop(
-                0, -((first - stop) // self.block), functools.partial(next_block, call), running
-            )
-
-        # Draws and steps together make the fastest kernel. Failing that, the steps alone may still make one.
-        whole, steps_only = (functools.partial(all_blocks, call) for call in (_plain_call, self.call))
-        carry, sums, controls = self.call(whole, running, otherwise=steps_only)
+        controls = jnp.zeros((estimator.control_count(), self.width), self.wide)
+        carry, sums, controls = self.fused(all_blocks, (carry, zeros(terms, self.wide), controls))
         return carry, self.with_extras(self._table(sums, stop - first), controls, carry["state"])
 
     def with_extras(self, table: jax.Array, controls: jax.Array, state: Tree) -> jax.Array:

@@ -1,7 +1,12 @@
-"""One job's compiled kernels, and how a tile of replications goes through them."""
+"""One job's compiled kernels, and how a stack of tiles goes through them.
+
+A call from Python costs as much as a thousand steps of a tile. So it takes a stack of tiles, of which it runs
+as many as it is told, and one program serves short runs and long.
+"""
 
 import itertools
 import time
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -9,48 +14,72 @@ import numpy as np
 from ..errors import InputError
 from ..estimators import Plan
 from ..estimators.base import state_size
+from ..streams import Streams
 from ..tree import Tree
 from . import kernels
 from .jobs import Job
-from .kernels import Place, power_of_two
+from .kernels import Place, Work, power_of_two
+from .reverse import Strides
 
 _SEGMENTS = 5  # each call runs this many, some of them empty, so that one program serves every job
+_STACK_NUMBERS = 2**17  # a stack's arrays, which a call copies even if it runs one tile
 _CHECKPOINT_BYTES = 2**26  # the states that one backward sweep keeps
+_STRIDE = 16
 
 
 class Tiles:
-    """Runs tiles forward. All methods may be called from several threads."""
+    """Runs tiles forward. All methods may be called from several threads.
+
+    `firsts` is always the first replication of each tile in use.
+    """
 
     def __init__(self, job: Job, place: Place, tile: int | None) -> None:
         began = time.perf_counter()
-        self.job, self.place = job, place
-        span, devices = job.marks[-1] - job.marks[0], len(place.devices)
-        width, self.tuning = kernels.shape_for(job.model, job.plan, job.backward, span, place.on_cpu)
+        self.job, self.place, devices = job, place, len(place.devices)
+        width, self.tuning = kernels.shape_for(job.model, job.plan, job.backward, job.span(), place.on_cpu)
         width = tile or min(width, power_of_two(2 * -(-job.replications // devices) - 1, 1, 2**30))
         self.width = (width + width % 2 * job.paired()) * devices
         self.cost = kernels.step_cost(job.model, job.plan, job.backward)
         inputs = kernels.inputs_for(job.model, job.tangents)._replace(window=np.int64(job.window))
         self.inputs = place.put(inputs if job.steps is None else inputs._replace(steps=job.steps))
         self.points = job.sobol_points() if job.sampling == "sobol" else None
+        self.numbers = self.cost + _SEGMENTS * job.columns() * (
+            1 + len(job.plan.supports)
+        )  # of a replication
+        given = 0 if self.points is None else self.points[..., 0].size
+        self.depth = (
+            power_of_two(_STACK_NUMBERS / (width * (self.numbers + given)), 1, 32) if place.on_cpu else 1
+        )
         self.compile()
         self.compile_seconds = time.perf_counter() - began
 
     def compile(self) -> None:
         self._prepare(self.job.plan)
-        self._call(0, self.start, [0] * (_SEGMENTS + 1))  # once, before several threads all try
+        self._call([0], self.start, [0, 0])  # once, before several threads all try
 
     def _prepare(self, plan: Plan) -> None:
-        self.start = self.place.put(kernels.start(plan, self.width, self.inputs), split=True)
+        self.start = self._repeated(kernels.start(plan, self.width, self.inputs))
         self._advance = kernels.compiled(self.place, kernels.advance, plan, self.tuning)
 
-    def _streams(self, first: int) -> Tree:
-        streams = self.job.streams(first, self.width, self.points)
+    def _filled(self, tiles: np.ndarray) -> np.ndarray:
+        return tiles.take(np.arange(self.depth), axis=0, mode="clip")
+
+    def stack(self, tiles: Tree) -> Tree:
+        """Arrays [tile, ...] of the host as a stack on the devices."""
+        return self.place.put(jax.tree.map(self._filled, tiles), split=True)
+
+    def _repeated(self, tile: Tree) -> Tree:
+        return self.stack(jax.tree.map(lambda x: np.asarray(x)[None], tile))
+
+    def _streams(self, firsts: Sequence[int]) -> Streams:
+        streams = self.job.streams(self._filled(np.add.outer(firsts, np.arange(self.width))), self.points)
         return streams if len(self.place.devices) == 1 else self.place.put(streams, split=True)
 
-    def _call(self, first: int, carry: Tree, marks: list[int]) -> tuple[Tree, np.ndarray, bool]:
-        padded = np.array(marks + marks[-1:] * (_SEGMENTS + 1 - len(marks)))
-        carry, tables, finished = self._advance(self.inputs, padded, self._streams(first), carry)
-        return carry, np.asarray(tables)[: len(marks) - 1], bool(np.asarray(finished).all())
+    def _call(self, firsts: Sequence[int], carry: Tree, marks: list[int]) -> tuple[Tree, np.ndarray, bool]:
+        count = len(firsts)
+        work = Work(np.array(marks + marks[-1:] * (_SEGMENTS + 1 - len(marks))), np.int64(count))
+        carry, tables, finished = self._advance(self.inputs, work, self._streams(firsts), carry)
+        return carry, np.asarray(tables)[:count, : len(marks) - 1], bool(np.asarray(finished)[:count].all())
 
     def _extension(self, position: int) -> int:
         """A run measured in time goes on until every replication's clock has passed the end."""
@@ -58,19 +87,21 @@ class Tiles:
             raise InputError(
                 f"the clock has not reached the end of the run after {position:,} steps; use float64"
             )
-        return position + max(position // 8, self.tuning.block)
+        return position + max(position // 8, 32)
 
-    def run(self, first: int, carry: Tree, begin: int, end: int) -> tuple[Tree, np.ndarray]:
-        """The carry at `end`, and the totals of the steps from `begin`: [measured segment, column, 1 + P, tile]."""
+    def run(self, firsts: Sequence[int], carry: Tree, begin: int, end: int) -> tuple[Tree, np.ndarray]:
+        """The carry at `end`, and the totals from `begin`: [tile, measured segment, column, 1 + P, replication]."""
         marks = [min(max(mark, begin), end) for mark in self.job.marks]
         parts = []
         for at in range(0, len(marks) - 1, _SEGMENTS):
-            carry, tables, finished = self._call(first, carry, marks[at : at + _SEGMENTS + 1])
+            carry, tables, finished = self._call(firsts, carry, marks[at : at + _SEGMENTS + 1])
             parts.append(tables)
-        tables = np.concatenate(parts)[1:]
+        tables = np.concatenate(parts, axis=1)[:, 1:]
+        # The number of further steps depends on a replication's neighbours, so only the model's totals take them.
+        totals = slice(1, len(self.job.plan.columns()))
         while end >= self.job.marks[-1] and not finished:
-            carry, more, finished = self._call(first, carry, [end, end := self._extension(end)])
-            tables[-1] += more[0]
+            carry, more, finished = self._call(firsts, carry, [end, end := self._extension(end)])
+            tables[:, -1, totals] += more[:, 0, totals]
         return carry, tables
 
 
@@ -78,34 +109,57 @@ class BackwardTiles(Tiles):
     """Runs tiles in reverse mode, each from start to end in one go."""
 
     def compile(self) -> None:
-        job, block = self.job, self.tuning.block
+        job = self.job
         self._prepare(Plan("none", job.plan.totals, dtype=job.plan.dtype))
-        most = power_of_two(_CHECKPOINT_BYTES / (8 * self.width * max(state_size(job.model), 1)), 16, 4096)
-        blocks = power_of_two(2 * (job.marks[-1] - job.marks[0]) / block, min(most, 512), most)
-        self._span = blocks * block
-        self._sweep = kernels.compiled(self.place, kernels.sweep, job.plan, self.tuning, blocks)
-        self._no_adjoint = self.place.put(kernels.no_adjoint(job.plan, self.width, self.inputs), split=True)
-        both = self.start["state"], self._no_adjoint
-        jax.block_until_ready(self._sweep(self.inputs, np.zeros(3, int), self._streams(0), both))
+        self._most = power_of_two(
+            _CHECKPOINT_BYTES / (8 * self.width * max(state_size(job.model), 1)), 4, 4096
+        )
+        strides = self._strides()
+        self._span = strides.number * strides.steps
+        self._sweep = kernels.compiled(self.place, kernels.sweep, job.plan, self.tuning, strides)
+        self._no_adjoint = self._repeated(kernels.no_adjoint(job.plan, self.width, self.inputs))
+        work, both = Work(np.zeros(3, int), np.int64(0)), (self.start["state"], self._no_adjoint)
+        jax.block_until_ready(self._sweep(self.inputs, work, self._streams([0]), both))
 
-    def _gradient(self, first: int, measured: int, stop: int, last: bool) -> np.ndarray:
+    def _strides(self) -> Strides:
+        """More strides for a longer run, then longer ones. Only past both limits does it take several spans."""
+        span, shortest = self.job.span(), max(self.tuning.block, _STRIDE)
+        longest = power_of_two(_CHECKPOINT_BYTES / (8 * self.width * self.cost), shortest, 4096)
+        if span <= _STRIDE:
+            return Strides(1, power_of_two(2 * span - 1, 1, _STRIDE))
+        number = power_of_two(2 * span / shortest, min(self._most, 512), self._most)
+        return Strides(number, power_of_two(2 * span / number, shortest, longest))
+
+    def _gradient(self, firsts: Sequence[int], measured: int, stop: int, last: bool) -> np.ndarray:
         if last and self.job.model.step_duration() is not None:
-            carry, _, finished = self._call(first, self.start, [self.job.marks[0], stop])
+            carry, _, finished = self._call(firsts, self.start, [self.job.marks[0], stop])
             while not finished:
-                carry, _, finished = self._call(first, carry, [stop, stop := self._extension(stop)])
-        spans = list(itertools.pairwise([*range(self.job.marks[0], stop, self._span), stop]))
-        starts = [self.start]
-        for span in spans[:-1]:
-            starts.append(self._call(first, starts[-1], list(span))[0])
-        adjoint, tables = self._no_adjoint, list[np.ndarray]()
-        for begin, end in reversed(spans):
-            both = starts.pop()["state"], adjoint
-            adjoint, table = self._sweep(
-                self.inputs, np.array([begin, measured, end]), self._streams(first), both
-            )
-            tables = [np.asarray(table) + sum(tables)]
-        return tables[0]
+                carry, _, finished = self._call(firsts, carry, [stop, stop := self._extension(stop)])
+        return self._pull_back(firsts, self.start, self._no_adjoint, (self.job.marks[0], measured, stop))[1]
 
-    def run(self, first: int, carry: Tree, begin: int, end: int) -> tuple[Tree, np.ndarray]:
+    def _pull_back(
+        self, firsts: Sequence[int], carry: Tree, adjoint: Tree, marks: tuple[int, int, int]
+    ) -> tuple[Tree, np.ndarray]:
+        """The adjoint at the first mark, and the totals. What one sweep cannot hold is cut up, and so on down."""
+        begin, measured, end = marks
+        if end - begin <= self._span:
+            work = Work(np.array(marks), np.int64(len(firsts)))
+            adjoint, table = self._sweep(self.inputs, work, self._streams(firsts), (carry["state"], adjoint))
+            return adjoint, np.asarray(table)[: len(firsts)]
+        size = self._span
+        while size * self._most < end - begin:
+            size *= self._most
+        parts, starts = list(itertools.pairwise([*range(begin, end, size), end])), [carry]
+        for part in parts[:-1]:
+            starts.append(self._call(firsts, starts[-1], list(part))[0])
+        total = np.zeros(())
+        for begin, end in reversed(parts):
+            adjoint, table = self._pull_back(firsts, starts.pop(), adjoint, (begin, measured, end))
+            total = total + table
+        return adjoint, total
+
+    def run(self, firsts: Sequence[int], carry: Tree, begin: int, end: int) -> tuple[Tree, np.ndarray]:
         segments = itertools.pairwise(self.job.marks[1:])
-        return carry, np.stack([self._gradient(first, a, b, b == self.job.marks[-1]) for a, b in segments])
+        return carry, np.stack(
+            [self._gradient(firsts, a, b, b == self.job.marks[-1]) for a, b in segments], axis=1
+        )

@@ -156,11 +156,11 @@ class Line(Model):
             idle, unblocked = known or (None, None)
             starved, idle = choose(arrival - stay, 0.0, idle)
             ready = starved if before else starved + time
-            freed = ready
+            freed, blocked = ready, 0.0
             if self._blocks() and blocks is not False:
                 freed, unblocked = choose(ready, jnp.where(blocks, release, ready), unblocked)
+                blocked = freed - ready
             cycle = once(freed + time if before else freed)
-            blocked = freed - ready
             stay = jnp.where(idle, 0.0, stay - arrival) + time + blocked
             decisions = idle, True if unblocked is None else unblocked
             return (cycle, sojourn + stay), (stay, cycle, starved, blocked, *decisions)

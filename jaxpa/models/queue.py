@@ -22,21 +22,23 @@ class _State(NamedTuple):
 
 def _insert(new: Real, row: Row, passed: Row, passes_next: Row) -> Row:
     """Drop the first place, and put `new` after the places that it has passed."""
-    return rows.each(
-        lambda here, following, a, b: jnp.where(b, following, jnp.where(a, new, here)),
-        row, rows.ahead(row, 0.0), passed, passes_next,
-    )  # fmt: skip
+    kept = rows.each(jnp.where, passed, rows.spread(new, row), row)
+    return rows.each(jnp.where, passes_next, rows.ahead(row, 0.0), kept)
 
 
 def _order(done: Real, free: Row) -> tuple[Row, Row]:
-    passed = rows.each(lambda time: wins(done, time), free)
+    passed = rows.each(wins, rows.spread(done, free), free)
     if isinstance(passed, tuple):
         passed = (True, *passed[1:])  # always so; saying it spares the compiled loop a comparison
     return passed, rows.ahead(passed, False)
 
 
 def _pick(condition: Real, chosen: Row, other: Row) -> Row:
-    return rows.each(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    return chosen if condition is True else rows.each(jnp.where, rows.spread(condition, other), chosen, other)
+
+
+def _after(gap: Real, times: Row) -> Row:
+    return rows.each(jnp.subtract, times, rows.spread(gap, times))
 
 
 class Queue(Model):
@@ -118,7 +120,7 @@ class Queue(Model):
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         gap, service = draws["arrivals"], draws["service"]
         admitted = True if self.capacity is None else wins(gap, self._room_at(state))
-        free = rows.each(lambda time: time - gap, state.free)
+        free = _after(gap, state.free)
         wait = later(0.0, free[0])
         new, outputs = self._serve(state, free, gap, wait, service, admitted, _order(wait + service, free))
         outputs["admitted"] = jnp.where(admitted, 1.0, 0.0)
@@ -142,7 +144,7 @@ class Queue(Model):
     ) -> tuple[_State, Outputs]:
         """The bookkeeping once all decisions are made. It is linear, so perturbations follow it too."""
         served = _pick(admitted, _insert(wait + service, free, *order), free)
-        starts = rows.each(lambda time: time - gap, state.starts)
+        starts = _after(gap, state.starts)
         if len(starts):
             starts = _pick(admitted, rows.ahead(starts, wait), starts)
         amounts = {"wait": wait, "sojourn": wait + service, "busy": service / self.servers}
@@ -158,9 +160,9 @@ class Queue(Model):
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         # A customer who waits inherits the perturbation of the one whose departure lets it start.
-        free = rows.each(lambda time: time - draws["arrivals"], state.free)
+        free = _after(draws["arrivals"], state.free)
         dgap = d.draws["arrivals"]
-        dfree = rows.each(lambda dtime: dtime - dgap, d.state.free)
+        dfree = _after(dgap, d.state.free)
         dwait = jnp.where(wins(0.0, free[0]), 0.0, dfree[0])
         admitted = True if self.capacity is None else outputs["admitted"] > 0
         order = _order(outputs["sojourn"], free)

@@ -35,6 +35,7 @@ def push(window: Tree, widths: Widths, term: Real, index: Real) -> Tree:
     size = len(window["ring"])
     terms = ring.write(window["ring"], term, index % size)
     oldest = term
-    for width in np.unique(widths):
-        oldest = jnp.where(widths == width, ring.read(terms, (index - width) % size), oldest)
+    for width in np.setdiff1d(widths, 0):
+        terms, found = ring.read(terms, (index - width) % size)
+        oldest = jnp.where(widths == width, found, oldest)
     return {"ring": terms, "sum": window["sum"] + (term - oldest)}

@@ -1,0 +1,112 @@
+"""A job in progress: its tiles go in waves, and a wave advances by slices of time.
+
+Between two slices the threads meet, and all that a checkpoint needs is at rest. Costs count the numbers that
+steps touch, of which a core does about a billion a second.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import tree
+from ..tree import Tree
+from . import cluster
+from .checkpoint import Arrays
+from .tiles import Tiles
+
+_LEAST_CALL_COST = 2**24  # cheaper tiles share a call
+_MOST_CALL_COST = 2**27  # dearer ones take several, so that progress shows and Ctrl-C is heard
+_SLICE_COST = 2**30  # for each thread: many calls, so that a slow core takes fewer and none waits long
+_WAVE_NUMBERS = 2**21  # for each thread: the carries and the results that wait to be added up
+_GPU_SPEED = 64
+
+
+class Waves:
+    """Replications below `done` are finished; those up to `reach` stand at `position`."""
+
+    def __init__(self, tiles: Tiles, threads: int, stored: Arrays | None) -> None:
+        job = self.job = tiles.job
+        self.tiles = tiles
+        step = tiles.cost * tiles.width / (1 if tiles.place.on_cpu else _GPU_SPEED)
+        blocks = max(int(_MOST_CALL_COST / step) // tiles.tuning.block, 1)
+        self._slice = job.span() if job.backward else min(blocks * tiles.tuning.block, job.span())
+        self._per_call = min(max(int(_LEAST_CALL_COST / (step * job.span())), 1), tiles.depth)
+        waiting = _WAVE_NUMBERS // (tiles.numbers * tiles.width * tiles.depth)
+        calls = max(min(int(_SLICE_COST / (step * self._slice * self._per_call)), waiting), 1)
+        self._per_wave = self._per_call * calls * threads * cluster.position()[1]
+
+        self.sums = np.zeros((job.units(), job.columns(), 1 + len(job.plan.supports)))
+        self.profile = np.zeros((len(job.marks) - 2, job.columns()))
+        self.done = self.reach = 0
+        self.position = job.marks[0]
+        self._carries: list[Tree] = []  # one stack for each call
+        if stored is not None:
+            self._resume(stored)
+
+    def _resume(self, stored: Arrays) -> None:
+        self.sums, self.profile = stored["sums"].copy(), stored["profile"].copy()
+        self.done, self.reach, self.position = (int(stored[name]) for name in ("done", "reach", "position"))
+        structure = tree.structure(self.tiles.start)
+        for call in range(len(self._calls())):
+            leaves = [stored[f"carry{i}"][call * self._per_call :] for i in range(structure.num_leaves)]
+            self._carries.append(self.tiles.stack(structure.unflatten(leaves)))
+
+    def arrays(self) -> Arrays:
+        """What a checkpoint keeps. Carries are [tile, ...], however the tiles were stacked."""
+        used = [
+            [np.asarray(leaf)[: len(firsts)] for leaf in jax.tree.leaves(stack)]
+            for firsts, stack in zip(self._calls(), self._carries, strict=True)
+        ]
+        carries = {f"carry{i}": np.concatenate(each) for i, each in enumerate(zip(*used, strict=True))}
+        counts = {name: np.array(getattr(self, name)) for name in ("done", "reach", "position")}
+        return {"sums": self.sums, "profile": self.profile, **counts, **carries}
+
+    def steps_made(self) -> int:
+        return self.done * self.job.span() + (self.reach - self.done) * (self.position - self.job.marks[0])
+
+    def _calls(self) -> list[list[int]]:
+        """For each call, the first replications of its tiles: this process's share of the current wave."""
+        width, (index, count) = self.tiles.width, cluster.position()
+        tiles = range(self.done // width, -(-self.reach // width)) if self.reach > self.done else ()
+        firsts = [tile * width for tile in tiles if tile % count == index]
+        return [firsts[at : at + self._per_call] for at in range(0, len(firsts), self._per_call)]
+
+    def next_slice(self, in_parallel: Callable[..., list], report: Callable[[float], Any]) -> None:
+        """Advance the current wave, or a new one. `report` is told of the steps made, over all replications."""
+        job, tiles = self.job, self.tiles
+        if self.reach == self.done:
+            self.reach = min((self.done // tiles.width + self._per_wave) * tiles.width, job.replications)
+            self._carries = [tiles.start] * len(self._calls())
+        calls, begin, end = self._calls(), self.position, min(self.position + self._slice, job.marks[-1])
+        last = end == job.marks[-1]
+
+        def advance(firsts: list[int], carry: Tree) -> tuple[Tree, np.ndarray, np.ndarray]:
+            carry, tables = tiles.run(firsts, carry, begin, end)
+            report((self.reach - self.done) * (end - begin) / len(calls))
+            replications = np.add.outer(firsts, np.arange(tiles.width))
+            wanted = (replications >= self.done) & (replications < self.reach)
+            profile = tables[:, :, :, 0].sum(axis=(0, -1), where=wanted[:, None, None])
+            units = tables[..., 0] if job.batched() else np.moveaxis(tables.sum(axis=1), -1, 1)
+            return None if last else carry, units, profile
+
+        results = in_parallel(advance, calls, self._carries)
+        for firsts, (_, units, profile) in zip(calls, results, strict=True):
+            self.profile += profile
+            for first, ours in zip(firsts, units, strict=True):
+                self._add(first, ours)
+        self.position, self._carries = end, [carry for carry, _, _ in results]
+        if last:
+            self.done, self.position, self._carries = self.reach, job.marks[0], []
+
+    def _add(self, first: int, units: np.ndarray) -> None:
+        if not self.job.batched():
+            first, units = max(first, self.done), units[max(self.done - first, 0) : self.reach - first]
+        if self.job.paired():
+            first, units = first // 2, units[::2] + units[1::2]
+        while len(units):
+            row = first % len(self.sums)
+            count = min(len(units), len(self.sums) - row)
+            self.sums[row : row + count] += units[:count]
+            first, units = first + count, units[count:]
