@@ -10,11 +10,22 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from .tree import Real, Tree
 
 SHORT = 8
 Row = Any
+
+# The identity, but under `vmap` it puts the places first again. A shift along the last axis would make XLA
+# store the row that way round, away from the vectors, and transpose it in every step.
+_align = Primitive("align_row")
+_align.def_impl(lambda row: row)
+_align.def_abstract_eval(lambda row: row)
+mlir.register_lowering(_align, lambda context, row: [row])
+ad.deflinear2(_align, lambda cotangent, row: [_align.bind(cotangent)])
+batching.primitive_batchers[_align] = lambda row, axes: (_align.bind(jnp.moveaxis(row[0], axes[0], 1)), 1)
 
 
 def constant(values: Sequence[Any]) -> Row:
@@ -45,7 +56,7 @@ def ahead(row: Row, last: Real) -> Row:
     """Each place's successor."""
     if isinstance(row, tuple):
         return (*row[1:], last)
-    return lax.pad(row, jnp.asarray(last, row.dtype), [(-1, 1, 0)])
+    return lax.pad(_align.bind(row), jnp.asarray(last, row.dtype), [(-1, 1, 0)])
 
 
 def total(row: Row) -> Real:
@@ -71,4 +82,4 @@ def behind(row: Row, first: Real) -> Row:
     """Each place's predecessor."""
     if isinstance(row, tuple):
         return (first, *row[:-1])
-    return lax.pad(row, jnp.asarray(first, row.dtype), [(1, -1, 0)])
+    return lax.pad(_align.bind(row), jnp.asarray(first, row.dtype), [(1, -1, 0)])

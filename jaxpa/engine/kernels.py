@@ -21,6 +21,8 @@ from . import cpu, reverse, scan
 from .reverse import Strides, Sweep
 from .scan import Loop, Tuning
 
+_CACHED_STATE = 40  # with more numbers than this, a tile's state outgrows the fastest cache
+
 
 class Work(NamedTuple):
     """What one call does with a stack of tiles, whose arrays have the tile as their first axis."""
@@ -29,39 +31,34 @@ class Work(NamedTuple):
     tiles: Real  # how many are in use
 
 
-def step_cost(model: Model, plan: Plan, backward: bool = False) -> int:
-    """Roughly how many numbers one step of one replication touches."""
-    passes = (
-        2 + len(plan.columns())
-        if backward
-        else 1 + len(plan.supports) * (1 + (plan.method == "finite_difference"))
-    )
-    return (len(flat_sources(model)) + state_size(model) + len(plan.columns())) * passes
+def step_cost(model: Model, plan: Plan, backward: bool = False, rings: bool = False) -> int:
+    """Roughly how many numbers one step of one replication touches, or with `rings`, holds."""
+    copies = 2 if plan.method == "finite_difference" else 1
+    passes = 2 + len(plan.columns()) if backward else 1 + len(plan.supports) * copies
+    return (len(flat_sources(model)) + state_size(model, rings) + len(plan.columns())) * passes
 
 
 def shape_for(model: Model, plan: Plan, backward: bool, steps: int, on_cpu: bool) -> tuple[int, Tuning]:
     """The tile's width and the block's depth: on a CPU, what stays in cache; elsewhere, what fits."""
-    cost = step_cost(model, plan, backward)
-    if cost * 8 > limits.STATE_BYTES:
+    size = step_cost(model, plan, backward, rings=True)
+    if size * 8 > limits.STATE_BYTES:
         raise InputError(
             f"one replication with {len(plan.supports)} derivatives needs over {limits.STATE_BYTES >> 20} MiB; "
             "ask for fewer metrics or parameters"
         )
-    sources = max(len(flat_sources(model)), 1) * (
-        2 * len(plan.supports) if plan.method == "finite_difference" else 1
-    )
+    copies = 2 * len(plan.supports) if plan.method == "finite_difference" else 1
+    sources = max(len(flat_sources(model)), 1) * copies
     if not on_cpu:
-        return power_of_two(2**25 / (cost + 16 * sources), 1, 2**16), Tuning(
-            min(power_of_two(2 * steps - 1, 1, 16), 16)
-        )
-    # LLVM unrolls narrower loops whole, and then leaves them scalar.
-    width = power_of_two(2**23 / cost, 1, 64)
-    # A long row of draws fills the vectors by itself, and a step's slice of a block would have to be copied.
-    long = any(isinstance(row, tuple) and len(row) > rows.SHORT for row in model.sources().values())
-    block = power_of_two(2**14 / (width * sources), 4, 32)
+        block = power_of_two(2 * steps - 1, 1, 16)
+        return power_of_two(2**25 / (size + 16 * sources), 1, 2**16), Tuning(block)
+    width = power_of_two(2**23 / size, 1, 64)  # LLVM unrolls narrower loops whole, and leaves them scalar
     if steps <= 16:  # a project network fires once: spend the cache on replications instead
-        return width * min(block, 16), Tuning(1, one_kernel=True)
-    return width, Tuning(1 if long else block, one_kernel=True)
+        return width * power_of_two(2**15 / (width * sources), 1, 16), Tuning(1, one_kernel=True)
+    if any(isinstance(row, tuple) and len(row) > rows.SHORT for row in model.sources().values()):
+        # A long row of draws fills the vectors by itself, and its slice of a block would have to be copied.
+        return width, Tuning(1, one_kernel=True)
+    block = power_of_two(2**14 / (width * sources), 4, 32)
+    return width, Tuning(block, one_kernel=True, in_pairs=state_size(model, rings=False) > _CACHED_STATE)
 
 
 def power_of_two(most: float, low: int, high: int) -> int:

@@ -40,7 +40,7 @@ def no_adjoint(estimator: Pathwise, width: int) -> Tree:
 
 def _run(loop: Loop, step: Callable[..., Tree], running: Tree, first: Real, stop: Real) -> Tree:
     def block(running: Tree, begin: Real, count: Real) -> Tree:
-        return loop.each_step(step, running, loop.draw(begin, loop.block), begin, count)
+        return loop.each_step(loop.mend(step), running, loop.draw(begin, loop.block), begin, count)
 
     return loop.each_block(block, running, first, stop)
 
@@ -119,7 +119,7 @@ class Sweep:
             def back(k: Real, both: Tree) -> Tree:
                 kept = at_step(trail, end - begin - 1 - k, 0)
                 seen = structure.unflatten([kept.get(i, blank) for i, blank in enumerate(blanks)])
-                more, earlier = self._pull(both[0], seen, end - 1 - k)
+                more, earlier = loop.mend(self._pull)(both[0], seen, end - 1 - k)
                 return earlier, add(both[1], more)
 
             empty = stack_of({i: blanks[i] for i in read}, self.strides.steps)

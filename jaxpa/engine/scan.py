@@ -18,11 +18,13 @@ from ..hints import honoured, once
 from ..streams import Streams
 from ..tree import Real, Tree
 from . import cpu
+from .inplace import in_place
 
 
 class Tuning(NamedTuple):
     block: int = 32
     one_kernel: bool = False  # for the CPU, at the host level only
+    in_pairs: bool = False  # XLA copies a state that shifts after every turn of a loop; this halves the turns
 
 
 def at_step(block: Tree, t: Real, axis: int = -2) -> Tree:
@@ -66,11 +68,13 @@ class Loop:
     def __init__(self, estimator: Estimator, streams: Streams, tuning: Tuning) -> None:
         self.estimator, self.streams, self.block = estimator, streams, tuning.block
         self.call: Callable[..., Tree] = cpu.one_kernel if tuning.one_kernel else _plain_call
+        self.in_pairs = tuning.in_pairs
         self.hints = functools.partial(honoured, cpu.barrier if tuning.one_kernel else None)
         self.keys = estimator.sampler.keys(streams)
         self.width = len(streams.replications)
         self.wide = jnp.result_type(float)
-        self.step = jax.jit(estimator.step, inline=True)  # traced once, though both shaped and scanned
+        self.mend: Callable[..., Tree] = in_place if tuning.one_kernel else lambda step: step
+        self.step = jax.jit(self.mend(estimator.step), inline=True)  # traced once, though shaped and scanned
 
     def uniforms(self, first: Real, size: int) -> list[jax.Array]:
         return once(self.estimator.sampler.uniforms(self.streams, self.keys, first + jnp.arange(size)))
@@ -118,9 +122,14 @@ class Loop:
         def one(t: Real, running: Tree) -> Tree:
             return step(running, at_step(drawn, t), begin + t)
 
-        steps = (
-            functools.partial(one, 0) if self.block == 1 else functools.partial(lax.fori_loop, 0, count, one)
-        )
+        def steps(running: Tree) -> Tree:
+            if self.block == 1:
+                return one(0, running)
+            if not self.in_pairs:
+                return lax.fori_loop(0, count, one, running)
+            running = lax.fori_loop(0, count // 2, lambda k, r: one(2 * k + 1, once(one(2 * k, r))), running)
+            return lax.fori_loop(count // 2 * 2, count, one, running)
+
         return self.call(steps, running)
 
     def _advance(self, carry: Tree, first: Real, stop: Real) -> tuple[Tree, jax.Array]:

@@ -43,9 +43,8 @@ class Tiles:
         inputs = kernels.inputs_for(job.model, job.tangents)._replace(window=np.int64(job.window))
         self.inputs = place.put(inputs if job.steps is None else inputs._replace(steps=job.steps))
         self.points = job.sobol_points() if job.sampling == "sobol" else None
-        self.numbers = self.cost + _SEGMENTS * job.columns() * (
-            1 + len(job.plan.supports)
-        )  # of a replication
+        held = kernels.step_cost(job.model, job.plan, job.backward, rings=True)
+        self.numbers = held + _SEGMENTS * job.columns() * (1 + len(job.plan.supports))  # for a replication
         given = 0 if self.points is None else self.points[..., 0].size
         self.depth = (
             power_of_two(_STACK_NUMBERS / (width * (self.numbers + given)), 1, 32) if place.on_cpu else 1
@@ -123,10 +122,13 @@ class BackwardTiles(Tiles):
 
     def _strides(self) -> Strides:
         """More strides for a longer run, then longer ones. Only past both limits does it take several spans."""
-        span, shortest = self.job.span(), max(self.tuning.block, _STRIDE)
-        longest = power_of_two(_CHECKPOINT_BYTES / (8 * self.width * self.cost), shortest, 4096)
+        span, model = self.job.span(), self.job.model
         if span <= _STRIDE:
             return Strides(1, power_of_two(2 * span - 1, 1, _STRIDE))
+        longest = power_of_two(_CHECKPOINT_BYTES / (8 * self.width * self.cost), _STRIDE, 4096)
+        rings = 4 * state_size(model) / max(state_size(model, rings=False), 1)  # a stride copies them whole
+        shortest = max(power_of_two(rings, _STRIDE, longest), self.tuning.block)
+        longest = max(longest, shortest)
         number = power_of_two(2 * span / shortest, min(self._most, 512), self._most)
         return Strides(number, power_of_two(2 * span / number, shortest, longest))
 

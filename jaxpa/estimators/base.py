@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import tree
+from .. import ring, tree
 from ..errors import InputError, unknown
 from ..models.base import Draws, Model, Outputs, Ratio, flat_sources
 from ..tree import Real, Tree
@@ -62,17 +62,28 @@ def across(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
+class _Step(NamedTuple):
+    outputs: Outputs
+    state_size: int
+    ring_size: int
+
+
 def output_shapes(model: Model) -> Outputs:
-    return _step_shapes(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))))[1]
+    return _inspect(model).outputs
 
 
-def state_size(model: Model) -> int:
-    state = _step_shapes(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))))[0]
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
+def state_size(model: Model, rings: bool = True) -> int:
+    """The numbers in a state. Without its ring buffers, they are those that every step writes anew."""
+    step = _inspect(model)
+    return step.state_size - (0 if rings else step.ring_size)
+
+
+def _inspect(model: Model) -> _Step:
+    return _trace_step(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))))
 
 
 @functools.lru_cache(maxsize=256)
-def _step_shapes(structure: Any, shapes: tuple) -> tuple[Tree, Outputs]:
+def _trace_step(structure: Any, shapes: tuple) -> _Step:
     def first_step(leaves: list) -> tuple[Tree, Outputs]:
         model = structure.unflatten(leaves)
         state, name = model.init(), type(model).__name__
@@ -83,9 +94,10 @@ def _step_shapes(structure: Any, shapes: tuple) -> tuple[Tree, Outputs]:
             raise InputError(f"{name}.step must return a state of the same form as that of init")
         return result
 
-    return jax.eval_shape(
-        first_step, [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
-    )
+    leaves = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+    trace, (state, outputs) = jax.make_jaxpr(first_step, return_shape=True)(leaves)
+    size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
+    return _Step(outputs, size, min(ring.numbers_in(trace.jaxpr), size))
 
 
 def _possible_totals(model: Model) -> dict[str, Total]:

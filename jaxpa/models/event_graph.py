@@ -150,7 +150,7 @@ class EventGraph(Model):
             events[node] = latest([begins(self.arcs[i]) + durations[i] for i in incoming] or [state.origin])
         elapsed = latest([events[node] for node in last_nodes(self.links())] + [0.0])
         history = {
-            node: rows.each(lambda time: time - elapsed, rows.behind(past, events[node]))
+            node: rows.each(jnp.subtract, rows.behind(past, events[node]), rows.spread(elapsed, past))
             for node, past in state.history.items()
         }
         outputs = {
