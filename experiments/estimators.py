@@ -9,6 +9,7 @@ import jaxpa as pa
 from jaxpa.analysis.experiment import Experiment
 from jaxpa.analysis.passes import choose
 from jaxpa.analysis.settings import Settings
+from jaxpa.engine.kernels import Work
 from jaxpa.engine.runner import find_devices, host
 from jaxpa.engine.tiles import BackwardTiles, Tiles
 from jaxpa.study import as_study
@@ -35,12 +36,11 @@ def kernel_bytes(model: pa.Line, method: str, mode: str, length: int) -> int:
     experiment.resize(1024)
     job = experiment.job(choose(point, experiment.ratios, method, settings).passes[0])
     tiles = (BackwardTiles if job.backward else Tiles)(job, find_devices("cpu"), None)
+    work, streams = Work(np.zeros(3 if job.backward else 6, int), np.int64(1)), tiles._streams([0])
     if job.backward:
-        kernel = tiles._sweep.lower(
-            tiles.inputs, np.zeros(3, int), tiles._streams(0), (tiles.start["state"], tiles._no_adjoint)
-        )
+        kernel = tiles._sweep.lower(tiles.inputs, work, streams, (tiles.start["state"], tiles._no_adjoint))
     else:
-        kernel = tiles._advance.lower(tiles.inputs, np.zeros(6, int), tiles._streams(0), tiles.start)
+        kernel = tiles._advance.lower(tiles.inputs, work, streams, tiles.start)
     return kernel.compile().memory_analysis().temp_size_in_bytes
 
 

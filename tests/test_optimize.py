@@ -51,6 +51,20 @@ def test_the_bowl():
     assert (result.active_constraints, result.warnings) == (["a + b + c == 3"], [])
 
 
+@pytest.mark.slow
+def test_a_long_line_with_large_buffers_shares_its_work_evenly():
+    """By symmetry, both ends of a line get the same. The search vmaps over rings and scans in place."""
+
+    def ends(first, last):
+        return line([exp(first), *[exp(1.0)] * 7, exp(last)], 5)
+
+    parameters = {"first": pa.Parameter(0.5, (0.2, 1.8)), "last": pa.Parameter(1.5, (0.2, 1.8))}
+    result = pa.optimize(
+        ends, parameters=parameters, maximize="throughput", constraints=["first + last == 2"], **QUICK
+    )
+    assert_near(result.optimum["first"], 1.0, cap=0.005)
+
+
 def test_the_best_hedging_point():
     assert means(pa.optimize(pa.load("hedging"))) == pytest.approx([1.7329], rel=0.01)
 

@@ -42,6 +42,12 @@ def long_line(rng):
     return line(times, [1, 0, None, 2, 0, 1, 1, 0], blocking="before")
 
 
+def long_line_with_rings(rng):
+    return line(
+        [whole(rng, 3) if i % 2 else exp(rng.uniform(1, 2)) for i in range(9)], [6, 0, None, 2, 5, 1, 6, 0]
+    )
+
+
 def graph(rng):
     ends = [("a", "b", 0), ("a", "c", 0), ("b", "d", 0), ("c", "d", 0), ("d", "a", 2), ("c", "c", 1)]
     return pa.EventGraph(arcs=[pa.Arc(source=a, target=b, tokens=k, time=whole(rng, 3)) for a, b, k in ends])
@@ -70,6 +76,7 @@ CASES = [
     (graph, ["makespan"]),
     (preventive, ["cost"]),
     (smooth_hedging, ["cost"]),
+    (long_line_with_rings, ["throughput"]),
 ]
 
 
@@ -98,14 +105,22 @@ def test_ipa_and_both_autodiff_modes_agree(make, metrics):
                 np.testing.assert_allclose(found[metric], ipa[metric], rtol=1e-9, atol=1e-10)
 
 
-def test_the_backward_ipa_pass_agrees_over_several_spans(monkeypatch):
+def test_the_backward_ipa_pass_agrees_when_it_must_cut_the_run_up(monkeypatch):
     monkeypatch.setattr(tiles, "_CHECKPOINT_BYTES", 1)
+    sizes, pull_back = set(), tiles.BackwardTiles._pull_back
+
+    def watch(self, firsts, carry, adjoint, marks):
+        sizes.add(marks[2] - marks[0])
+        return pull_back(self, firsts, carry, adjoint, marks)
+
+    monkeypatch.setattr(tiles.BackwardTiles, "_pull_back", watch)
     model = blocked_line(np.random.default_rng(0))
     forward, backward = (
         samples(model, ["wip", "blocked.s0"], 0, "ipa", mode, warmup=700, length=900)
         for mode in ("forward", "reverse")
     )
     np.testing.assert_allclose(backward["wip"], forward["wip"], rtol=1e-9)
+    assert {1600, 512, 128} <= sizes  # four parts on each level
 
 
 def test_the_two_derivations_are_independent(monkeypatch):

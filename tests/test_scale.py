@@ -10,12 +10,13 @@ import time
 
 import numpy as np
 import pytest
-from helpers import ROOT, exp, line, mmm
+from helpers import ROOT, exp, hedging, line, mmm
 
 import jaxpa as pa
-from jaxpa.engine import tiles
+from jaxpa.engine import checkpoint, histograms, tiles, waves
 
 RUN = ["run", "mm5", "--metric", "sojourn_time", "--replications", "700", "--length", "3000", "--json"]
+WITH_QUANTILE = [*RUN, "--metric", "sojourn_time.p90"]
 SEARCH = ["optimize", "mm1", "--runs", "6", "--iterations", "60", "--replications", "64", "--json"]
 
 
@@ -50,6 +51,10 @@ def run_here(**options):
     )
 
 
+def with_quantile_here(**options):
+    return run_here(metrics=["sojourn_time", "sojourn_time.p90"], **options)
+
+
 def search_here():
     return numbers(pa.optimize(pa.load("mm1"), runs=6, iterations=60, replications=64, threads=1))
 
@@ -65,7 +70,7 @@ def test_threads_and_tiles():
 
 @pytest.mark.parametrize(
     ("command", "here"),
-    [(RUN, run_here), pytest.param(SEARCH, search_here, marks=pytest.mark.slow)],
+    [(WITH_QUANTILE, with_quantile_here), pytest.param(SEARCH, search_here, marks=pytest.mark.slow)],
     ids=["run", "optimize"],
 )
 def test_four_devices(command, here):
@@ -78,7 +83,7 @@ def test_four_devices(command, here):
 
 @pytest.mark.parametrize(
     ("command", "here"),
-    [(RUN, run_here), pytest.param(SEARCH, search_here, marks=pytest.mark.slow)],
+    [(WITH_QUANTILE, with_quantile_here), pytest.param(SEARCH, search_here, marks=pytest.mark.slow)],
     ids=["run", "optimize"],
 )
 def test_two_processes(command, here):
@@ -138,6 +143,67 @@ def test_a_killed_search_resumes(tmp_path):
         assert 0 < saved["iterations"][-1] < 4000
     resumed, fresh = launch(*command, "--checkpoint", tmp_path), launch(*command)
     same(numbers(resumed), numbers(fresh))
+
+
+class Crash(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("sizes", "midway"),
+    [
+        ({"length": 20, "replications": 20_000}, lambda saved: 0 < saved["done"] < 20_000),
+        ({"length": 9000, "replications": 300}, lambda saved: saved["position"] > 0),
+        (
+            {"length": 9000, "replications": 40, "metrics": ["sojourn_time.p90"]},
+            lambda saved: saved["made"] == 2,
+        ),
+    ],
+    ids=["between stacks", "within a replication", "within a quantile"],
+)
+def test_a_crash_after_a_save_loses_nothing(sizes, midway, tmp_path, monkeypatch):
+    options, save, saved = sizes | {"warmup": 10}, checkpoint.Checkpoint.save, []
+    expected = run_here(**options)
+
+    def save_and_crash(self, key, arrays):
+        save(self, key, arrays)
+        if "metrics" not in sizes or "made" in arrays:
+            saved.append(arrays)
+        if len(saved) == 2:
+            raise Crash
+
+    monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_SAVES", -1)
+    monkeypatch.setattr(waves, "_MOST_CALL_COST", 2**21)
+    monkeypatch.setattr(waves, "_SLICE_COST", 1)
+    monkeypatch.setattr(histograms, "_SLICE_STEPS", 1)
+    monkeypatch.setattr(checkpoint.Checkpoint, "save", save_and_crash)
+    with pytest.raises(Crash):
+        run_here(**options, checkpoint=tmp_path, threads=2)
+    assert midway(saved[-1])
+    monkeypatch.setattr(checkpoint.Checkpoint, "save", lambda self, key, arrays: saved.append(arrays))
+    same(run_here(**options, checkpoint=tmp_path, threads=1), expected)
+    marks = [
+        (int(each["made"]),) if "made" in each else (int(each["done"]), int(each["position"]))
+        for each in saved[:3]
+    ]
+    assert marks[2] > marks[1]  # it went on, and did not start again
+
+
+def test_short_replications_share_calls(monkeypatch):
+    stacks, run = [], tiles.Tiles.run
+    monkeypatch.setattr(
+        tiles.Tiles, "run", lambda self, firsts, *rest: stacks.append(len(firsts)) or run(self, firsts, *rest)
+    )
+    options = {"warmup": 10, "length": 30, "replications": 2500, "sampling": "antithetic"}
+    stacked = run_here(**options)
+    assert max(stacks) >= 8
+    monkeypatch.setattr(waves, "_LEAST_CALL_COST", 1)
+    same(stacked, run_here(**options))
+
+
+def test_a_run_measured_in_time_does_not_depend_on_its_neighbours():
+    options = {"metrics": ["cost"], "warmup": 0, "length": 300, "replications": 200, "control_variates": True}
+    same(*(numbers(pa.estimate(hedging(1.7), tile=tile, **options)) for tile in (8, 64)))
 
 
 def test_a_finished_run_is_extended_not_redone(tmp_path, monkeypatch):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.histograms import Survey, bin_of
 from ..engine.jobs import Table
 from ..engine.runner import Runner, host
 from ..errors import InputError, Notice
@@ -43,13 +44,13 @@ class Answer:
         levels = {
             name: request.level for name, request in experiment.quantiles.items() if request.metric == metric
         }
+        (value,), (weight,) = point.model.quantiles[metric].sides()
+        middle, settings = int(bin_of(self.values[metric].means[0])), experiment.settings
         sizes = experiment.replications, experiment.skipped, experiment.steps
 
         def at(change: np.ndarray) -> Sample:
-            mean, seed = self.values[metric].means[0], experiment.settings.seed
-            found = quantiles.sample(
-                point.moved(change), metric, list(levels.values()), mean, sizes, seed, self.runner
-            )
+            survey = Survey(point.moved(change), value, weight, middle, *sizes, settings.seed, settings.dtype)
+            found = quantiles.sample(survey, list(levels.values()), self.runner)
             return found if experiment.random else found._replace(influence=0 * found.influence)
 
         centre = at(np.zeros(len(point.names)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import limits, tree
-from ..engine.paths import chunks, sample_paths
+from ..engine.paths import Recorder, sample_paths
 from ..engine.runner import host
 from ..errors import InputError
 from ..estimators.sampler import Sampler
@@ -134,9 +134,7 @@ def _shares(operations: list[str], critical: np.ndarray) -> dict[str, Estimate]:
 
 
 def criticality(graph: EventGraph, steps: int, replications: int, seed: int) -> dict[str, Estimate]:
-    times = np.concatenate(
-        [part["times"] for _, part in chunks(graph, seed, 0, replications, steps, ("times",))], axis=1
-    )
+    times = Recorder(graph, seed, replications, steps, ("times",)).whole()["times"]
     return _shares(graph.operations(), longest_path(graph.links(), times)[2])
 
 

@@ -1,7 +1,7 @@
-"""Quantiles of a per-customer time, such as `sojourn_time.p95`, in memory that does not grow with the run.
+"""Quantiles of a per-customer time, such as `sojourn_time.p95`, from histograms.
 
-Observations fall into bins 0.1% wide that keep their count, sum and sum of squares, so an atom is found
-exactly. The interval comes from sectioning: 16 independent parts, each with its own quantile.
+A bin knows its mean and variance, so an atom is found exactly. The interval comes from sectioning: each
+independent part has its own quantile.
 """
 
 import re
@@ -10,14 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine import paths
+from ..engine.histograms import Survey, summarize
 from ..engine.runner import Runner
 from ..models.base import Model, Ratio
 from .intervals import Sample
-
-_SECTIONS = 16
-_SHIFT = 42  # keeps a float64's exponent and ten bits of its mantissa
-_BELOW, _ABOVE = 20 << 10, 14 << 10  # bins on each side of the mean
 
 
 class Request(NamedTuple):
@@ -32,10 +28,6 @@ def parse(name: str, model: Model, metrics: Mapping[str, Ratio]) -> Request | No
     return None
 
 
-def _bin(values: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(values, np.float64).view(np.int64) >> _SHIFT
-
-
 def _quantile(moments: np.ndarray, level: float) -> float:
     counts = np.cumsum(moments[0])
     if not counts[-1]:
@@ -47,51 +39,10 @@ def _quantile(moments: np.ndarray, level: float) -> float:
     return mean + (place * np.sqrt(12 * variance) if variance > 1e-10 * mean**2 else 0)
 
 
-def sample(
-    model: Model,
-    metric: str,
-    levels: list[float],
-    mean: float,
-    sizes: tuple[int, int, int],
-    seed: int,
-    runner: Runner,
-) -> Sample:
-    """The quantiles at `levels`. `sizes` is the replications, the steps skipped and the steps measured."""
-    replications, skipped, steps = sizes
-    (value,), (weight,) = model.quantiles[metric].sides()
-    lowest = int(_bin(np.array([mean]))[0]) - _BELOW
-    by_time = replications < 2
-    sections = min(_SECTIONS, steps if by_time else replications)
-    each = 1 if by_time else -(-replications // sections)
-    width = min(each, 64)
-    bins = _BELOW + _ABOVE
+def sample(survey: Survey, levels: list[float], runner: Runner) -> Sample:
+    def quantiles(parts: np.ndarray) -> np.ndarray:
+        histograms = [parts.sum(axis=1), *np.moveaxis(parts, 1, 0)]
+        return np.array([[_quantile(moments, level) for level in levels] for moments in histograms])
 
-    def collect(section: int) -> np.ndarray:
-        moments = np.zeros((3, sections if by_time else 1, bins))
-        low, high = (
-            (section * replications // sections, (section + 1) * replications // sections)
-            if not by_time
-            else (0, 1)
-        )
-        for first in range(low, high, width):
-            for begin, chunk in paths.chunks(model, seed, first, width, skipped + steps, (value, weight)):
-                index = begin - skipped + np.arange(chunk[value].shape[1])
-                used = (
-                    (index >= 0)
-                    & (np.arange(first, first + width) < high)[:, None]
-                    & (chunk.get(weight, 1) > 0)
-                )
-                x = chunk[value][used]
-                places = np.clip(_bin(x) - lowest, 0, bins - 1)
-                if by_time:
-                    places += bins * (index * sections // steps)[used[0]]
-                for power, weights in enumerate((None, x, x * x)):
-                    moments[power] += np.bincount(places, weights, moments[power].size).reshape(-1, bins)
-        return moments
-
-    parts = np.concatenate(runner.map(collect, range(1 if by_time else sections)), axis=1)
-    pooled = np.array([_quantile(parts.sum(axis=1), level) for level in levels])
-    separate = np.array(
-        [[_quantile(parts[:, section], level) for level in levels] for section in range(sections)]
-    )
-    return Sample(pooled, (separate - pooled) / sections)
+    found = summarize(survey, runner, quantiles, levels)
+    return Sample(found[0], (found[1:] - found[0]) / survey.sections())

@@ -139,13 +139,15 @@ class Place(NamedTuple):
     def on_cpu(self) -> bool:
         return self.devices[0].platform == "cpu"
 
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("tile",))
+
     def put(self, arrays: Tree, split: bool = False) -> Tree:
         """Copy to the devices; with `split`, each gets its share of the last axis."""
         if len(self.devices) == 1:
             return jax.device_put(arrays, self.devices[0])
-        mesh = Mesh(np.array(self.devices), ("tile",))
         specs = _along_last(arrays) if split else PartitionSpec()
-        return jax.device_put(arrays, jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs))
+        return jax.device_put(arrays, jax.tree.map(lambda spec: NamedSharding(self.mesh(), spec), specs))
 
 
 @functools.lru_cache(maxsize=256)
@@ -156,7 +158,7 @@ def compiled(place: Place, kernel: Callable[..., Tree], *fixed: Any) -> Callable
     def sharded(inputs: Tree, steps: Real, *split: Tree) -> Tree:
         return jax.shard_map(
             function,
-            mesh=Mesh(np.array(place.devices), ("tile",)),
+            mesh=place.mesh(),
             in_specs=(PartitionSpec(), PartitionSpec(), *_along_last(split)),
             out_specs=_along_last(jax.eval_shape(function, inputs, steps, *split)),
             check_vma=False,

@@ -1,6 +1,5 @@
 """Whole sample paths, brought to the host in chunks."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,8 +11,9 @@ from ..estimators import Plan
 from ..estimators.base import output_shapes
 from ..models.base import Model, flat_sources
 from ..streams import Streams
-from ..tree import validate
+from ..tree import Tree, validate
 from . import kernels
+from .kernels import Place
 from .runner import find_devices, host
 
 Paths = dict[str, np.ndarray]
@@ -28,20 +28,45 @@ def _as_array(output: Any, width: int) -> np.ndarray:
     return np.moveaxis(np.asarray(output), -1, 0)
 
 
-def chunks(
-    model: Model, seed: int, first: int, width: int, steps: int, names: tuple[str, ...] | None = None
-) -> Iterator[tuple[int, Paths]]:
-    """The outputs `names` (by default all, and the draws) of `width` replications, with each chunk's first step."""
-    plan, inputs = Plan("none", ()), kernels.inputs_for(model)
-    size = kernels.power_of_two(min(2 * steps - 1, 2**19 / (width * len(flat_sources(model)) + 1)), 1, 4096)
-    record = kernels.compiled(
-        kernels.Place(find_devices(None).devices[:1]), kernels.record, plan, size, names
-    )
-    streams = Streams(seed=np.uint64(seed), replications=np.arange(first, first + width))
-    state = kernels.start(plan, width, inputs)["state"]
-    for begin in range(0, steps, size):
-        state, outputs = record(inputs, np.int64(begin), streams, state)
-        yield begin, {name: _as_array(output, width)[:, : steps - begin] for name, output in outputs.items()}
+class Recorder:
+    """Records the outputs `names` (by default all, and the draws) of `width` replications over `steps` steps."""
+
+    def __init__(
+        self,
+        model: Model,
+        seed: int,
+        width: int,
+        steps: int,
+        names: tuple[str, ...] | None = None,
+        place: Place | None = None,
+        dtype: str = "float64",
+    ) -> None:
+        self.seed, self.width, self.steps = np.uint64(seed), width, steps
+        self.place = place or Place(find_devices(None).devices[:1])
+        plan, self._inputs = Plan("none", (), dtype=dtype), self.place.put(kernels.inputs_for(model))
+        self.size = kernels.power_of_two(
+            min(2 * steps - 1, 2**19 / (width * len(flat_sources(model)) + 1)), 1, 4096
+        )
+        self._record = kernels.compiled(self.place, kernels.record, plan, self.size, names)
+        self.start = self.place.put(kernels.start(plan, width, self._inputs)["state"], split=True)
+
+    def chunk(self, first: int, state: Tree, begin: int) -> tuple[Tree, Paths]:
+        """At most `size` steps from `begin`, of the replications from `first`; and the state after them."""
+        streams = Streams(seed=self.seed, replications=np.arange(first, first + self.width))
+        state, outputs = self._record(
+            self._inputs, np.int64(begin), self.place.put(streams, split=True), state
+        )
+        return state, {
+            name: _as_array(each, self.width)[:, : self.steps - begin] for name, each in outputs.items()
+        }
+
+    def whole(self) -> Paths:
+        """All steps of the first replications."""
+        state, parts = self.start, []
+        for begin in range(0, self.steps, self.size):
+            state, part = self.chunk(0, state, begin)
+            parts.append(part)
+        return {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
 
 
 @host
@@ -63,7 +88,4 @@ def sample_paths(model: Model, *, length: int | None = None, replications: int =
             f"{replications:,} paths of {steps:,} steps hold {steps * replications * each:,} numbers, above the "
             f"limit of {limits.STORED_NUMBERS:,}; ask for fewer or shorter ones"
         )
-    parts = [
-        part for _, part in chunks(model, check_whole("seed", seed, 0, 2**64 - 1), 0, replications, steps)
-    ]
-    return {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+    return Recorder(model, check_whole("seed", seed, 0, 2**64 - 1), replications, steps).whole()

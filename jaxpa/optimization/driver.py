@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
 from .. import tree
 from ..engine import cluster, cpu
@@ -29,40 +30,41 @@ class Trajectory(NamedTuple):
 
 
 class Groups:
-    """The runs in equal groups, each vmapped, of which this process takes its share."""
+    """The runs in equal groups, each vmapped and split over the devices, of which this process takes its share."""
 
     def __init__(
         self, runner: Runner, runs: int, size: int, advance: Callable[..., Tree], start: Tree, key: str
     ) -> None:
-        index, count = cluster.position()
-        self.runner, self.runs = runner, runs
-        self.size = (
-            min(size, runs) if runner.place.on_cpu else -(-runs // (count * len(runner.place.devices)))
-        )
+        (index, count), place = cluster.position(), runner.place
+        devices, self.runner, self.runs = len(place.devices), runner, runs
+        each = -(-runs // devices)
+        self.size = devices * (min(size, each) if place.on_cpu else -(-each // count))
         self.numbers = list(range(-(-runs // self.size)))[index::count]
         self.key = fingerprint([key, runs, self.size, index, count])
-        self._advance = jax.jit(
-            advance, compiler_options=cpu.compiler_options() if runner.place.on_cpu else None
-        )
-        self._start = jax.tree.map(lambda leaf: np.stack([leaf] * self.size), start)
-        self.states = [self._start] * len(self.numbers)
+        split, whole = PartitionSpec("tile"), PartitionSpec()
+        self._sharding = NamedSharding(place.mesh(), split) if devices > 1 else place.devices[0]
+        if devices > 1:
+            specs = split, whole, split, whole, whole
+            advance = jax.shard_map(
+                advance, mesh=place.mesh(), in_specs=specs, out_specs=split, check_vma=False
+            )
+        self._advance = jax.jit(advance, compiler_options=cpu.compiler_options() if place.on_cpu else None)
+        self.states = [jax.tree.map(lambda leaf: np.stack([leaf] * self.size), start)] * len(self.numbers)
         self._compiled = False
 
-    def advance(self, seed: int, *arguments: Tree) -> None:
-        devices = self.runner.place.devices
+    def advance(self, seed: int, first: int, stop: int) -> None:
+        def one(number: int, states: Tree) -> Tree:
+            states, runs = jax.device_put((states, number * self.size + np.arange(self.size)), self._sharding)
+            return jax.device_get(
+                self._advance(states, np.uint64(seed), runs, np.int64(first), np.int64(stop))
+            )
 
-        def one(place: int) -> Tree:
-            runs = self.numbers[place] * self.size + np.arange(self.size)
-            states = jax.device_put(self.states[place], devices[place % len(devices)])
-            return self._advance(states, np.uint64(seed), runs, *arguments)
-
-        places = range(len(self.numbers))
-        first = (
-            [] if self._compiled else [one(place) for place in places[:1]]
-        )  # so that it compiles only once
-        wait = jax.block_until_ready if len(devices) == 1 else lambda states: states
-        rest = self.runner.map(lambda place: wait(one(place)), places[len(first) :])
-        self.states, self._compiled = jax.device_get(first + rest), True
+        alone = 0 if self._compiled else 1  # the first call compiles, which threads would each do again
+        self.states = [
+            *map(one, self.numbers[:alone], self.states),
+            *self.runner.map(one, self.numbers[alone:], self.states[alone:]),
+        ]
+        self._compiled = True
 
     def collect(self, ours: np.ndarray) -> np.ndarray:
         """From this process's [group, run in group, ...] to everyone's [run, ...]."""
@@ -106,7 +108,7 @@ class Record:
         with runner.progress("optimizing", marks[-1], min(self.iterations[-1], marks[-1])) as report:
             for mark in marks:
                 if mark > self.iterations[-1]:
-                    self.groups.advance(self.seed, np.int64(self.iterations[-1]), np.int64(mark))
+                    self.groups.advance(self.seed, self.iterations[-1], mark)
                     report(mark - self.iterations[-1])
                     self.iterations.append(mark)
                     self._taken.append(self._take())

@@ -1,0 +1,58 @@
+"""How a side is timed, and its answer checked."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import jaxpa as pa
+
+Timed = Callable[[], tuple[float, list[float]]]  # returns millions of steps a second, and the answers
+
+
+def ours(model: pa.Model, metric: str, parameters: list[str] | None, steps: float, **options: Any) -> Timed:
+    """The path of `jaxpa run`: the main pass of a steady-state estimate, its warm-up counted as work."""
+    options = {"replications": 256, "threads": 1} | options
+    options["length"] = steps // options["replications"] * float(model.step_duration() or 1)
+
+    def run() -> tuple[float, list[float]]:
+        result = pa.estimate(model, metrics=[metric], parameters=parameters, **options)
+        facts = result.run
+        made = facts["replications"] * (facts["warmup"] + facts["length"]) / float(model.step_duration() or 1)
+        return made / facts["seconds"] / 1e6, [
+            result.metrics[metric].mean,
+            *map(float, result.gradients.get(metric, {}).values()),
+        ]
+
+    return run
+
+
+def theirs(function: Callable[[int], Any], steps: float) -> Timed:
+    def run() -> tuple[float, list[float]]:
+        began = time.perf_counter()
+        answers = list(function(int(steps)))
+        return steps / (time.perf_counter() - began) / 1e6, answers
+
+    return run
+
+
+def race(sides: dict[Any, Timed], rounds: int) -> dict[Any, tuple[float, list[float], float]]:
+    """Each side's best speed, its answers, and the extra seconds of its first call."""
+    speeds, answers, seconds = {name: [] for name in sides}, {}, {name: [] for name in sides}
+    for _ in range(rounds + 1):
+        for name, side in sides.items():
+            began = time.perf_counter()
+            speed, answers[name] = side()
+            speeds[name].append(speed)
+            seconds[name].append(time.perf_counter() - began)
+    return {name: (max(speeds[name]), answers[name], seconds[name][0] - min(seconds[name])) for name in sides}
+
+
+def shown(answers: list[float]) -> str:
+    return ", ".join(f"{answer:.4g}" for answer in answers[:2])
+
+
+def check(name: str, answers: list[float], truths: list[float], tolerance: float) -> None:
+    if not np.allclose(answers[:2], truths[: len(answers[:2])], rtol=tolerance, atol=0):
+        raise SystemExit(f"{name} gives {shown(answers)}, not {shown(truths)}")

@@ -1,0 +1,126 @@
+"""Histograms of an output that has one observation a step, in memory that does not grow with the run.
+
+Bins are 0.1% wide and keep their count, sum and sum of squares. The observations fall into independent
+sections: of the replications, or of the time if there is one replication.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from .. import tree
+from ..models.base import Model
+from ..tree import Real, Tree
+from . import cluster
+from .checkpoint import Arrays
+from .jobs import fingerprint
+from .paths import Recorder
+from .runner import Runner
+
+_SECTIONS = 16
+_SHIFT = 42  # keeps a float64's exponent and ten bits of its mantissa
+_BELOW, _BINS = 20 << 10, 34 << 10  # bins below the mean, and in all
+_SLICE_STEPS = 2**20  # of each section, between two looks at progress and checkpoints
+
+
+def bin_of(values: Real) -> np.ndarray:
+    return np.asarray(values, np.float64).view(np.int64) >> _SHIFT
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    model: Model
+    value: str  # the output to observe
+    weight: str  # an output that is positive in the steps that count, or `steps`
+    middle: int  # the bin of its mean
+    replications: int
+    skipped: int
+    steps: int
+    seed: int
+    dtype: str
+
+    def sections(self) -> int:
+        return min(_SECTIONS, self.steps if self.replications == 1 else self.replications)
+
+
+class _Lanes:
+    """This process's sections. All have made the same number of turns, each a chunk of time of one tile."""
+
+    def __init__(self, survey: Survey, runner: Runner) -> None:
+        self.survey, self._by_time = survey, survey.replications == 1
+        (index, count), devices = cluster.position(), len(runner.place.devices)
+        self._count = 1 if self._by_time else survey.sections()
+        self.ours = list(range(self._count))[index::count]
+        each, length = -(-survey.replications // self._count), survey.skipped + survey.steps
+        width = devices * min(-(-each // devices), 64)
+        names = survey.value, survey.weight
+        self.recorder = Recorder(survey.model, survey.seed, width, length, names, runner.place, survey.dtype)
+        self._chunks = -(-length // self.recorder.size)
+        self.turns, self.made = self._chunks * -(-each // width), 0
+        self.states = [self.recorder.start] * len(self.ours)
+        self.moments = np.zeros((len(self.ours), 3, survey.sections() if self._by_time else 1, _BINS))
+
+    def advance(self, lane: int, stop: int) -> None:
+        survey, recorder, moments = self.survey, self.recorder, self.moments[lane]
+        low, high = ((self.ours[lane] + end) * survey.replications // self._count for end in (0, 1))
+        for turn in range(self.made, stop):
+            first, begin = low + turn // self._chunks * recorder.width, turn % self._chunks * recorder.size
+            self.states[lane], chunk = recorder.chunk(
+                first, self.states[lane] if begin else recorder.start, begin
+            )
+            index = begin - survey.skipped + np.arange(chunk[survey.value].shape[1])
+            inside = np.arange(first, first + recorder.width) < high
+            used = (index >= 0) & inside[:, None] & (chunk.get(survey.weight, 1) > 0)
+            x = chunk[survey.value][used].astype(np.float64)
+            places = np.clip(bin_of(x) - survey.middle + _BELOW, 0, _BINS - 1)
+            if self._by_time:
+                places += _BINS * (index * survey.sections() // survey.steps)[used[0]]
+            for power, weights in enumerate((None, x, x * x)):
+                moments[power] += np.bincount(places, weights, moments[power].size).reshape(-1, _BINS)
+
+    def arrays(self) -> Arrays:
+        leaves = {f"leaf{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(self.states))}
+        return {"made": np.array(self.made), "moments": self.moments, **leaves}
+
+    def resume(self, stored: Arrays) -> None:
+        structure = tree.structure(self.states)
+        states: Tree = structure.unflatten([stored[f"leaf{i}"] for i in range(structure.num_leaves)])
+        self.states = self.recorder.place.put(states, split=True)
+        self.made, self.moments = int(stored["made"]), stored["moments"].copy()
+
+    def pooled(self) -> np.ndarray:
+        shares = cluster.gather(self.moments)
+        return np.concatenate([shares[i % len(shares)][i // len(shares)] for i in range(self._count)], axis=1)
+
+
+def summarize(
+    survey: Survey, runner: Runner, summary: Callable[[np.ndarray], np.ndarray], name: object
+) -> np.ndarray:
+    """`summary` of the histograms, which are [count, sum or sum of squares, section, bin].
+
+    They are large, so once they are complete a checkpoint keeps only the summary, which `name` identifies.
+    """
+    lanes = _Lanes(survey, runner)
+    recorder = lanes.recorder
+    key = fingerprint([survey, name, recorder.width, recorder.size, cluster.position()])
+    stored = runner.store.load(key) or {}
+    # A crash may have come when only some of the processes had saved the summary.
+    for found in cluster.gather(stored.get("summary", np.zeros(0))):
+        if found.size:
+            return found
+    if stored:
+        lanes.resume(stored)
+    with runner.progress("finding quantiles", lanes.turns, lanes.made) as report:
+        while lanes.made < lanes.turns:
+            stop = min(lanes.made + max(_SLICE_STEPS // (recorder.width * recorder.size), 1), lanes.turns)
+            runner.map(functools.partial(lanes.advance, stop=stop), range(len(lanes.ours)))
+            report(stop - lanes.made)
+            lanes.made = stop
+            if runner.store.due():
+                runner.store.save(key, lanes.arrays())
+    found = summary(lanes.pooled())
+    runner.store.save(key, {"summary": found})
+    return found
