@@ -37,11 +37,11 @@ def kernel_bytes(model: pa.Line, method: str, mode: str, length: int) -> int:
     job = experiment.job(choose(point, experiment.ratios, method, settings).passes[0])
     tiles = (BackwardTiles if job.backward else Tiles)(job, find_devices("cpu"), None)
     work, streams = Work(np.zeros(3 if job.backward else 6, int), np.int64(1)), tiles._streams([0])
-    if job.backward:
-        kernel = tiles._sweep.lower(tiles.inputs, work, streams, (tiles.start["state"], tiles._no_adjoint))
-    else:
-        kernel = tiles._advance.lower(tiles.inputs, work, streams, tiles.start)
-    return kernel.compile().memory_analysis().temp_size_in_bytes
+    kernel = tiles._sweep if job.backward else tiles._advance
+    carry = (tiles.start["state"], tiles._no_adjoint) if job.backward else tiles.start
+    return (
+        kernel.func.lower(*kernel.args, work, streams, carry).compile().memory_analysis().temp_size_in_bytes
+    )
 
 
 def main(quick: bool) -> None:

@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from . import ring
 from .tree import Real, Tree
 
 SHORT = 8
@@ -50,6 +51,11 @@ def spread(value: Real, like: Row) -> Row:
     # Under vmap a broadcast moves the replications to the first axis, away from the vectors. Padding does not.
     value = jnp.asarray(value)
     return lax.pad(like[:0].astype(value.dtype), value, [(0, len(like), 0)])
+
+
+def with_first(row: Row) -> Sequence[Row]:
+    """The row, to go on with, and its first place. In reverse mode this costs one place, and `row[0]` all."""
+    return (row, row[0]) if isinstance(row, tuple) else ring.read(row, 0)
 
 
 def ahead(row: Row, last: Real) -> Row:

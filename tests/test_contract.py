@@ -84,9 +84,9 @@ def test_the_wide_tile_of_a_gpu_gives_the_same_answer_on_the_cpu(model, metric, 
     options = RUN | {"metrics": [metric], "replications": 3000}
     usual = pa.estimate(model, **options)
     monkeypatch.setattr(kernels.Place, "on_cpu", False)
-    kernels.compiled.cache_clear()
+    kernels._program.cache_clear()
     wide, narrow_numbers = pa.estimate(model, **options), pa.estimate(model, dtype="float32", **options)
-    kernels.compiled.cache_clear()
+    kernels._program.cache_clear()
     np.testing.assert_allclose(numbers(wide, metric), numbers(usual, metric), rtol=1e-11, atol=1e-13)
     np.testing.assert_allclose(numbers(narrow_numbers, metric), numbers(usual, metric), rtol=2e-3, atol=1e-4)
 

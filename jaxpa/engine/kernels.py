@@ -150,10 +150,22 @@ class Place(NamedTuple):
         return jax.device_put(arrays, jax.tree.map(lambda spec: NamedSharding(self.mesh(), spec), specs))
 
 
+def compiled(place: Place, kernel: Callable[..., Tree], *fixed: Any, inputs: Inputs) -> functools.partial:
+    """`kernel(*fixed, inputs, steps, streams, carry)` as a function of its last three arguments.
+
+    The last two are split over the devices. The inputs are flattened here and not in each call, where a large
+    model would hold the interpreter's lock for milliseconds.
+    """
+    program = _program(place, kernel, tree.structure(inputs), *fixed)
+    return functools.partial(program, place.put(jax.tree.leaves(inputs)))
+
+
 @functools.lru_cache(maxsize=256)
-def compiled(place: Place, kernel: Callable[..., Tree], *fixed: Any) -> Callable[..., Tree]:
-    """`kernel(*fixed, inputs, steps, streams, carry)`, whose last two arguments are split over the devices."""
-    function = functools.partial(kernel, *fixed)
+def _program(place: Place, kernel: Callable[..., Tree], structure: Any, *fixed: Any) -> Callable[..., Tree]:
+    def function(inputs: list, *rest: Tree) -> Tree:
+        return kernel(*fixed, structure.unflatten(inputs), *rest)
+
+    function.__name__ = kernel.__name__
 
     def sharded(inputs: Tree, steps: Real, *split: Tree) -> Tree:
         return jax.shard_map(

@@ -43,19 +43,17 @@ class Recorder:
     ) -> None:
         self.seed, self.width, self.steps = np.uint64(seed), width, steps
         self.place = place or Place(find_devices(None).devices[:1])
-        plan, self._inputs = Plan("none", (), dtype=dtype), self.place.put(kernels.inputs_for(model))
+        plan, inputs = Plan("none", (), dtype=dtype), self.place.put(kernels.inputs_for(model))
         self.size = kernels.power_of_two(
             min(2 * steps - 1, 2**19 / (width * len(flat_sources(model)) + 1)), 1, 4096
         )
-        self._record = kernels.compiled(self.place, kernels.record, plan, self.size, names)
-        self.start = self.place.put(kernels.start(plan, width, self._inputs)["state"], split=True)
+        self._record = kernels.compiled(self.place, kernels.record, plan, self.size, names, inputs=inputs)
+        self.start = self.place.put(kernels.start(plan, width, inputs)["state"], split=True)
 
     def chunk(self, first: int, state: Tree, begin: int) -> tuple[Tree, Paths]:
         """At most `size` steps from `begin`, of the replications from `first`; and the state after them."""
         streams = Streams(seed=self.seed, replications=np.arange(first, first + self.width))
-        state, outputs = self._record(
-            self._inputs, np.int64(begin), self.place.put(streams, split=True), state
-        )
+        state, outputs = self._record(np.int64(begin), self.place.put(streams, split=True), state)
         return state, {
             name: _as_array(each, self.width)[:, : self.steps - begin] for name, each in outputs.items()
         }

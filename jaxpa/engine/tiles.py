@@ -58,7 +58,7 @@ class Tiles:
 
     def _prepare(self, plan: Plan) -> None:
         self.start = self._repeated(kernels.start(plan, self.width, self.inputs))
-        self._advance = kernels.compiled(self.place, kernels.advance, plan, self.tuning)
+        self._advance = kernels.compiled(self.place, kernels.advance, plan, self.tuning, inputs=self.inputs)
 
     def _filled(self, tiles: np.ndarray) -> np.ndarray:
         return tiles.take(np.arange(self.depth), axis=0, mode="clip")
@@ -77,7 +77,7 @@ class Tiles:
     def _call(self, firsts: Sequence[int], carry: Tree, marks: list[int]) -> tuple[Tree, np.ndarray, bool]:
         count = len(firsts)
         work = Work(np.array(marks + marks[-1:] * (_SEGMENTS + 1 - len(marks))), np.int64(count))
-        carry, tables, finished = self._advance(self.inputs, work, self._streams(firsts), carry)
+        carry, tables, finished = self._advance(work, self._streams(firsts), carry)
         return carry, np.asarray(tables)[:count, : len(marks) - 1], bool(np.asarray(finished)[:count].all())
 
     def _extension(self, position: int) -> int:
@@ -115,10 +115,12 @@ class BackwardTiles(Tiles):
         )
         strides = self._strides()
         self._span = strides.number * strides.steps
-        self._sweep = kernels.compiled(self.place, kernels.sweep, job.plan, self.tuning, strides)
+        self._sweep = kernels.compiled(
+            self.place, kernels.sweep, job.plan, self.tuning, strides, inputs=self.inputs
+        )
         self._no_adjoint = self._repeated(kernels.no_adjoint(job.plan, self.width, self.inputs))
         work, both = Work(np.zeros(3, int), np.int64(0)), (self.start["state"], self._no_adjoint)
-        jax.block_until_ready(self._sweep(self.inputs, work, self._streams([0]), both))
+        jax.block_until_ready(self._sweep(work, self._streams([0]), both))
 
     def _strides(self) -> Strides:
         """More strides for a longer run, then longer ones. Only past both limits does it take several spans."""
@@ -146,7 +148,7 @@ class BackwardTiles(Tiles):
         begin, measured, end = marks
         if end - begin <= self._span:
             work = Work(np.array(marks), np.int64(len(firsts)))
-            adjoint, table = self._sweep(self.inputs, work, self._streams(firsts), (carry["state"], adjoint))
+            adjoint, table = self._sweep(work, self._streams(firsts), (carry["state"], adjoint))
             return adjoint, np.asarray(table)[: len(firsts)]
         size = self._span
         while size * self._most < end - begin:

@@ -166,9 +166,11 @@ class Line(Model):
             return (cycle, sojourn + stay), (stay, cycle, starved, blocked, *decisions)
 
         times = rows.each(jnp.add, draws["service"], down) if self._breaks_down() else draws["service"]
-        gap = state.stays[0] if self.arrivals is None else draws["arrivals"]
+        stays, gap = (
+            rows.with_first(state.stays) if self.arrivals is None else (state.stays, draws["arrivals"])
+        )
         (elapsed, sojourn), (stays, cycles, starved, blocked, *decisions) = rows.fold(
-            visit, (gap, jnp.zeros_like(gap)), state.stays, times, self._releases(state), finite, *choices
+            visit, (gap, jnp.zeros_like(gap)), stays, times, self._releases(state), finite, *choices
         )
         index = draws["index"]
         last = self._each_window(
