@@ -14,19 +14,34 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from . import ring
+from .hints import once
 from .tree import Real, Tree
 
 SHORT = 8
 Row = Any
 
-# The identity, but under `vmap` it puts the places first again. A shift along the last axis would make XLA
-# store the row that way round, away from the vectors, and transpose it in every step.
-_align = Primitive("align_row")
-_align.def_impl(lambda row: row)
-_align.def_abstract_eval(lambda row: row)
-mlir.register_lowering(_align, lambda context, row: [row])
-ad.deflinear2(_align, lambda cotangent, row: [_align.bind(cotangent)])
-batching.primitive_batchers[_align] = lambda row, axes: (_align.bind(jnp.moveaxis(row[0], axes[0], 1)), 1)
+# Puts a row's places in `order`, or with None leaves them. Unlike indexing, it keeps the places on the first axis
+# under `vmap`, or XLA would transpose the row in every step; and its transpose is no scatter.
+_arrange = Primitive("arrange_row")
+
+
+def _take(row: Row, order: tuple[int, ...] | None) -> Row:
+    return row if order is None else jnp.take(row, np.array(order), axis=0, mode="clip")
+
+
+def _batch_arrange(arguments: tuple, axes: tuple, order: tuple[int, ...] | None) -> tuple[Row, int]:
+    return _arrange.bind(jnp.moveaxis(arguments[0], axes[0], 1), order=order), 1
+
+
+def _undo_arrange(cotangent: Row, row: Row, order: tuple[int, ...] | None) -> list[Row]:
+    return [_arrange.bind(cotangent, order=order and tuple(np.argsort(order).tolist()))]
+
+
+_arrange.def_impl(_take)
+_arrange.def_abstract_eval(lambda row, order: row)
+mlir.register_lowering(_arrange, mlir.lower_fun(_take, multiple_results=False))
+ad.deflinear2(_arrange, _undo_arrange)
+batching.primitive_batchers[_arrange] = _batch_arrange
 
 
 def constant(values: Sequence[Any]) -> Row:
@@ -53,6 +68,22 @@ def spread(value: Real, like: Row) -> Row:
     return lax.pad(like[:0].astype(value.dtype), value, [(0, len(like), 0)])
 
 
+def merge(parts: Sequence[Row], places: Sequence[Sequence[int]]) -> Row:
+    """A long row from arrays that each fill some of its places."""
+    if len(parts) == 1:
+        return parts[0]
+    ends = np.cumsum([len(part) for part in parts]).tolist()
+    padded = [
+        lax.pad(
+            _arrange.bind(once(part), order=None),
+            jnp.zeros((), part.dtype),
+            [(end - len(part), ends[-1] - end, 0)],
+        )
+        for part, end in zip(parts, ends, strict=True)
+    ]
+    return _arrange.bind(sum(padded[1:], padded[0]), order=tuple(np.argsort(np.concatenate(places)).tolist()))
+
+
 def with_first(row: Row) -> Sequence[Row]:
     """The row, to go on with, and its first place. In reverse mode this costs one place, and `row[0]` all."""
     return (row, row[0]) if isinstance(row, tuple) else ring.read(row, 0)
@@ -62,7 +93,7 @@ def ahead(row: Row, last: Real) -> Row:
     """Each place's successor."""
     if isinstance(row, tuple):
         return (*row[1:], last)
-    return lax.pad(_align.bind(row), jnp.asarray(last, row.dtype), [(-1, 1, 0)])
+    return lax.pad(_arrange.bind(row, order=None), jnp.asarray(last, row.dtype), [(-1, 1, 0)])
 
 
 def total(row: Row) -> Real:
@@ -88,4 +119,4 @@ def behind(row: Row, first: Real) -> Row:
     """Each place's predecessor."""
     if isinstance(row, tuple):
         return (first, *row[:-1])
-    return lax.pad(_align.bind(row), jnp.asarray(first, row.dtype), [(1, -1, 0)])
+    return lax.pad(_arrange.bind(row, order=None), jnp.asarray(first, row.dtype), [(1, -1, 0)])

@@ -61,12 +61,15 @@ def test_a_ring_equals_plain_indexing_under_vmap_and_grad(axes, x64):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-12), found, expected)
 
 
-def test_shifted_rows_and_their_derivatives_under_vmap(x64):
+def test_rearranged_rows_and_their_derivatives_under_vmap(x64):
     def shifted(row, value):
-        return rows.ahead(row, value) * rows.behind(row, 2 * value) + rows.spread(value, row)
+        row = rows.merge([row[:3], row[3:]], [[11, 0, 5], [1, 2, 3, 4, 6, 7, 8, 10, 9]])
+        row, first = rows.with_first(row)
+        return rows.ahead(row, value) * rows.behind(row, 2 * first) + rows.spread(value, row)
 
     def plain(row, value):
-        return jnp.append(row[1:], value) * jnp.append(2 * value, row[:-1]) + value
+        row = jnp.zeros(12).at[np.array([11, 0, 5, 1, 2, 3, 4, 6, 7, 8, 10, 9])].set(row)
+        return jnp.append(row[1:], value) * jnp.append(2 * row[0], row[:-1]) + value
 
     rng = np.random.default_rng(0)
     arguments = rng.normal(size=(12, 3)), rng.normal(size=3)

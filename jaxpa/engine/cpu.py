@@ -13,7 +13,7 @@ from ..tree import Tree
 
 # What the one-kernel compiler is known to handle. Anything else would abort the process, not raise.
 _PRIMITIVES = """
-abs add add_any align_row and bitcast_convert_type broadcast_in_dim ceil clamp concatenate convert_element_type copy
+abs add add_any and arrange_row bitcast_convert_type broadcast_in_dim ceil clamp concatenate convert_element_type copy
 custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt integer_pow iota
 is_finite jit le log log1p lt max min mul ne neg not or pad pow reduce_max reduce_min reduce_or reduce_sum rem reshape
 ring_read ring_write round scan select_n shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt

@@ -89,10 +89,7 @@ class Sampler:
                 if group.entry == entry
             ]
             if self.is_long(entry):
-                order = np.argsort([place for places, _ in parts for place in places])
-                draws[entry] = (
-                    parts[0][1] if len(parts) == 1 else jnp.concatenate([part for _, part in parts])[order]
-                )
+                draws[entry] = rows.merge([part for _, part in parts], [places for places, _ in parts])
             else:
                 placed = {place: part[i] for places, part in parts for i, place in enumerate(places)}
                 draws[entry] = placed[0] if size is None else tuple(placed[place] for place in range(size))
