@@ -29,7 +29,7 @@ def size(scale: float, rounds: int) -> None:
         )
         exact = pa.estimate(model, metrics=["sojourn_time"], parameters=["service.mean"], method="exact")
         truths["queue, 1 derivative", count] = [row["mean"] for row in exact.rows()][:2]
-    found, rows = race(sides, rounds), []
+    found, rows = race(sides, 2 * rounds), []  # these ratios are close, so they get more rounds
     for (name, count), (speed, answers, compiling) in sorted(found.items()):
         if (name, count) in truths:
             check(f"{name} of {count}", answers, truths[name, count], 0.03 / scale)

@@ -49,9 +49,8 @@ class _ScanInPlace(core.Primitive):
         body, carried, length = scan["jaxpr"], scan["carried"], scan["length"]
         # The operands are constants, carry and rows. The parameters that say so differ between JAX's releases.
         whole = sum(jnp.ndim(x) == inner.ndim for x, inner in zip(operands, body.in_avals, strict=True))
-        constants, carry, rows = map(
-            list, (operands[: whole - carried], operands[whole - carried : whole], operands[whole:])
-        )
+        constants, carry = operands[: whole - carried], list(operands[whole - carried : whole])
+        rows = list(operands[whole:])
         shapes = body.out_avals[carried:]
 
         def visit(*arguments: Real) -> list:
@@ -73,9 +72,8 @@ class _ScanInPlace(core.Primitive):
                 for k, row in enumerate(rows)
             ]
             made = visit(*carry, *items)
-            return made[:carried], [
-                ring.write(*pair, i) for pair in zip(results, made[carried:], strict=True)
-            ]
+            pairs = zip(results, made[carried:], strict=True)
+            return made[:carried], [ring.write(row, item, i) for row, item in pairs]
 
         carry, results = lax.fori_loop(0, length, one, (carry, results))
         return [*carry, *results]

@@ -105,13 +105,24 @@ def sweep(
 
 
 def record(
-    plan: Plan, size: int, names: tuple | None, inputs: Inputs, first: Real, streams: Streams, state: Tree
+    plan: Plan,
+    tuning: Tuning,
+    names: tuple | None,
+    inputs: Inputs,
+    first: Real,
+    streams: Streams,
+    state: Tree,
 ) -> Tree:
-    state, (draws, outputs) = Loop(estimators.build(plan, inputs), streams, Tuning()).record(
-        state, first, size
-    )
-    outputs |= {f"draws.{name}": value for name, value in draws.items() if name != "index"}
-    return state, {name: value for name, value in outputs.items() if names is None or name in names}
+    """One block of steps. Returns the state, and each step's outputs and draws: those in `names`, or all."""
+
+    def run(loop: Loop, state: Tree) -> Tree:
+        state, (draws, outputs) = loop.record(state, first, tuning.block)
+        outputs |= {f"draws.{name}": value for name, value in draws.items() if name != "index"}
+        return state, {name: value for name, value in outputs.items() if names is None or name in names}
+
+    loop = Loop(estimators.build(plan, inputs), streams, tuning)
+    with loop.hints():
+        return loop.fused(run, state)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -15,6 +15,7 @@ from ..tree import Tree, validate
 from . import kernels
 from .kernels import Place
 from .runner import find_devices, host
+from .scan import Tuning
 
 Paths = dict[str, np.ndarray]
 
@@ -47,7 +48,8 @@ class Recorder:
         self.size = kernels.power_of_two(
             min(2 * steps - 1, 2**19 / (width * len(flat_sources(model)) + 1)), 1, 4096
         )
-        self._record = kernels.compiled(self.place, kernels.record, plan, self.size, names, inputs=inputs)
+        tuning = Tuning(self.size, one_kernel=self.place.on_cpu)
+        self._record = kernels.compiled(self.place, kernels.record, plan, tuning, names, inputs=inputs)
         self.start = self.place.put(kernels.start(plan, width, inputs)["state"], split=True)
 
     def chunk(self, first: int, state: Tree, begin: int) -> tuple[Tree, Paths]:
