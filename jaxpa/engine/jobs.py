@@ -91,10 +91,12 @@ class Job:
 
     def streams(self, replications: np.ndarray, points: np.ndarray | None = None) -> Streams:
         """The streams of a stack of tiles, from their replications as [tile, place]."""
+        if points is not None:  # by indexing, since `take` would first copy them all
+            points = np.moveaxis(points[..., np.minimum(replications, points.shape[-1] - 1)], -2, 0)
         return Streams(
             seed=np.uint64(self.seed),
             replications=replications,
-            points=None if points is None else np.moveaxis(points.take(replications, -1, mode="clip"), -2, 0),
+            points=points,
             antithetic=self.sampling == "antithetic",
         )
 
