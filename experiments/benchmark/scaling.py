@@ -1,9 +1,11 @@
 """How the time for a customer changes with the size of the model, and with the cores."""
 
+import numpy as np
+
 import jaxpa as pa
 
 from ..common import line, means_of, mmm, table
-from .timing import Timed, check, ours, race, shown
+from .timing import Timed, check, laps, ours, race, shown
 
 _METHODS = {"value": "none", "all derivatives": "auto"}
 
@@ -29,13 +31,18 @@ def size(scale: float, rounds: int) -> None:
         )
         exact = pa.estimate(model, metrics=["sojourn_time"], parameters=["service.mean"], method="exact")
         truths["queue, 1 derivative", count] = [row["mean"] for row in exact.rows()][:2]
-    found, rows = race(sides, 2 * rounds), []  # these ratios are close, so they get more rounds
-    for (name, count), (speed, answers, compiling) in sorted(found.items()):
+    found, rows = laps(sides, 2 * rounds), []  # these ratios are close, so they get more rounds
+    for (name, count), (speeds, answers, compiling) in sorted(found.items()):
         if (name, count) in truths:
             check(f"{name} of {count}", answers, truths[name, count], 0.03 / scale)
-        growth = f"{found[name, 10][0] / speed:.1f}" if count == 100 else ""
-        rows.append([name, count, f"{1e3 / speed:.0f}", growth, shown(answers), f"{compiling:.1f}"])
-    header = ["model", "stations or servers", "ns a customer", "over 10", "answers", "compile, s"]
+        small = found[name, 10].speeds
+        low, middle, high = np.percentile(small / speeds, [25, 50, 75])
+        growth = [f"{small.max() / speeds.max():.1f}", f"{middle:.1f} ({low:.1f} to {high:.1f})"]
+        time = f"{1e3 / speeds.max():.0f}"
+        rows.append(
+            [name, count, time, *(growth if count == 100 else ["", ""]), shown(answers), f"{compiling:.1f}"]
+        )
+    header = ["model", "size", "ns a customer", "over size 10", "round by round", "answers", "compile, s"]
     table("Size, one core", header, rows)
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,8 +37,13 @@ def theirs(function: Callable[[int], Any], steps: float) -> Timed:
     return run
 
 
-def race(sides: dict[Any, Timed], rounds: int) -> dict[Any, tuple[float, list[float], float]]:
-    """Each side's best speed, its answers, and the extra seconds of its first call."""
+class Laps(NamedTuple):
+    speeds: np.ndarray  # in each round
+    answers: list[float]
+    compiling: float  # the extra seconds of the first call
+
+
+def laps(sides: dict[Any, Timed], rounds: int) -> dict[Any, Laps]:
     speeds, answers, seconds = {name: [] for name in sides}, {}, {name: [] for name in sides}
     for _ in range(rounds + 1):
         for name, side in sides.items():
@@ -46,7 +51,15 @@ def race(sides: dict[Any, Timed], rounds: int) -> dict[Any, tuple[float, list[fl
             speed, answers[name] = side()
             speeds[name].append(speed)
             seconds[name].append(time.perf_counter() - began)
-    return {name: (max(speeds[name]), answers[name], seconds[name][0] - min(seconds[name])) for name in sides}
+    return {
+        name: Laps(np.array(speeds[name]), answers[name], seconds[name][0] - min(seconds[name]))
+        for name in sides
+    }
+
+
+def race(sides: dict[Any, Timed], rounds: int) -> dict[Any, tuple[float, list[float], float]]:
+    """Each side's best speed, its answers, and the extra seconds of its first call."""
+    return {name: (found.speeds.max(), *found[1:]) for name, found in laps(sides, rounds).items()}
 
 
 def shown(answers: list[float]) -> str:

@@ -108,7 +108,7 @@ class Sweep:
             *dependencies(lambda seen: self._pull(adjoint, seen, self.first), shapes[1])
         )
 
-        def stride(k: Real, both: Tree) -> Tree:
+        def stride(k: Real, running: Tree) -> Tree:
             begin, end = self._stride(self.used - 1 - k)
 
             def again(running: Tree, drawn: Tree, index: Real) -> Tree:
@@ -122,14 +122,15 @@ class Sweep:
                 more, earlier = loop.mend(self._pull)(both[0], seen, end - 1 - k)
                 return earlier, add(both[1], more)
 
-            empty = stack_of({i: blanks[i] for i in read}, self.strides.steps)
-            trail = _run(loop, again, (at_step(starts, self.used - 1 - k, 0), empty), begin, end)[1]
-            return loop.call(functools.partial(lax.fori_loop, 0, end - begin, back), both)
+            both, stale = running  # one trail serves all strides, which spares clearing it
+            trail = _run(loop, again, (at_step(starts, self.used - 1 - k, 0), stale), begin, end)[1]
+            return loop.call(functools.partial(lax.fori_loop, 0, end - begin, back), both), trail
 
         gradient = jax.tree.map(
             lambda seed: jnp.zeros((*seed.shape, self.count, loop.width), loop.wide), self.bundle.sample()
         )
-        return lax.fori_loop(0, self.used, stride, (adjoint, gradient))
+        trail = stack_of({i: blanks[i] for i in read}, self.strides.steps)
+        return lax.fori_loop(0, self.used, stride, ((adjoint, gradient), trail))[0]
 
     def _there_and_back(self, loop: Loop, state: Tree, adjoint: Tree) -> Tree:
         ends, starts = self._forward(loop, state)
