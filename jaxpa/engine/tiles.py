@@ -24,7 +24,7 @@ from .reverse import Strides
 _SEGMENTS = 5  # each call runs this many, some of them empty, so that one program serves every job
 _STACK_NUMBERS = 2**17  # a stack's arrays, which a call copies even if it runs one tile
 _CHECKPOINT_BYTES = 2**26  # the states that one backward sweep keeps
-_STRIDE = 16
+_STRIDE = 32  # with shorter ones, the kept states cost more than the trail saves
 
 
 class Tiles:
@@ -131,7 +131,7 @@ class BackwardTiles(Tiles):
         rings = 4 * state_size(model) / max(state_size(model, rings=False), 1)  # a stride copies them whole
         shortest = max(power_of_two(rings, _STRIDE, longest), self.tuning.block)
         longest = max(longest, shortest)
-        number = power_of_two(2 * span / shortest, min(self._most, 512), self._most)
+        number = power_of_two(2 * span / shortest, min(self._most, 256), self._most)
         return Strides(number, power_of_two(2 * span / number, shortest, longest))
 
     def _gradient(self, firsts: Sequence[int], measured: int, stop: int, last: bool) -> np.ndarray:
