@@ -44,6 +44,7 @@ def test_the_best_service_rate_from_poor_starts(start):
     assert pa.read_json(result.to_json()) == result
 
 
+@pytest.mark.slow
 def test_the_bowl():
     result = pa.optimize(pa.load("bowl"))
     assert means(result) == pytest.approx([1.08553, 0.82893, 1.08553], rel=0.01)

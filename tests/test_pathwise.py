@@ -90,7 +90,7 @@ def samples(model, metrics, seed, method, mode, **sizes):
 @pytest.mark.parametrize(
     ("make", "metrics"),
     [
-        pytest.param(*case, id=case[0].__name__, marks=[pytest.mark.slow] * (i not in (0, 3, 5)))
+        pytest.param(*case, id=case[0].__name__, marks=[pytest.mark.slow] * (i not in (0, 3)))
         for i, case in enumerate(CASES)
     ],
 )

@@ -194,6 +194,7 @@ def test_a_sweep_pairs_its_differences():
     assert pa.read_json(buffers.to_json()) == buffers
 
 
+@pytest.mark.slow
 def test_a_metric_that_stands_still_while_the_system_fills_does_not_end_the_warm_up():
     """At first nobody is lost, nobody waits and nothing is blocked, whenever the run began."""
     options = {"method": "none", "replications": 64, "length": 2000}
