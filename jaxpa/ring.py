@@ -18,6 +18,7 @@ from .tree import Real
 
 _read, _write = Primitive("ring_read"), Primitive("ring_write")
 _read.multiple_results = True
+PRIMITIVES = _read, _write
 
 
 def read(ring: jax.Array, slot: Real, axis: int = 0) -> list[jax.Array]:

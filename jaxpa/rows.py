@@ -23,6 +23,7 @@ Row = Any
 # Puts a row's places in `order`, or with None leaves them. Unlike indexing, it keeps the places on the first axis
 # under `vmap`, or XLA would transpose the row in every step; and its transpose is no scatter.
 _arrange = Primitive("arrange_row")
+PRIMITIVES = (_arrange,)
 
 
 def _take(row: Row, order: tuple[int, ...] | None) -> Row:

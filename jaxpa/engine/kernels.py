@@ -54,13 +54,10 @@ def shape_for(model: Model, plan: Plan, backward: bool, steps: int, on_cpu: bool
     width = power_of_two(2**23 / size, 1, 64)  # LLVM unrolls narrower loops whole, and leaves them scalar
     if steps <= 16:  # a project network fires once: spend the cache on replications instead
         return width * power_of_two(2**15 / (width * sources), 1, 16), Tuning(1, one_kernel=True)
+    if any(isinstance(row, tuple) and len(row) > rows.SHORT for row in model.sources().values()):
+        return width, Tuning(1, one_kernel=True)  # a long row is drawn place by place, on the way along it
     block = power_of_two(2**14 / (width * sources), 4, 32)
-    if not any(isinstance(row, tuple) and len(row) > rows.SHORT for row in model.sources().values()):
-        return width, Tuning(block, one_kernel=True, in_pairs=state_size(model, rings=False) > _CACHED_STATE)
-    # A long row of draws fills the vectors by itself, and its slice of a block would have to be copied. But
-    # without a block, XLA would draw it again for each direction that shares it.
-    shared = plan.supports and not backward and plan.method != "finite_difference"
-    return width, Tuning(block if shared else 1, one_kernel=True)
+    return width, Tuning(block, one_kernel=True, in_pairs=state_size(model, rings=False) > _CACHED_STATE)
 
 
 def power_of_two(most: float, low: int, high: int) -> int:

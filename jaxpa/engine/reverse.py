@@ -40,7 +40,7 @@ def no_adjoint(estimator: Pathwise, width: int) -> Tree:
 
 def _run(loop: Loop, step: Callable[..., Tree], running: Tree, first: Real, stop: Real) -> Tree:
     def block(running: Tree, begin: Real, count: Real) -> Tree:
-        return loop.each_step(loop.mend(step), running, loop.draw(begin, loop.block), begin, count)
+        return loop.each_step(step, running, loop.draw(begin, loop.block), begin, count)
 
     return loop.each_block(block, running, first, stop)
 
@@ -116,15 +116,20 @@ class Sweep:
                 leaves = jax.tree.leaves(seen)
                 return new, store(running[1], {i: leaves[i] for i in read}, index - begin)
 
-            def back(k: Real, both: Tree) -> Tree:
-                kept = at_step(trail, end - begin - 1 - k, 0)
+            def back(both: Tree, index: Real) -> Tree:
+                kept = at_step(trail, index - begin, 0)
                 seen = structure.unflatten([kept.get(i, blank) for i, blank in enumerate(blanks)])
-                more, earlier = loop.mend(self._pull)(both[0], seen, end - 1 - k)
+                more, earlier = self._pull(both[0], seen, index)
                 return earlier, add(both[1], more)
+
+            def all_back(both: Tree) -> Tree:
+                return lax.fori_loop(
+                    0, end - begin, lambda k, both: loop.in_place(back)(both, end - 1 - k), both
+                )
 
             both, stale = running  # one trail serves all strides, which spares clearing it
             trail = _run(loop, again, (at_step(starts, self.used - 1 - k, 0), stale), begin, end)[1]
-            return loop.call(functools.partial(lax.fori_loop, 0, end - begin, back), both), trail
+            return loop.call(all_back, both), trail
 
         gradient = jax.tree.map(
             lambda seed: jnp.zeros((*seed.shape, self.count, loop.width), loop.wide), self.bundle.sample()

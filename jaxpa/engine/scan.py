@@ -17,8 +17,7 @@ from ..estimators import Estimator
 from ..hints import honoured, once
 from ..streams import Streams
 from ..tree import Real, Tree
-from . import cpu
-from .inplace import in_place
+from . import cpu, fusion
 
 
 class Tuning(NamedTuple):
@@ -73,8 +72,8 @@ class Loop:
         self.keys = estimator.sampler.keys(streams)
         self.width = len(streams.replications)
         self.wide = jnp.result_type(float)
-        self.mend: Callable[..., Tree] = in_place if tuning.one_kernel else lambda step: step
-        self.step = jax.jit(self.mend(estimator.step), inline=True)  # traced once, though shaped and scanned
+        self.in_place: Callable[..., Tree] = fusion.in_place if tuning.one_kernel else lambda step: step
+        self.step = jax.jit(estimator.step, inline=True)  # traced once, though shaped and scanned
 
     def uniforms(self, first: Real, size: int) -> list[jax.Array]:
         return once(self.estimator.sampler.uniforms(self.streams, self.keys, first + jnp.arange(size)))
@@ -105,8 +104,13 @@ class Loop:
         whole, in_parts = functools.partial(function, inside), functools.partial(function, self)
         return self.call(whole, *arguments, otherwise=in_parts)
 
+    def _draws_join_step(self) -> bool:
+        """A block of one step that is in the same kernel as its draws is fused with them."""
+        return self.block == 1 and self.call is _plain_call
+
     def each_block(self, function: Callable[..., Tree], running: Tree, first: Real, stop: Real) -> Tree:
         """Fold `function(running, begin, count)` over the blocks from `first` to `stop`."""
+        function = self.in_place(function) if self._draws_join_step() else function
 
         def one(i: Real, running: Tree) -> Tree:
             begin = first + i * self.block
@@ -118,13 +122,14 @@ class Loop:
         self, step: Callable[..., Tree], running: Tree, drawn: Tree, begin: Real, count: Real
     ) -> Tree:
         """Fold `step(running, drawn, index)` over the steps of a block."""
+        if self._draws_join_step():
+            return step(running, once(at_step(drawn, 0)), begin)
+        step = jax.jit(self.in_place(step), inline=True)
 
         def one(t: Real, running: Tree) -> Tree:
             return step(running, at_step(drawn, t), begin + t)
 
         def steps(running: Tree) -> Tree:
-            if self.block == 1:
-                return one(0, running)
             if not self.in_pairs:
                 return lax.fori_loop(0, count, one, running)
             running = lax.fori_loop(0, count // 2, lambda k, r: one(2 * k + 1, once(one(2 * k, r))), running)

@@ -5,6 +5,7 @@ only differences: the last part's `stay` there, and the `cycle` between its depa
 so float32 stays accurate however long the run.
 """
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -50,7 +51,7 @@ class Station(Part):
 
 class _State(NamedTuple):
     stays: Row  # how long the last part spent at each station, its buffer included
-    cycles: Tree  # each station's last `buffer` times between departures
+    cycles: Tree  # a window on each station's last `buffer` times between departures
 
 
 class Line(Model):
@@ -136,46 +137,40 @@ class Line(Model):
     def init(self) -> Tree:
         return _State(rows.zeros(len(self.stations)), self._each_window(window.empty))
 
-    def _releases(self, state: _State) -> Row:
-        """When each station's successor has room, counted from the station's own last departure."""
-        room = self._each_window(
-            lambda size, stay, last: stay - window.total(last, size), state.stays, state.cycles
-        )
-        return rows.ahead(room, 0.0)
-
     def _walk(
         self, state: _State, draws: Draws, down: Row, choose: Callable[..., Real], *choices: Row
     ) -> tuple:
         """One part's way down the line. `choose(first, second, decision)` takes the later of two times."""
         finite = rows.constant([station.buffer is not None for station in self.stations[1:]] + [False])
-        before = self.blocking == "before"
+        before, looks_ahead = self.blocking == "before", self._blocks()
 
-        def visit(carried: tuple, stay: Real, time: Real, release: Real, blocks: Real, *known: Real) -> tuple:
-            arrival, sojourn = carried
+        def visit(carried: tuple, seen: Real, time: Real, lag: Real, blocks: Real, *known: Real) -> tuple:
+            # Where buffers fill, each visit sees the next station's stay, and hands it on.
+            arrival, sojourn, handed = carried
+            stay = handed if looks_ahead else seen
             # Times count from this station's last departure, at which the part arrives at `arrival - stay`.
             idle, unblocked = known or (None, None)
             starved, idle = choose(arrival - stay, 0.0, idle)
             ready = starved if before else starved + time
             freed, blocked = ready, 0.0
-            if self._blocks() and blocks is not False:
+            if looks_ahead and blocks is not False:
+                release = seen - lag  # when the next station has room
                 freed, unblocked = choose(ready, jnp.where(blocks, release, ready), unblocked)
                 blocked = freed - ready
             cycle = once(freed + time if before else freed)
             stay = jnp.where(idle, 0.0, stay - arrival) + time + blocked
             decisions = idle, True if unblocked is None else unblocked
-            return (cycle, sojourn + stay), (stay, cycle, starved, blocked, *decisions)
+            return (cycle, sojourn + stay, seen), (stay, cycle, starved, blocked, *decisions)
 
         times = rows.each(jnp.add, draws["service"], down) if self._breaks_down() else draws["service"]
-        stays, gap = (
-            rows.with_first(state.stays) if self.arrivals is None else (state.stays, draws["arrivals"])
+        stays, first = rows.with_first(state.stays)
+        gap = first if self.arrivals is None else draws["arrivals"]
+        seen = rows.ahead(stays, 0.0) if looks_ahead else stays
+        lags = rows.ahead(self._each_window(window.total, state.cycles), 0.0)
+        (elapsed, sojourn, _), (stays, cycles, starved, blocked, *decisions) = rows.fold(
+            visit, (gap, jnp.zeros_like(gap), first), seen, times, lags, finite, *choices
         )
-        (elapsed, sojourn), (stays, cycles, starved, blocked, *decisions) = rows.fold(
-            visit, (gap, jnp.zeros_like(gap)), stays, times, self._releases(state), finite, *choices
-        )
-        index = draws["index"]
-        last = self._each_window(
-            lambda size, old, cycle: window.push(old, size, cycle, index), state.cycles, cycles
-        )
+        last = self._each_window(functools.partial(window.push, index=draws["index"]), state.cycles, cycles)
         outputs = {"elapsed": elapsed, "sojourn": sojourn, "busy": draws["service"], "down": down}
         outputs |= {"starved": starved, "blocked": blocked, "cycles": cycles, "times": times, "gap": gap}
         outputs["wait"] = stays[0] - times[0] - (0.0 if before else blocked[0])

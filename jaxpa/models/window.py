@@ -12,25 +12,24 @@ Widths = int | np.ndarray
 
 
 def empty(widths: Widths) -> Tree:
+    """A narrow window is its sum, and then the terms that stay for the next sum, the newest first."""
     widest, zero = int(np.max(widths)), jnp.zeros(np.shape(widths))
-    return (
-        (zero,) * widest
-        if widest <= _SHIFTED
-        else {"ring": jnp.zeros((widest + 1, *zero.shape)), "sum": zero}
-    )
+    if widest <= _SHIFTED:
+        return (zero,) * widest
+    return {"ring": jnp.zeros((widest + 1, *zero.shape)), "sum": zero}
 
 
-def total(window: Tree, widths: Widths) -> Real:
+def total(widths: Widths, window: Tree) -> Real:
     if isinstance(window, dict):
         return window["sum"]
-    return sum(
-        term if np.all(age < widths) else jnp.where(age < widths, term, 0) for age, term in enumerate(window)
-    )
+    return window[0] if window else jnp.zeros(np.shape(widths))
 
 
-def push(window: Tree, widths: Widths, term: Real, index: Real) -> Tree:
+def push(widths: Widths, window: Tree, term: Real, index: Real) -> Tree:
     if not isinstance(window, dict):
-        return (term, *window)[:-1]
+        terms = (term, *window[1:])
+        inside = [x if np.all(age < widths) else jnp.where(age < widths, x, 0) for age, x in enumerate(terms)]
+        return (sum(inside[1:], inside[0]), *terms)[: len(window)]
     # Write first, then read: XLA updates in place only if nothing needs the old ring.
     size = len(window["ring"])
     terms = ring.write(window["ring"], term, index % size)

@@ -1,0 +1,123 @@
+"""A traced step as one flat list of equations."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+from jax.interpreters import partial_eval
+
+from ... import ring, rows
+from ...hints import once
+from ...tree import Real
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    shape: tuple[int, ...]
+    dtype: Any
+    constant: Real = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    name: str
+    function: Callable[..., Any]  # of the operands and `params`; it returns one array, or a list of them
+    operands: list[Variable]
+    results: list[Variable]
+    params: dict[str, Any]
+
+    def apply(self, operands: Sequence[Real], **changed: Any) -> Sequence[Real]:
+        results = self.function(*operands, **self.params | changed)
+        return results if isinstance(results, list | tuple) else [results]
+
+
+class Program(NamedTuple):
+    arguments: list[Variable]
+    equations: list[Equation]
+    results: list[Variable]
+
+
+def _like(aval: Any, constant: Real = None) -> Variable:
+    return Variable(aval.shape, aval.dtype, constant)
+
+
+def _inline(
+    jaxpr: Any, constants: Sequence, operands: list[Variable], into: list[Equation]
+) -> list[Variable]:
+    known = {var: _like(var.aval, value) for var, value in zip(jaxpr.constvars, constants, strict=True)}
+    known.update(zip(jaxpr.invars, operands, strict=True))
+
+    def read(var: Any) -> Variable:
+        return _like(var.aval, var.val) if isinstance(var, Literal) else known[var]
+
+    for traced in jaxpr.eqns:
+        known.update(
+            zip(traced.outvars, _spell_out(traced, list(map(read, traced.invars)), into), strict=True)
+        )
+    return list(map(read, jaxpr.outvars))
+
+
+def _spell_out(traced: Any, operands: list[Variable], into: list[Equation]) -> list[Variable]:
+    primitive, params, results = traced.primitive, traced.params, [_like(var.aval) for var in traced.outvars]
+    if primitive.name in _CALLS:
+        inner = params[_CALLS[primitive.name]]
+        return _inline(inner.jaxpr, inner.consts, operands, into)
+    if primitive in (*ring.PRIMITIVES, *rows.PRIMITIVES):
+        inner = jax.make_jaxpr(functools.partial(primitive.impl, **params))(*(v.aval for v in traced.invars))
+        return _inline(inner.jaxpr, inner.consts, operands, into)
+    if primitive.name == "slice" and operands[0].shape == results[0].shape:
+        return operands
+    if primitive.name in ("optimization_barrier", "xla_metadata_call"):  # the two forms of `once`
+        if "jaxpr" in params:
+            operands = _inline(params["jaxpr"].jaxpr, params["jaxpr"].consts, operands, into)
+        into += [Equation("once", once, [x], [y], {}) for x, y in zip(operands, results, strict=True)]
+    else:
+        into.append(Equation(primitive.name, primitive.bind, operands, results, params))
+    return results
+
+
+def _live(equations: list[Equation], results: list[Variable]) -> list[Equation]:
+    live, kept = set(results), []
+    for equation in reversed(equations):
+        if live.intersection(equation.results):
+            live.update(equation.operands)
+            kept.append(equation)
+    return kept[::-1]
+
+
+def flatten(trace: Any) -> Program:
+    """Without calls, jaxpa's own primitives, and what nobody reads."""
+    jaxpr = partial_eval.dce_jaxpr(trace.jaxpr, [True] * len(trace.out_avals), instantiate=True)[0]
+    arguments, equations = list(map(_like, trace.in_avals)), list[Equation]()
+    results = _inline(jaxpr, trace.consts, arguments, equations)
+    for k, result in enumerate(results):
+        if result in arguments and result is not arguments[k]:  # with an equation, a loop can move it
+            results[k] = _like(result)
+            equations.append(Equation("copy", jnp.copy, [result], [results[k]], {}))
+    return Program(arguments, _live(equations, results), results)
+
+
+class Values(dict[Variable, Real]):
+    def __missing__(self, variable: Variable) -> Real:
+        if variable.constant is None:
+            raise KeyError(variable)
+        return variable.constant
+
+
+def evaluate(program: Program, arguments: Sequence[Real]) -> list[Real]:
+    values = Values(zip(program.arguments, arguments, strict=True))
+    for equation in program.equations:
+        results = equation.apply([values[operand] for operand in equation.operands])
+        values.update(zip(equation.results, results, strict=True))
+    return [values[result] for result in program.results]
