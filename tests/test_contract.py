@@ -121,7 +121,7 @@ def test_every_estimator_lowers_for_cuda(model, metric, x64):
 
 
 def test_the_engine_knows_no_model():
-    for path in (ROOT / "jaxpa" / "engine").glob("*.py"):
+    for path in (ROOT / "jaxpa" / "engine").rglob("*.py"):
         assert not re.search(
             r"\b(Queue|Line|EventGraph|Network|Hedging|MarkovChain|JumpModel)\b", path.read_text()
         ), path

@@ -8,34 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import exp, line, mmm
-from jax import lax
 
 import jaxpa as pa
 from jaxpa import ring, rows
-from jaxpa.engine import inplace, kernels
+from jaxpa.engine import kernels
 from jaxpa.estimators import Plan
-
-
-@pytest.mark.parametrize("reverse", [False, True])
-def test_a_scan_in_place_equals_the_scan(reverse, x64):
-    def step(scale, first, second, flags):
-        def visit(carried, items):
-            a, b, flag = items
-            return carried + a * scale, (jnp.where(flag, a, carried), carried, a > b, b * a, a.sum())
-
-        return lax.scan(visit, jnp.ones(3), (first, second, flags), reverse=reverse), first
-
-    rng = np.random.default_rng(0)
-    arguments = 0.5, rng.normal(size=(11, 3)), rng.normal(size=(11, 3)), rng.random(11) < 0.5
-    mended = inplace.in_place(step)
-    assert "ring_write" in str(jax.make_jaxpr(mended)(*arguments))
-    jax.tree.map(np.testing.assert_array_equal, jax.jit(mended)(*arguments), jax.jit(step)(*arguments))
-
-
-def test_a_result_takes_only_a_row_that_it_is_computed_from():
-    row, item = jnp.zeros((9, 2)), jax.ShapeDtypeStruct((2,), jnp.float32)
-    heirs = inplace._heirs(lambda c, a, b: [c + a, 2 * c, c + b, b], [jnp.zeros(2)], [row, row], [item] * 3)
-    assert heirs == {1: 1}
 
 
 @pytest.mark.parametrize(
@@ -96,16 +73,20 @@ def test_a_queue_that_steps_in_pairs_equals_an_event_list_simulation():
     assert result.metrics["waiting_time"].mean > 0
 
 
-def test_a_line_scanned_in_place_equals_an_event_list_simulation():
-    buffers = [0, 6, 2, None, 9, 3, 1, 0, 2, 6]
-    model = line([exp(1.0 + 0.05 * i) for i in range(11)], buffers, exp(2.5))
+@pytest.mark.parametrize(
+    ("buffers", "blocking"),
+    [([0, 6, 2, None, 9, 3, 1, 0, 2, 6], "after"), ([0, 4, 2, None, 1, 3, 1, 0, 2, 4], "before")],
+    ids=["rings", "narrow windows"],
+)
+def test_a_long_line_equals_an_event_list_simulation(buffers, blocking):
+    model = line([exp(1.0 + 0.05 * i) for i in range(11)], buffers, exp(2.5), blocking=blocking)
     sizes = {"length": 150, "replications": 3}
     result = pa.estimate(
         model, metrics=["sojourn_time"], method="none", per_replication=True, warmup=0, **sizes
     )
     paths = pa.sample_paths(model, **sizes)
     for r, (gaps, service) in enumerate(zip(paths["draws.arrivals"], paths["draws.service"], strict=True)):
-        leaves = event_lists.line(gaps, service, [None, *buffers], "after")[1]
+        leaves = event_lists.line(gaps, service, [None, *buffers], blocking)[1]
         assert result.samples["sojourn_time"][r, 0] == pytest.approx(
             np.mean(leaves[:, -1] - gaps.cumsum()), rel=1e-10
         )

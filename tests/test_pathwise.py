@@ -7,7 +7,7 @@ import pytest
 from helpers import exp, hedging, line
 
 import jaxpa as pa
-from jaxpa.engine import tiles
+from jaxpa.engine import kernels, tiles, trails
 
 
 def whole(rng, most):
@@ -106,7 +106,7 @@ def test_ipa_and_both_autodiff_modes_agree(make, metrics):
 
 
 def test_the_backward_ipa_pass_agrees_when_it_must_cut_the_run_up(monkeypatch):
-    monkeypatch.setattr(tiles, "_CHECKPOINT_BYTES", 1)
+    monkeypatch.setattr(tiles, "KEPT_BYTES", 1)
     sizes, pull_back = set(), tiles.BackwardTiles._pull_back
 
     def watch(self, firsts, carry, adjoint, marks):
@@ -121,6 +121,21 @@ def test_the_backward_ipa_pass_agrees_when_it_must_cut_the_run_up(monkeypatch):
     )
     np.testing.assert_allclose(backward["wip"], forward["wip"], rtol=1e-9)
     assert {1600, 512, 128} <= sizes  # four parts on each level
+
+
+@pytest.mark.parametrize("way", ["_by_decisions", pytest.param("_by_replay", marks=pytest.mark.slow)])
+def test_both_ways_back_along_a_long_line_agree_with_the_forward_pass(way, monkeypatch):
+    taken, original = [], getattr(trails.Trail, way)
+    monkeypatch.setattr(trails.Trail, way, lambda *arguments: taken.append(way) or original(*arguments))
+    monkeypatch.setattr(trails, "KEPT_BYTES", trails.KEPT_BYTES if way == "_by_decisions" else 0)
+    kernels._program.cache_clear()
+    model = line([exp(1.0 + 0.05 * i) for i in range(9)], [0, 4, 2, None, 1, 3, 1, 2], exp(2.5))
+    # Neither end of the measured steps falls on a word's or a stride's.
+    forward, backward = (
+        samples(model, ["wip"], 0, "ipa", mode, warmup=70, length=141) for mode in ("forward", "reverse")
+    )
+    assert taken and np.all(forward["wip"] != 0)
+    np.testing.assert_allclose(backward["wip"], forward["wip"], rtol=1e-9)
 
 
 def test_the_two_derivations_are_independent(monkeypatch):

@@ -12,13 +12,25 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
+import jax
 import numpy as np
 
+from .. import tree
 from ..errors import InputError
+from ..tree import Tree
 
 FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 1.0
 Arrays = dict[str, np.ndarray]
+
+
+def as_arrays(states: Tree) -> Arrays:
+    return {f"leaf{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(states))}
+
+
+def from_arrays(stored: Arrays, like: Tree) -> Tree:
+    structure = tree.structure(like)
+    return structure.unflatten([stored[f"leaf{i}"] for i in range(structure.num_leaves)])
 
 
 class Store:

@@ -8,14 +8,12 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
-from .. import tree
 from ..models.base import Model
-from ..tree import Real, Tree
+from ..tree import Real
 from . import cluster
-from .checkpoint import Arrays
+from .checkpoint import Arrays, as_arrays, from_arrays
 from .jobs import fingerprint
 from .paths import Recorder
 from .runner import Runner
@@ -82,13 +80,10 @@ class _Lanes:
                 moments[power] += np.bincount(places, weights, moments[power].size).reshape(-1, _BINS)
 
     def arrays(self) -> Arrays:
-        leaves = {f"leaf{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(self.states))}
-        return {"made": np.array(self.made), "moments": self.moments, **leaves}
+        return {"made": np.array(self.made), "moments": self.moments, **as_arrays(self.states)}
 
     def resume(self, stored: Arrays) -> None:
-        structure = tree.structure(self.states)
-        states: Tree = structure.unflatten([stored[f"leaf{i}"] for i in range(structure.num_leaves)])
-        self.states = self.recorder.place.put(states, split=True)
+        self.states = self.recorder.place.put(from_arrays(stored, self.states), split=True)
         self.made, self.moments = int(stored["made"]), stored["moments"].copy()
 
     def pooled(self) -> np.ndarray:

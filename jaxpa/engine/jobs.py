@@ -46,7 +46,7 @@ class Job:
     sampling: str = "independent"
     keep: bool = False  # never pool replications into one unit
 
-    def span(self) -> int:
+    def length(self) -> int:
         return self.marks[-1] - self.marks[0]
 
     def columns(self) -> int:

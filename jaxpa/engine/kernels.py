@@ -18,8 +18,9 @@ from ..models.base import Model, flat_sources
 from ..streams import Streams
 from ..tree import Real, Tree
 from . import cpu, reverse, scan
-from .reverse import Strides, Sweep
+from .reverse import Sweep
 from .scan import Loop, Tuning
+from .trails import Strides
 
 _CACHED_STATE = 40  # with more numbers than this, a tile's state outgrows the fastest cache
 

@@ -90,7 +90,7 @@ class Runner:
         stored = self.store.load(key)
         ours = stored is None or stored["reach"] <= job.replications  # never overwrite a larger run
         waves = Waves(tiles, self.threads, stored if ours else None)
-        with self.progress(label, job.replications * job.span(), waves.steps_made()) as report:
+        with self.progress(label, job.replications * job.length(), waves.steps_made()) as report:
             while waves.done < job.replications:
                 waves.next_slice(self.map, report)
                 if ours and (waves.done == job.replications or self.store.due()):

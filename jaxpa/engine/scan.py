@@ -75,11 +75,10 @@ class Loop:
         self.in_place: Callable[..., Tree] = fusion.in_place if tuning.one_kernel else lambda step: step
         self.step = jax.jit(estimator.step, inline=True)  # traced once, though shaped and scanned
 
-    def uniforms(self, first: Real, size: int) -> list[jax.Array]:
-        return once(self.estimator.sampler.uniforms(self.streams, self.keys, first + jnp.arange(size)))
-
-    def draw(self, first: Real, size: int) -> Tree:
-        return self.estimator.draw(self.uniforms(first, size))
+    def draw(self, first: Real, size: int, heading: int = 1) -> Tree:
+        """For `size` steps from `first`; with a `heading` of -1, backwards."""
+        index = first + heading * jnp.arange(size)
+        return self.estimator.draw(once(self.estimator.sampler.uniforms(self.streams, self.keys, index)))
 
     def _terms(self, carry: Tree) -> Tree:
         return jax.eval_shape(

@@ -19,11 +19,10 @@ from ..tree import Tree
 from . import kernels
 from .jobs import Job
 from .kernels import Place, Work, power_of_two
-from .reverse import Strides
+from .trails import KEPT_BYTES, Strides
 
 _SEGMENTS = 5  # each call runs this many, some of them empty, so that one program serves every job
 _STACK_NUMBERS = 2**17  # a stack's arrays, which a call copies even if it runs one tile
-_CHECKPOINT_BYTES = 2**26  # the states that one backward sweep keeps
 _STRIDE = 32  # with shorter ones, the kept states cost more than the trail saves
 
 
@@ -36,7 +35,7 @@ class Tiles:
     def __init__(self, job: Job, place: Place, tile: int | None) -> None:
         began = time.perf_counter()
         self.job, self.place, devices = job, place, len(place.devices)
-        width, self.tuning = kernels.shape_for(job.model, job.plan, job.backward, job.span(), place.on_cpu)
+        width, self.tuning = kernels.shape_for(job.model, job.plan, job.backward, job.length(), place.on_cpu)
         width = tile or min(width, power_of_two(2 * -(-job.replications // devices) - 1, 1, 2**30))
         self.width = (width + width % 2 * job.paired()) * devices
         self.cost = kernels.step_cost(job.model, job.plan, job.backward)
@@ -110,9 +109,7 @@ class BackwardTiles(Tiles):
     def compile(self) -> None:
         job = self.job
         self._prepare(Plan("none", job.plan.totals, dtype=job.plan.dtype))
-        self._most = power_of_two(
-            _CHECKPOINT_BYTES / (8 * self.width * max(state_size(job.model), 1)), 4, 4096
-        )
+        self._most = power_of_two(KEPT_BYTES / (8 * self.width * max(state_size(job.model), 1)), 4, 4096)
         strides = self._strides()
         self._span = strides.number * strides.steps
         self._sweep = kernels.compiled(
@@ -124,15 +121,15 @@ class BackwardTiles(Tiles):
 
     def _strides(self) -> Strides:
         """More strides for a longer run, then longer ones. Only past both limits does it take several spans."""
-        span, model = self.job.span(), self.job.model
-        if span <= _STRIDE:
-            return Strides(1, power_of_two(2 * span - 1, 1, _STRIDE))
-        longest = power_of_two(_CHECKPOINT_BYTES / (8 * self.width * self.cost), _STRIDE, 4096)
+        length, model = self.job.length(), self.job.model
+        if length <= _STRIDE:
+            return Strides(1, power_of_two(2 * length - 1, 1, _STRIDE))
+        longest = power_of_two(KEPT_BYTES / (8 * self.width * self.cost), _STRIDE, 4096)
         rings = 4 * state_size(model) / max(state_size(model, rings=False), 1)  # a stride copies them whole
         shortest = max(power_of_two(rings, _STRIDE, longest), self.tuning.block)
         longest = max(longest, shortest)
-        number = power_of_two(2 * span / shortest, min(self._most, 256), self._most)
-        return Strides(number, power_of_two(2 * span / number, shortest, longest))
+        number = power_of_two(2 * length / shortest, min(self._most, 256), self._most)
+        return Strides(number, power_of_two(2 * length / number, shortest, longest))
 
     def _gradient(self, firsts: Sequence[int], measured: int, stop: int, last: bool) -> np.ndarray:
         if last and self.job.model.step_duration() is not None:

@@ -31,8 +31,8 @@ class Waves:
         self.tiles = tiles
         step = tiles.cost * tiles.width / (1 if tiles.place.on_cpu else _GPU_SPEED)
         blocks = max(int(_MOST_CALL_COST / step) // tiles.tuning.block, 1)
-        self._slice = job.span() if job.backward else min(blocks * tiles.tuning.block, job.span())
-        self._per_call = min(max(int(_LEAST_CALL_COST / (step * job.span())), 1), tiles.depth)
+        self._slice = job.length() if job.backward else min(blocks * tiles.tuning.block, job.length())
+        self._per_call = min(max(int(_LEAST_CALL_COST / (step * job.length())), 1), tiles.depth)
         waiting = _WAVE_NUMBERS // (tiles.numbers * tiles.width * tiles.depth)
         calls = max(min(int(_SLICE_COST / (step * self._slice * self._per_call)), waiting), 1)
         self._per_wave = self._per_call * calls * threads * cluster.position()[1]
@@ -64,7 +64,7 @@ class Waves:
         return {"sums": self.sums, "profile": self.profile, **counts, **carries}
 
     def steps_made(self) -> int:
-        return self.done * self.job.span() + (self.reach - self.done) * (self.position - self.job.marks[0])
+        return self.done * self.job.length() + (self.reach - self.done) * (self.position - self.job.marks[0])
 
     def _calls(self) -> list[list[int]]:
         """For each call, the first replications of its tiles: this process's share of the current wave."""

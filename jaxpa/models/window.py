@@ -27,9 +27,11 @@ def total(widths: Widths, window: Tree) -> Real:
 
 def push(widths: Widths, window: Tree, term: Real, index: Real) -> Tree:
     if not isinstance(window, dict):
-        terms = (term, *window[1:])
-        inside = [x if np.all(age < widths) else jnp.where(age < widths, x, 0) for age, x in enumerate(terms)]
-        return (sum(inside[1:], inside[0]), *terms)[: len(window)]
+        recent = (term, *window[1:])
+        inside = [
+            x if np.all(age < widths) else jnp.where(age < widths, x, 0) for age, x in enumerate(recent)
+        ]
+        return (sum(inside[1:], inside[0]), *recent)[: len(window)]
     # Write first, then read: XLA updates in place only if nothing needs the old ring.
     size = len(window["ring"])
     terms = ring.write(window["ring"], term, index % size)

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .. import tree
 from ..engine import cluster, cpu
+from ..engine.checkpoint import as_arrays, from_arrays
 from ..engine.jobs import fingerprint
 from ..engine.runner import Runner
 from ..tree import Tree
@@ -73,14 +73,13 @@ class Groups:
         return np.concatenate(groups)[: self.runs]
 
     def save(self, **arrays: np.ndarray) -> None:
-        leaves = {f"leaf{i}": leaf for i, leaf in enumerate(jax.tree.leaves(self.states))}
-        self.runner.store.save(self.key, leaves | arrays)
+        self.runner.store.save(self.key, as_arrays(self.states) | arrays)
 
     def resume(self) -> dict[str, np.ndarray]:
         """Take up the stored states, and return what was saved beside them."""
-        stored, structure = self.runner.store.load(self.key), tree.structure(self.states)
+        stored = self.runner.store.load(self.key)
         if stored is not None:
-            self.states = structure.unflatten([stored[f"leaf{i}"] for i in range(structure.num_leaves)])
+            self.states = from_arrays(stored, self.states)
         return stored or {}
 
 

@@ -58,8 +58,8 @@ def _options(
     def pays(equation: Equation) -> bool:
         if equation.name == "dynamic_update_slice":
             return readers[equation.operands[0]] == 1  # else XLA would copy the array
-        # On the way to the scan, what follows a table lookup stays with it. Else XLA stores each row it finds.
-        return equation not in ancestors[scan] or lookups.isdisjoint(ancestors[equation])
+        # Until it meets the scan's results, what follows a table lookup stays with it, or XLA stores each row found.
+        return scan in ancestors[equation] or lookups.isdisjoint(ancestors[equation])
 
     return [(equation, cut) for equation in filter(pays, equations) for cut in found[equation]]
 
