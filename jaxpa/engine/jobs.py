@@ -107,6 +107,8 @@ class Job:
 
 
 def _describe(thing: Any) -> Any:
+    if thing is None or isinstance(thing, (float, str, bool)):  # the most common, and slow to rule out below
+        return thing
     if isinstance(thing, np.ndarray | jax.Array) and thing.ndim:
         return hashlib.sha256(np.ascontiguousarray(thing, float).tobytes()).hexdigest()
     if isinstance(thing, np.generic | np.ndarray | jax.Array):
@@ -133,9 +135,9 @@ def _describe(thing: Any) -> Any:
         cells = [cell.cell_contents for cell in thing.__closure__ or ()]
         constants = [c for c in (*thing.__code__.co_consts, *cells) if isinstance(c, int | float | str)]
         return [thing.__qualname__, thing.__code__.co_code.hex(), thing.__code__.co_names, constants]
-    if isinstance(thing, int) and not isinstance(thing, bool) and abs(thing) < 2**53:
-        return float(thing)  # 125 and 125.0 are one model
-    return thing if isinstance(thing, int | float | str | None) else type(thing).__name__
+    if isinstance(thing, int):
+        return float(thing) if abs(thing) < 2**53 else thing  # 125 and 125.0 are one model
+    return type(thing).__name__
 
 
 def fingerprint(thing: Any) -> str:

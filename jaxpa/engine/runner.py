@@ -95,8 +95,6 @@ class Runner:
                 waves.next_slice(self.map, report)
                 if ours and (waves.done == job.replications or self.store.due()):
                     self.store.save(key, waves.arrays())
-        sums, profile = (np.sum(cluster.gather(array), axis=0) for array in (waves.sums, waves.profile))
         filled = job.units() if job.batched() else -(-job.replications // (1 + job.paired()))
-        return Table(
-            job.plan.columns(), sums[:filled], profile, time.perf_counter() - began, tiles.compile_seconds
-        )
+        sums, profile = (np.sum(cluster.gather(x), axis=0) for x in (waves.sums[:filled], waves.profile))
+        return Table(job.plan.columns(), sums, profile, time.perf_counter() - began, tiles.compile_seconds)
