@@ -63,7 +63,7 @@ def random_step(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(24), *(pytest.param(k, marks=pytest.mark.slow) for k in range(24, 200))]
+    "seed", [*range(12), *(pytest.param(k, marks=pytest.mark.slow) for k in range(12, 200))]
 )
 def test_a_random_step_is_unchanged(seed, x64):
     rng, step = np.random.default_rng(seed), random_step(seed)
@@ -88,3 +88,41 @@ def test_a_long_line_and_its_gradient_pass_over_the_stations_once(buffer, arriva
             and not (equation.name == "dynamic_update_slice" and 13 not in equation.operands[1].shape)
         ]
         assert over_all == ["walk"]
+
+
+@jax.custom_vjp
+def doubled(x):
+    return 2 * x
+
+
+doubled.defvjp(lambda x: (2 * x, None), lambda _, cotangent: (2 * cotangent,))
+
+
+def through_a_reference(x):
+    reference = jax.new_ref(x)
+    reference[1] = x[2]
+    return reference[...]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        doubled,
+        jax.nn.relu,
+        jax.checkpoint(jnp.sin),
+        jax.jit(lambda x: jnp.sort(x, axis=0).cumsum(axis=0) @ x),
+        lambda x: lax.cond(x[0, 0] > 0, jnp.cos, jnp.exp, x),
+        lambda x: x + jax.random.normal(jax.random.key(0), x.shape),
+        lambda x: lax.map(jnp.flip, x),
+        through_a_reference,
+    ],
+    ids=["custom vjp", "custom jvp", "checkpoint", "jit", "cond", "random", "map", "reference"],
+)
+def test_a_step_may_use_the_rest_of_jax_around_its_scan(function, x64):
+    def step(running):
+        first, second, _ = walk(function(running[0]), running[1], reverse=False)
+        return first, function(second)
+
+    running = tuple(np.random.default_rng(0).normal(size=(2, SIZE, SIZE)))
+    found, expected = (jax.jit(each)(running) for each in (fusion.in_place(step), step))
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12)

@@ -107,7 +107,7 @@ class Job:
 
 
 def _describe(thing: Any) -> Any:
-    if thing is None or isinstance(thing, (float, str, bool)):  # the most common, and slow to rule out below
+    if thing is None or isinstance(thing, float | str | bool):
         return thing
     if isinstance(thing, np.ndarray | jax.Array) and thing.ndim:
         return hashlib.sha256(np.ascontiguousarray(thing, float).tobytes()).hexdigest()

@@ -36,8 +36,20 @@ class Seen(NamedTuple):
     drawn: Tree
 
 
-Forth = Callable[[Tree, Tree, Real], tuple[Tree, Seen]]  # ((state, totals), drawn, index)
-Back = Callable[[Tree, Seen, Real], Tree]  # (running, seen, index)
+Forth = Callable[
+    [Tree, Tree, Real], tuple[Tree, Seen]
+]  # of (nominal, drawn, index); nominal is (state, totals)
+Back = Callable[[Tree, Seen, Real], Tree]  # of (adjoint, seen, index)
+
+
+def _pick(seen: Seen, wanted: dict) -> dict[int, Real]:
+    return {i: leaf for i, leaf in enumerate(jax.tree.leaves(seen)) if i in wanted}
+
+
+def _restore(form: Seen, picked: dict[int, Real]) -> Seen:
+    """Zeros stand in for the leaves that the rule does not read."""
+    blanks = jax.tree.leaves(zeros(form))
+    return tree.structure(form).unflatten([picked.get(i, blank) for i, blank in enumerate(blanks)])
 
 
 def _run(
@@ -61,19 +73,17 @@ class Trail:
     def __init__(self, forth: Forth, back: Back, first: Real, stop: Real, strides: Strides) -> None:
         self.forth, self.back, self.first, self.stop, self.strides = forth, back, first, stop, strides
 
-    def follow(self, loop: Loop, there: Tree, home: Tree) -> tuple[Tree, Tree]:
-        """What `forth` makes of `there`, and what `back` makes of `home`."""
-        seen = jax.eval_shape(lambda t: self.forth(there, at_step(loop.draw(t, 1), 0), t)[1], self.first)
-        read = frozenset[int]().union(*dependencies(lambda seen: self.back(home, seen, self.first), seen))
-        self._shapes, self._structure = jax.tree.leaves(seen), tree.structure(seen)
-        nominal = sorted(read & set(range(len(jax.tree.leaves((seen.state, seen.outputs))))))
-        bits = sum(self._shapes[i].size for i in nominal) * self.strides.number * self.strides.steps
-        if all(self._shapes[i].dtype == bool for i in nominal) and bits <= 8 * KEPT_BYTES:
-            return loop.fused(functools.partial(self._by_decisions, nominal), there, home)
-        return loop.fused(functools.partial(self._by_replay, sorted(read)), there, home)
-
-    def _seen(self, kept: dict[int, Real]) -> Seen:
-        return self._structure.unflatten([kept.get(i, zeros(shape)) for i, shape in enumerate(self._shapes)])
+    def follow(self, loop: Loop, nominal: Tree, adjoint: Tree) -> tuple[Tree, Tree]:
+        """What `forth` makes of `nominal`, and what `back` makes of `adjoint`."""
+        seen = jax.eval_shape(lambda t: self.forth(nominal, at_step(loop.draw(t, 1), 0), t)[1], self.first)
+        read = frozenset[int]().union(*dependencies(lambda x: self.back(adjoint, x, self.first), seen))
+        shapes, first_drawn = jax.tree.leaves(seen), len(jax.tree.leaves((seen.state, seen.outputs)))
+        wanted = {i: shapes[i] for i in sorted(read)}
+        undrawn = {i: shape for i, shape in wanted.items() if i < first_drawn}
+        bits = sum(shape.size for shape in undrawn.values()) * self.strides.number * self.strides.steps
+        if all(shape.dtype == bool for shape in undrawn.values()) and bits <= 8 * KEPT_BYTES:
+            return loop.fused(functools.partial(self._by_decisions, seen, undrawn), nominal, adjoint)
+        return loop.fused(functools.partial(self._by_replay, seen, wanted), nominal, adjoint)
 
     def _cut(self, steps: int) -> tuple[Real, Callable[[Real], tuple[Real, Real]]]:
         """The number of pieces of that length, and the ends of each."""
@@ -83,57 +93,59 @@ class Trail:
 
         return -((self.first - self.stop) // steps), ends
 
-    def _by_decisions(self, read: list[int], loop: Loop, there: Tree, home: Tree) -> tuple[Tree, Tree]:
+    def _by_decisions(self, form: Seen, wanted: dict, loop: Loop, nominal: Tree, adjoint: Tree) -> Tree:
         count, ends = self._cut(_WORD)
 
-        def note(both: Tree, drawn: Tree, index: Real) -> Tree:
-            running, seen = self.forth(both[0], drawn, index)
-            leaves = jax.tree.leaves(seen)
-            return running, {i: both[1][i] << 1 | leaves[i].astype(jnp.uint64) for i in read}
+        def note(running: Tree, drawn: Tree, index: Real) -> Tree:
+            nominal, seen = self.forth(running[0], drawn, index)
+            pairs = running[1], _pick(seen, wanted)
+            return nominal, jax.tree.map(lambda word, flag: word << 1 | flag.astype(word.dtype), *pairs)
 
-        def word(i: Real, running: Tree) -> Tree:
-            both = _run(loop, note, running[0], *ends(i))
-            return both, store(running[1], both[1], i)
+        def fill_words(i: Real, running: Tree) -> Tree:
+            nominal, words = _run(loop, note, running[:2], *ends(i))
+            return nominal, words, store(running[2], words, i)
 
-        def recall(running: Tree, drawn: Tree, index: Real) -> Tree:
+        def recall(adjoint: Tree, drawn: Tree, index: Real) -> Tree:
             i = (index - self.first) // _WORD
             age = (ends(i)[1] - 1 - index).astype(jnp.uint64)
-            decisions = jax.tree.map(lambda bits: bits >> age & 1 == 1, at_step(kept, i, 0))
-            return self.back(running, self._seen(decisions)._replace(drawn=drawn), index)
+            flags = jax.tree.map(lambda word: (word >> age) & 1 == 1, at_step(kept, i, 0))
+            return self.back(adjoint, _restore(form, flags)._replace(drawn=drawn), index)
 
-        words = {i: jnp.zeros(self._shapes[i].shape, jnp.uint64) for i in read}
+        words = zeros(wanted, jnp.uint64)
         kept = stack_of(words, -(-self.strides.number * self.strides.steps // _WORD))
-        (there, _), kept = lax.fori_loop(0, count, word, ((there, words), kept))
-        return there, _run(loop, recall, home, self.first, self.stop, heading=-1)
+        nominal, _, kept = lax.fori_loop(0, count, fill_words, (nominal, words, kept))
+        return nominal, _run(loop, recall, adjoint, self.first, self.stop, heading=-1)
 
-    def _by_replay(self, read: list[int], loop: Loop, there: Tree, home: Tree) -> tuple[Tree, Tree]:
+    def _by_replay(self, form: Seen, wanted: dict, loop: Loop, nominal: Tree, adjoint: Tree) -> Tree:
         count, ends = self._cut(self.strides.steps)
 
-        def stride_forth(i: Real, both: Tree) -> Tree:
-            running = _run(loop, lambda *step: self.forth(*step)[0], both[0], *ends(i))
-            return running, store(both[1], both[0][0], i)
+        def stride_forth(i: Real, running: Tree) -> Tree:
+            (state, totals), starts = running
+            return _run(loop, lambda *x: self.forth(*x)[0], (state, totals), *ends(i)), store(
+                starts, state, i
+            )
 
-        def stride_back(k: Real, both: Tree) -> Tree:
+        def stride_back(k: Real, running: Tree) -> Tree:
             begin, end = ends(count - 1 - k)
 
-            def again(both: Tree, drawn: Tree, index: Real) -> Tree:
-                running, seen = self.forth(both[0], drawn, index)
-                leaves = jax.tree.leaves(seen)
-                return running, store(both[1], {i: leaves[i] for i in read}, index - begin)
+            def again(running: Tree, drawn: Tree, index: Real) -> Tree:
+                nominal, seen = self.forth(running[0], drawn, index)
+                return nominal, store(running[1], _pick(seen, wanted), index - begin)
 
             @loop.in_place
-            def recall(running: Tree, index: Real) -> Tree:
-                return self.back(running, self._seen(at_step(trail, index - begin, 0)), index)
+            def recall(adjoint: Tree, index: Real) -> Tree:
+                return self.back(adjoint, _restore(form, at_step(trail, index - begin, 0)), index)
 
-            def all_back(running: Tree) -> Tree:
-                return lax.fori_loop(0, end - begin, lambda k, running: recall(running, end - 1 - k), running)
+            def all_back(adjoint: Tree) -> Tree:
+                return lax.fori_loop(0, end - begin, lambda k, later: recall(later, end - 1 - k), adjoint)
 
-            # One trail serves all strides, which spares clearing it.
-            trail = _run(loop, again, ((at_step(starts, count - 1 - k, 0), there[1]), both[1]), begin, end)[1]
-            return loop.call(all_back, both[0]), trail
+            adjoint, stale = running  # one trail serves all strides, which spares clearing it
+            restart = at_step(starts, count - 1 - k, 0), nominal[1]
+            trail = _run(loop, again, (restart, stale), begin, end)[1]
+            return loop.call(all_back, adjoint), trail
 
-        there, starts = lax.fori_loop(
-            0, count, stride_forth, (there, stack_of(there[0], self.strides.number))
-        )
-        trail = stack_of({i: self._shapes[i] for i in read}, self.strides.steps)
-        return there, lax.fori_loop(0, count, stride_back, (home, trail))[0]
+        starts = stack_of(nominal[0], self.strides.number)
+        nominal, starts = lax.fori_loop(0, count, stride_forth, (nominal, starts))
+        return nominal, lax.fori_loop(0, count, stride_back, (adjoint, stack_of(wanted, self.strides.steps)))[
+            0
+        ]

@@ -41,8 +41,8 @@ def in_place(step: Callable[..., Tree]) -> Callable[..., Tree]:
 
     def fused(*arguments: Tree) -> Tree:
         trace, shapes = jax.make_jaxpr(step, return_shape=True)(*arguments)
-        leaves, program = jax.tree.leaves(arguments), flatten(trace)
-        if any(map(is_walk, program.equations)) and not trace.effects:
+        leaves, pure = jax.tree.leaves(arguments), not any(each.effects for each in trace.jaxpr.eqns)
+        if pure and any(map(is_walk, (program := flatten(trace)).equations)):
             results = evaluate(fuse(program), leaves)
         else:
             results = jax.core.eval_jaxpr(trace.jaxpr, trace.consts, *leaves)

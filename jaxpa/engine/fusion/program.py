@@ -15,7 +15,7 @@ from ... import ring, rows
 from ...hints import once
 from ...tree import Real
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = {"jit": "jaxpr"} | dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr")
 
 
 @dataclass(frozen=True, eq=False)
