@@ -155,13 +155,19 @@ class Hedging(Model):
         changes = [_Segment(dx, dlevel, dapproach, dslope), _Segment(dlevel, dlevel, dhedged - dapproach)]
         onward = [(dup - dhedged, dnet)] * (self.switch_time is not None) + [(ddown, -ddemand)]
         for segment, (dduration, dslope) in zip(segments[2:], onward, strict=True):
-            dlast = changes[-1].last + segment.slope * dduration + dslope * segment.duration
+            dlast = changes[-1].last + segment.slope * dduration + _times(dslope, segment.duration)
             changes.append(_Segment(changes[-1].last, dlast, dduration, None if _still(dslope) else dslope))
         return list(zip(segments, changes, strict=True))
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         edges, dedges = state.edges, d.state.edges
-        dareas: list[Real] = [0.0, 0.0]
+        # Each output integrates the surplus times one weight above zero and another below.
+        weights = {
+            "cost": (self.holding_cost, -self.backlog_cost),
+            "inventory": (1.0, 0.0),
+            "backlog": (0.0, -1.0),
+        }
+        dareas: Outputs = dict.fromkeys(weights, 0.0)
         dtime: Real = 0.0
         for segment, change in self._perturbed_cycle(state.surplus, draws, d):
             start, stop, a, b = segment.measured(edges)
@@ -170,28 +176,22 @@ class Hedging(Model):
                 for edge, dedge in zip(edges, dedges, strict=True)
             ] or (0.0, change.duration)
             # Leibniz's rule: the shift times the time spent on each side of zero (eq. 7, 13), and the ends.
-            for i, (side, resting) in enumerate([(_above, a >= 0), (_below, a < 0)]):
-                if segment.slope is None:
-                    spent = jnp.where(resting, stop - start, 0.0)
-                else:
-                    spent = (side(b) - side(a)) * segment.inverse
-                dareas[i] += change.first * spent + side(b) * dstop - side(a) * dstart
+            for name, sides in weights.items():
+                weight_a, weight_b = (jnp.where(wins(x, 0.0), *sides) for x in (a, b))
+                at_a, at_b = weight_a * a, weight_b * b
+                resting = segment.slope is None
+                spent = weight_a * (stop - start) if resting else (at_b - at_a) * segment.inverse
+                dareas[name] += change.first * spent + at_b * dstop - _times(dstart, at_a)
                 if change.slope is not None:
-                    area = _area(segment, side(a), side(b), stop - start)
-                    dareas[i] += change.slope * (area - segment.first * spent) * segment.inverse
+                    area = (at_b * b - at_a * a) * (0.5 * segment.inverse)
+                    dareas[name] += change.slope * (area - segment.first * spent) * segment.inverse
             dtime += dstop - dstart
             edges = tuple(edge - segment.duration for edge in edges)
             dedges = tuple(dedge - change.duration for dedge in dedges)
-        dinventory, dbacklog = dareas[0], -dareas[1]
-        dcost = self.holding_cost * dinventory + self.backlog_cost * dbacklog
-        dcost += d.model.holding_cost * outputs["inventory"] + d.model.backlog_cost * outputs["backlog"]
+        dareas["cost"] += _times(d.model.holding_cost, outputs["inventory"])
+        dareas["cost"] += _times(d.model.backlog_cost, outputs["backlog"])
         dtime = dtime if edges else d.draws["up"] + d.draws["down"]
-        return _State(change.last, dedges), {
-            "cost": dcost,
-            "inventory": dinventory,
-            "backlog": dbacklog,
-            "time": dtime,
-        }
+        return _State(change.last, dedges), dareas | {"time": dtime}
 
 
 def _area(segment: _Segment, a: Real, b: Real, duration: Real) -> Real:
@@ -202,3 +202,8 @@ def _area(segment: _Segment, a: Real, b: Real, duration: Real) -> Real:
 def _still(*changes: Real) -> bool:
     """An input that a direction leaves alone arrives as a plain zero, so its terms need not be compiled."""
     return all(isinstance(change, float) and change == 0 for change in changes)
+
+
+def _times(change: Real, factor: Real) -> Real:
+    """XLA would compute `factor` even to multiply it by zero, in case it is infinite."""
+    return 0.0 if _still(change) else change * factor
