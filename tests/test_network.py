@@ -181,3 +181,19 @@ def test_refusals():
         pa.Network(classes=[pa.JobClass(name="a", station="A", service=exp(1), arrivals=exp(2), next="a")])
     with pytest.raises(pa.InputError, match=r"station 'A' has load 1.2"):
         pa.estimate(reentrant("ABA", (1.0, 1.0, 1.0), 0.6))
+
+
+@pytest.mark.parametrize("name", ["fired", "renewal", "runs", "steps"])
+def test_a_cost_cannot_hide_behind_an_output_of_the_chain(name):
+    with pytest.raises(pa.InputError, match=f"cost returns '{name}'"):
+        pa.MarkovChain(initial={"broken": 0}, events=repair_shop().events, cost=lambda s: {name: s["broken"]})
+
+
+@pytest.mark.parametrize("streams", [1, 20])
+def test_few_and_many_events_meet_the_formula_of_mm1(streams):
+    events = [pa.Event(name=f"in{i}", rate=0.5 / streams, change={"n": 1}) for i in range(streams)]
+    events.append(pa.Event(name="out", rate=1.0, change={"n": -1}, when=lambda s: s["n"] > 0))
+    queue = pa.MarkovChain(initial={"n": 0}, events=events, cost=lambda s: s["n"])
+    result = pa.estimate(queue, parameters=["events.in0.rate"], replications=256, length=20_000)
+    assert_near(result.metrics["cost"], 1.0, 0.01)
+    assert_near(result.gradients["cost"]["events.in0.rate"], 4.0, 0.05)

@@ -85,8 +85,8 @@ class LikelihoodRatio(Directional):
         turnover = (index + 1) % jnp.maximum(window, 1) == 0
 
         if isinstance(model := self.model, JumpModel):  # all directions share the scores of the rates
-            scores = across(lambda now, x: model.scores(self.unpack(now), self.sampler.assemble(x, index)))
-            drawn = drawn | {"by_rate": scores(carry["state"], drawn["values"])}
+            scores = across(lambda now, fired: model.scores(self.unpack(now), fired))
+            drawn = drawn | {"by_rate": scores(carry["state"], outputs["fired"])}
 
         def carry_on(bundle: Bundle, seeds: Seeds, sums: tuple[Real, ...]) -> Tree:
             score, kept = across(functools.partial(self._score, bundle, seeds, index=index))(

@@ -36,7 +36,7 @@ def _neighbours(model: JumpModel, states: Real) -> tuple[Real, Real, Real]:
     def of_state(flat: Real) -> tuple[Real, Real, Real]:
         state = _unpack(model, flat)
         shares = jnp.array(model.enabled(state), float)
-        after = jax.vmap(lambda fired: model.move(state, list(fired)))(jnp.eye(len(shares), dtype=bool))
+        after = jax.vmap(lambda fired: model.move(state, list(fired)))(jnp.eye(len(shares)))
         return shares, jnp.stack(jax.tree.leaves(after), axis=-1), jax.vmap(model.size)(after)
 
     return jax.vmap(of_state)(states)

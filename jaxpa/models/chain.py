@@ -17,6 +17,13 @@ from ..tree import Real, Tree, static
 from .base import Draws, Model, Outputs, Part, Ratio, Sources, check_parts
 
 State = Mapping[str, Real]
+_FEW_EVENTS = 16  # with many more, storing which one fired costs more than it saves
+_RESERVED = ("fired", "renewal", "runs", "steps")
+
+
+def _as_number(share: Real) -> Real:
+    """Sums and products of 0 and 1 are cheaper than truth values, which XLA packs into bytes."""
+    return jnp.where(share, 1.0, 0.0) if jnp.result_type(share) == jnp.bool_ else share
 
 
 class JumpModel(Model):
@@ -32,7 +39,7 @@ class JumpModel(Model):
         raise NotImplementedError
 
     def move(self, state: Tree, fired: Sequence[Real]) -> Tree:
-        """The state after the one event, or none, that `fired` marks."""
+        """The state after the one event, or none, that `fired` marks with a 1."""
         raise NotImplementedError
 
     def observe(self, state: Tree) -> Outputs:
@@ -68,17 +75,18 @@ class JumpModel(Model):
         ]
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
-        new = once(self.move(state, self._fired(state, draws)))
-        return new, self.observe(new) | {"renewal": self.size(new) == 0}
+        fired = tuple(_as_number(hit) for hit in self._fired(state, draws))
+        fired = once(fired) if len(fired) <= _FEW_EVENTS else fired
+        new = once(self.move(state, fired))
+        return new, self.observe(new) | {"renewal": self.size(new) == 0, "fired": fired}
 
-    def scores(self, state: Tree, draws: Draws) -> list[Real]:
+    def scores(self, state: Tree, fired: Sequence[Real]) -> list[Real]:
         """By hand: the derivative of this transition's log probability in each rate (Wang and Zheng)."""
-        rates, fired = self.rates(), self._fired(state, draws)
-        unused = [1.0 - on for on in self.enabled(state)]
+        rates, unused = self.rates(), [1.0 - _as_number(on) for on in self.enabled(state)]
         idle = sum(rate * share for rate, share in zip(rates, unused, strict=True))
-        loop = jnp.where(reduce(operator.or_, fired) | (idle <= 0), 0.0, 1.0) / jnp.where(idle > 0, idle, 1.0)
+        loop, shared = (1 - sum(fired)) / jnp.where(idle > 0, idle, 1.0), 1 / sum(rates)
         return [
-            jnp.where(hit, jnp.divide(1.0, rate), loop * share) - 1 / sum(rates)
+            hit * (1 / jnp.where(rate > 0, rate, 1.0)) + loop * share - shared
             for rate, hit, share in zip(rates, fired, unused, strict=True)
         ]
 
@@ -138,6 +146,9 @@ class MarkovChain(JumpModel):
             name: check_whole(name, value, -(2**24), 2**24) for name, value in dict(self.initial).items()
         }
         self._set("initial", tuple(start.items()))
+        for name in self._costs(self.init()):
+            if name in _RESERVED:
+                raise InputError(f"cost returns {name!r}, a name that the chain uses itself; rename it")
         for event, share in zip(self.events, self.enabled(self.init()), strict=True):
             for name in event.changes(self.init()):
                 if name not in start:
@@ -160,7 +171,7 @@ class MarkovChain(JumpModel):
         new = dict(state)
         for event, hit in zip(self.events, fired, strict=True):
             for name, amount in event.changes(state).items():
-                new[name] += jnp.where(hit, amount, 0)
+                new[name] += jnp.where(hit > 0, amount, 0)
         return new
 
     def _costs(self, state: Tree) -> Outputs:

@@ -201,11 +201,11 @@ class Network(JumpModel):
         jobs, holding = list(state.jobs), list(state.serving)
         for (source, target, _), hit in zip(self._transitions(), fired, strict=True):
             if source is not None:
-                jobs[source] = jnp.where(hit, jobs[source] - 1, jobs[source])
+                jobs[source] = jobs[source] - hit
                 if holding:
-                    holding[source] = jnp.where(hit, 0.0, holding[source])
+                    holding[source] = holding[source] - hit
             if target is not None:
-                jobs[target] = jnp.where(hit, jobs[target] + 1, jobs[target])
+                jobs[target] = jobs[target] + hit
         serving = [jnp.where(flag, 1.0, 0.0) for flag in self._chosen(jobs, holding)] if holding else []
         return _State(tuple(jobs), tuple(serving))
 
