@@ -39,8 +39,12 @@ def _atanh_series(terms: int) -> list[Real]:
     )
 
 
+def _bits(x: float) -> int:
+    return int(np.float64(x).view(np.int64))
+
+
 _SERIES = _atanh_series(7)
-_ROOT_HALF = int(np.float64(np.sqrt(0.5)).view(np.int64))
+_ONE, _ROOT_HALF = _bits(1.0), _bits(np.sqrt(0.5))
 
 
 def negative_log(x: jax.Array, complement: jax.Array) -> jax.Array:
@@ -51,9 +55,11 @@ def negative_log(x: jax.Array, complement: jax.Array) -> jax.Array:
     if x.dtype != jnp.float64:
         return jnp.where(jnp.abs(complement) < 0.5, -jnp.log1p(-complement), -jnp.log(x))
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    shortfall = jnp.where(exponent == 0, complement, 1 - mantissa)
+    biased = lax.shift_right_logical(bits + (_ONE - _ROOT_HALF), np.int64(52))
+    mantissa = lax.bitcast_convert_type(bits + _ONE - (biased << 52), jnp.float64)
+    # AVX2 cannot convert 64-bit integers. Added to the bits of 2⁵², a small one needs no conversion.
+    exponent = lax.bitcast_convert_type(biased | _bits(2.0**52), jnp.float64) - (2.0**52 + 1023)
+    shortfall = jnp.where(biased == 1023, complement, 1 - mantissa)
     s = shortfall / (2 - shortfall)
     z = s * s
     z2 = z * z
@@ -61,7 +67,7 @@ def negative_log(x: jax.Array, complement: jax.Array) -> jax.Array:
     series = ((2 + c[0] * z) + z2 * (c[1] + c[2] * z)) + (z2 * z2) * (
         (c[3] + c[4] * z) + z2 * (c[5] + c[6] * z)
     )
-    return s * series - exponent.astype(jnp.float64) * float(np.log(2))
+    return s * series - exponent * float(np.log(2))
 
 
 @jax.custom_jvp

@@ -148,17 +148,20 @@ class Line(Model):
             # Where buffers fill, each visit sees the next station's stay, and hands it on.
             arrival, sojourn, handed = carried
             stay = handed if looks_ahead else seen
-            # Times count from this station's last departure, at which the part arrives at `arrival - stay`.
+            # Times count from this station's last departure, at which the part arrives at `lead`.
             idle, unblocked = known or (None, None)
-            starved, idle = choose(arrival - stay, 0.0, idle)
+            lead = arrival - stay
+            starved, idle = choose(lead, 0.0, idle)
+            starved = starved if looks_ahead else once(starved)
             ready = starved if before else starved + time
             freed, blocked = ready, 0.0
             if looks_ahead and blocks is not False:
                 release = seen - lag  # when the next station has room
                 freed, unblocked = choose(ready, jnp.where(blocks, release, ready), unblocked)
                 blocked = freed - ready
-            cycle = once(freed + time if before else freed)
-            stay = jnp.where(idle, 0.0, stay - arrival) + time + blocked
+            cycle = freed + time if before else freed
+            cycle = once(cycle) if looks_ahead else cycle
+            stay = (starved - lead) + time + blocked  # reading `starved` lets XLA overwrite the old stay
             decisions = idle, True if unblocked is None else unblocked
             return (cycle, sojourn + stay, seen), (stay, cycle, starved, blocked, *decisions)
 
