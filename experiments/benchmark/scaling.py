@@ -5,7 +5,7 @@ import numpy as np
 import jaxpa as pa
 
 from ..common import line, means_of, mmm, table
-from .timing import Timed, check, laps, ours, race, shown
+from .timing import Timed, check, laps, ours, shown
 
 _METHODS = {"value": "none", "all derivatives": "auto"}
 
@@ -14,6 +14,13 @@ def _line_side(model: pa.Line, method: str, scale: float) -> Timed:
     count, metric = len(model.stations), "throughput" if model.arrivals is None else "sojourn_time"
     steps = (1.2e8 if method == "none" else 4e7) * scale / count  # so that every side runs about as long
     return ours(model, metric, means_of(count), steps, method=method, replications=64, warmup=100)
+
+
+def _ratios(fast: np.ndarray, slow: np.ndarray, digits: int) -> list[str]:
+    """Of the best rounds; and within each round, as the median and its quartiles."""
+    ratios = fast.max() / slow.max(), *np.percentile(fast / slow, [25, 50, 75])
+    best, low, middle, high = (f"{ratio:.{digits}f}" for ratio in ratios)
+    return [best, f"{middle} ({low} to {high})"]
 
 
 def size(scale: float, rounds: int) -> None:
@@ -35,9 +42,7 @@ def size(scale: float, rounds: int) -> None:
     for (name, count), (speeds, answers, compiling) in sorted(found.items()):
         if (name, count) in truths:
             check(f"{name} of {count}", answers, truths[name, count], 0.03 / scale)
-        small = found[name, 10].speeds
-        low, middle, high = np.percentile(small / speeds, [25, 50, 75])
-        growth = [f"{small.max() / speeds.max():.1f}", f"{middle:.1f} ({low:.1f} to {high:.1f})"]
+        growth = _ratios(found[name, 10].speeds, speeds, 1)
         time = f"{1e3 / speeds.max():.0f}"
         rows.append(
             [name, count, time, *(growth if count == 100 else ["", ""]), shown(answers), f"{compiling:.1f}"]
@@ -60,8 +65,9 @@ def cores(scale: float, rounds: int) -> None:
             )
             for threads in (1, 2)
         }
-        (one, alone, _), (two, shared, _) = race(sides, rounds).values()
+        (one, alone, _), (two, shared, _) = laps(sides, 2 * rounds).values()
         check(name, alone, truths, 0.02)
         check(f"{name} on two threads", shared, alone, 1e-12)
-        rows.append([name, f"{one:.3g}", f"{two:.3g}", f"{two / one:.2f}", shown(shared)])
-    table("Threads, one to a core", ["model", "one, million customers/s", "two", "ratio", "answers"], rows)
+        rows.append([name, f"{one.max():.3g}", f"{two.max():.3g}", *_ratios(two, one, 2), shown(shared)])
+    header = ["model", "one, million customers/s", "two", "ratio", "round by round", "answers"]
+    table("Threads, one to a core", header, rows)
