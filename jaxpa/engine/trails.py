@@ -36,9 +36,7 @@ class Seen(NamedTuple):
     drawn: Tree
 
 
-Forth = Callable[
-    [Tree, Tree, Real], tuple[Tree, Seen]
-]  # of (nominal, drawn, index); nominal is (state, totals)
+Forth = Callable[[Tree, Tree, Real], tuple[Tree, Seen]]  # of ((state, totals), drawn, index)
 Back = Callable[[Tree, Seen, Real], Tree]  # of (adjoint, seen, index)
 
 
