@@ -7,13 +7,14 @@ import socket
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import ROOT, exp, hedging, line, mmm
 
 import jaxpa as pa
-from jaxpa.engine import checkpoint, histograms, tiles, waves
+from jaxpa.engine import checkpoint, histograms, runner, tiles, waves
 
 RUN = ["run", "mm5", "--metric", "sojourn_time", "--replications", "700", "--length", "3000", "--json"]
 WITH_QUANTILE = [*RUN, "--metric", "sojourn_time.p90"]
@@ -219,6 +220,25 @@ def test_a_finished_run_is_extended_not_redone(tmp_path, monkeypatch):
     assert min(firsts) == 256
     same(extended, run_here(warmup=50))
     same(run_here(warmup=50, replications=100, checkpoint=tmp_path), run_here(warmup=50, replications=100))
+
+
+def test_seconds_count_the_work_that_is_reused(tmp_path, monkeypatch):
+    tiles_run, run = [], tiles.Tiles.run
+
+    def count(self, stacked, *rest):
+        tiles_run.extend(stacked)
+        return run(self, stacked, *rest)
+
+    monkeypatch.setattr(tiles.Tiles, "run", count)
+    monkeypatch.setattr(
+        runner, "time", SimpleNamespace(perf_counter=lambda: len(tiles_run))
+    )  # a second a tile
+    options = {"warmup": 50, "length": 100, "tile": 64, "checkpoint": tmp_path}
+    seconds = [
+        pa.estimate(mmm(0.5), replications=replications, **options).run["seconds"]
+        for replications in (256, 256, 640)
+    ]
+    assert seconds == [4, 4, 10]
 
 
 def test_a_foreign_or_damaged_checkpoint_is_refused_and_left_alone(tmp_path):

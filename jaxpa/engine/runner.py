@@ -90,11 +90,13 @@ class Runner:
         stored = self.store.load(key)
         ours = stored is None or stored["reach"] <= job.replications  # never overwrite a larger run
         waves = Waves(tiles, self.threads, stored if ours else None)
+        if stored and ours:
+            began -= float(stored.get("seconds", 0))  # work that is reused still counts as time taken
         with self.progress(label, job.replications * job.length(), waves.steps_made()) as report:
             while waves.done < job.replications:
                 waves.next_slice(self.map, report)
                 if ours and (waves.done == job.replications or self.store.due()):
-                    self.store.save(key, waves.arrays())
+                    self.store.save(key, waves.arrays() | {"seconds": np.array(time.perf_counter() - began)})
         filled = job.units() if job.batched() else -(-job.replications // (1 + job.paired()))
         sums, profile = (np.sum(cluster.gather(x), axis=0) for x in (waves.sums[:filled], waves.profile))
         return Table(job.plan.columns(), sums, profile, time.perf_counter() - began, tiles.compile_seconds)
