@@ -29,7 +29,7 @@ def main() -> None:
     if len(options.parts) == 1:
         if options.parts[0] in ONE_CORE:  # before JAX starts its threads
             os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-        PARTS[options.parts[0]](*((0.05, 1) if options.quick else (1.0, 10)))
+        PARTS[options.parts[0]](*((0.05, 1) if options.quick else (1.0, 20)))
         return
     print(f"Python {platform.python_version()}, JAX {version('jax')}, {os.cpu_count()} cores")
     for part in options.parts or PARTS:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common import hedging, line, means_of, mmm, reentrant, table
 from .peers import single_server
-from .timing import check, ours, race, shown, theirs
+from .timing import check, laps, ours, ratios, shown, theirs
 
 
 def peers(scale: float, rounds: int) -> None:
@@ -25,14 +25,13 @@ def peers(scale: float, rounds: int) -> None:
             sides[name] = theirs(make(0.5), max(steps * scale, 1e4))
         except ImportError as error:
             print(f"{name} is left out: {error}")
-    found, rows = race(sides, rounds), []
-    for name, (speed, answers, compiling) in found.items():
+    found, rows = laps(sides, rounds), []
+    for name, (speeds, answers, compiling) in found.items():
         check(name, answers, [1, 4], 0.12)
-        rows.append(
-            [name, f"{speed:.3g}", f"{found['jaxpa'][0] / speed:.3g}", shown(answers), f"{compiling:.1f}"]
-        )
-    header = ["program", "million customers/s", "jaxpa over it", "answers (true: 1, 4)", "compile, s"]
-    table("M/M/1 with one derivative, one core", header, rows)
+        lead = ["", ""] if name == "jaxpa" else ratios(found["jaxpa"].speeds, speeds, 2)
+        rows.append([name, f"{speeds.max():.3g}", *lead, shown(answers), f"{compiling:.1f}"])
+    header = ["program", "million customers/s", "jaxpa over it", "round by round", "answers (true: 1, 4)"]
+    table("M/M/1 with one derivative, one core", [*header, "compile, s"], rows)
 
 
 def _numba() -> Any:
@@ -92,21 +91,18 @@ def models(scale: float, rounds: int) -> None:
             "jaxpa": ours(model, metric, parameters, steps * scale),
             "Numba": theirs(loop, steps * scale / 3),
         }
-        (speed, answers, compiling), (rival, checks, rival_compiling) = race(sides, rounds).values()
+        (speeds, answers, compiling), (rival, checks, rival_compiling) = laps(sides, rounds).values()
         check(name, answers, checks, 0.1 / scale**0.5)
         rows.append(
             [
                 name,
-                f"{speed:.3g}",
-                f"{rival:.3g}",
-                f"{speed / rival:.1f}",
+                f"{speeds.max():.3g}",
+                f"{rival.max():.3g}",
+                *ratios(speeds, rival, 1),
                 shown(answers),
                 shown(checks),
                 f"{compiling:.1f}, {rival_compiling:.1f}",
             ]
         )
-    table(
-        "Against scalar Numba, one core",
-        ["model", "jaxpa, million steps/s", "Numba", "ratio", "jaxpa's answers", "Numba's", "compile, s"],
-        rows,
-    )
+    header = ["model", "jaxpa, million steps/s", "Numba", "ratio", "round by round", "jaxpa's answers"]
+    table("Against scalar Numba, one core", [*header, "Numba's", "compile, s"], rows)

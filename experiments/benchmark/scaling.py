@@ -1,11 +1,9 @@
 """How the time for a customer changes with the size of the model, and with the cores."""
 
-import numpy as np
-
 import jaxpa as pa
 
 from ..common import line, means_of, mmm, table
-from .timing import Timed, check, laps, ours, shown
+from .timing import Timed, check, laps, ours, ratios, shown
 
 _METHODS = {"value": "none", "all derivatives": "auto"}
 
@@ -14,13 +12,6 @@ def _line_side(model: pa.Line, method: str, scale: float) -> Timed:
     count, metric = len(model.stations), "throughput" if model.arrivals is None else "sojourn_time"
     steps = (1.2e8 if method == "none" else 4e7) * scale / count  # so that every side runs about as long
     return ours(model, metric, means_of(count), steps, method=method, replications=64, warmup=100)
-
-
-def _ratios(fast: np.ndarray, slow: np.ndarray, digits: int) -> list[str]:
-    """Of the best rounds; and within each round, as the median and its quartiles."""
-    ratios = fast.max() / slow.max(), *np.percentile(fast / slow, [25, 50, 75])
-    best, low, middle, high = (f"{ratio:.{digits}f}" for ratio in ratios)
-    return [best, f"{middle} ({low} to {high})"]
 
 
 def size(scale: float, rounds: int) -> None:
@@ -38,11 +29,11 @@ def size(scale: float, rounds: int) -> None:
         )
         exact = pa.estimate(model, metrics=["sojourn_time"], parameters=["service.mean"], method="exact")
         truths["queue, 1 derivative", count] = [row["mean"] for row in exact.rows()][:2]
-    found, rows = laps(sides, 2 * rounds), []  # these ratios are close, so they get more rounds
+    found, rows = laps(sides, rounds), []
     for (name, count), (speeds, answers, compiling) in sorted(found.items()):
         if (name, count) in truths:
             check(f"{name} of {count}", answers, truths[name, count], 0.03 / scale)
-        growth = _ratios(found[name, 10].speeds, speeds, 1)
+        growth = ratios(found[name, 10].speeds, speeds, 1)
         time = f"{1e3 / speeds.max():.0f}"
         rows.append(
             [name, count, time, *(growth if count == 100 else ["", ""]), shown(answers), f"{compiling:.1f}"]
@@ -65,9 +56,9 @@ def cores(scale: float, rounds: int) -> None:
             )
             for threads in (1, 2)
         }
-        (one, alone, _), (two, shared, _) = laps(sides, 2 * rounds).values()
+        (one, alone, _), (two, shared, _) = laps(sides, rounds).values()
         check(name, alone, truths, 0.02)
         check(f"{name} on two threads", shared, alone, 1e-12)
-        rows.append([name, f"{one.max():.3g}", f"{two.max():.3g}", *_ratios(two, one, 2), shown(shared)])
+        rows.append([name, f"{one.max():.3g}", f"{two.max():.3g}", *ratios(two, one, 2), shown(shared)])
     header = ["model", "one, million customers/s", "two", "ratio", "round by round", "answers"]
     table("Threads, one to a core", header, rows)

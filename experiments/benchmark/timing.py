@@ -57,9 +57,11 @@ def laps(sides: dict[Any, Timed], rounds: int) -> dict[Any, Laps]:
     }
 
 
-def race(sides: dict[Any, Timed], rounds: int) -> dict[Any, tuple[float, list[float], float]]:
-    """Each side's best speed, its answers, and the extra seconds of its first call."""
-    return {name: (found.speeds.max(), *found[1:]) for name, found in laps(sides, rounds).items()}
+def ratios(over: np.ndarray, under: np.ndarray, digits: int) -> list[str]:
+    """Of the best rounds; and within each round, as the median and its quartiles."""
+    found = over.max() / under.max(), *np.percentile(over / under, [25, 50, 75])
+    best, low, middle, high = (f"{ratio:,.{digits * (ratio < 20)}f}" for ratio in found)
+    return [best, f"{middle} ({low} to {high})"]
 
 
 def shown(answers: list[float]) -> str:
