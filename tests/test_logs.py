@@ -93,6 +93,8 @@ def test_durations_differences_and_filters(read):
     log += "cut,broken,\npaint,01/02/2026 09:00,01/02/2026 09:01\n"
     assert read(log, "end", start="start", where={"station": "paint"}) == [300, 60]
     assert read("m,a,b\n1,2,5\n2,1,1\n1.0,4,8\n", "b", start="a", where={"m": 1}) == [3, 4]
+    assert read("m,b\n5,1\n.5,2\n5.,3\n", "b", where={"m": 5}) == [1, 3]
+    assert read("m,b\nA,1\nA+,2\nA.1,3\n", "b", where={"m": "A"}) == [1]
 
 
 def test_what_was_ambiguous_can_be_settled(read):
@@ -141,6 +143,8 @@ def test_a_workbook(tmp_path):
         (CLEAN, {"column": "servce"}, "did you mean 'service'"),
         (CLEAN, {"column": None}, "several columns"),
         (CLEAN, {"where": {"job": 9}}, "no row has"),
+        ("at,service\ncut,1\nCut.,2\n", {"where": {"at": "cut"}}, "row 3.*only in punctuation"),
+        ("at,service\n'cut',1\ncut,2\n", {"where": {"at": "cut"}}, "row 2.*only in punctuation"),
         (CLEAN, {"column": "job", "start": "service"}, "row 2.*before its start"),
         ("service,service\n1,2\n", {}, "both named"),
         ("a service\n1 2\n3\n4 5\n", {}, "row 3 has 1 cells"),

@@ -92,13 +92,20 @@ def _position(key: Key | None, header: list[str], filled: list[int]) -> int:
     return found[0]
 
 
+def _bare(value: Any) -> str:
+    return fold(value).strip(" .,;:'\"")
+
+
 def _same(cell: str, wanted: Any) -> bool:
     if fold(cell) == fold(wanted):
         return True
     try:
         return float(cell.replace(",", ".")) == float(wanted)
     except (ValueError, TypeError):
-        return False
+        pass
+    if _bare(cell) == _bare(wanted) != "":  # to skip such a row would lose it unseen
+        raise InputError(f"{cell.strip()!r} differs from {wanted!r} only in punctuation; make them alike")
+    return False
 
 
 def _columns(table: tables.Table, keys: list[Key | None], where: Mapping[Key, Any]) -> list[Column]:
@@ -125,7 +132,10 @@ def _columns(table: tables.Table, keys: list[Key | None], where: Mapping[Key, An
             )
         for j, wanted, seen in filters:
             cell = row[j] if j < len(row) else ""
-            if not (seen[cell] if cell in seen else seen.setdefault(cell, _same(cell, wanted))):
+            if cell not in seen:
+                with located(f"row {number}"):
+                    seen[cell] = _same(cell, wanted)
+            if not seen[cell]:
                 break
         else:
             if row[0][:1] in "TtSsAaMmGg" and fold(row[0]).rstrip(":") in _SUMMARIES:
