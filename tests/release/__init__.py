@@ -1,0 +1,1 @@
+"""What release bc10779 offered, computed and wrote. `record` says how to write it again."""
