@@ -20,6 +20,7 @@ ring_read ring_write round scan select_n shift_left shift_right_arithmetic shift
 square squeeze stack stop_gradient sub transpose unstack while xla_metadata_call xor
 """
 _SUPPORTED = frozenset(_PRIMITIVES.split())
+_SMALL = 16  # numbers in an operand that XLA may safely find to be constant; it aborts from 10,000 bytes on
 
 
 @functools.cache
@@ -62,6 +63,11 @@ def barrier(value: jax.Array) -> jax.Array:
     return call(inlineable="false")(lambda x: x)(value) if call else lax.optimization_barrier(value)
 
 
+def _opaque(operand: jax.Array) -> jax.Array:
+    """XLA moves a constant operand, such as a log, into the kernel, and then aborts on finding it unused."""
+    return lax.optimization_barrier(operand) if operand.size > _SMALL else operand
+
+
 def one_kernel(
     loop: Callable[..., Tree], *arguments: Tree, otherwise: Callable[..., Tree] | None = None
 ) -> Tree:
@@ -82,7 +88,7 @@ def one_kernel(
     operands = [jnp.asarray(x) for x in closed.consts], [jnp.asarray(x) for x in jax.tree.leaves(arguments)]
     if compiler_options() and _SUPPORTED.issuperset(_primitives(closed.jaxpr)):
         call = xla_metadata_call(xla_cpu_small_call="true", inlineable="false")(run_and_touch)
-        results = lax.optimization_barrier(call(*operands))[0]
+        results = lax.optimization_barrier(call(*jax.tree.map(_opaque, operands)))[0]
     elif otherwise is not None:
         return otherwise(*arguments)
     else:
