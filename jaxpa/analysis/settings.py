@@ -11,7 +11,8 @@ from typing import Any
 from .. import __version__, limits
 from ..engine import cluster
 from ..engine.checkpoint import Checkpoint
-from ..engine.jobs import fingerprint
+from ..engine.fingerprints import fingerprint_of_values
+from ..engine.identity import has_own_code
 from ..engine.runner import Runner
 from ..errors import InputError, check_flag, check_real, check_whole, unknown
 from ..models.base import Model
@@ -85,9 +86,12 @@ class Settings:
         return cls(**{key: value for key, value in merged.items() if value is not None})
 
     def runner(self, model: Model) -> Runner:
+        shared = {name: value for name, value in vars(self).items() if name not in _LOCAL}
+        cluster.check_same({"model": model, **shared})
         runner = Runner(self.device, self.threads, self.tile, self.progress)
         if self.checkpoint is not None:
-            runner.store = Checkpoint(self.checkpoint, {"model": fingerprint(model), "seed": self.seed})
+            owner = {"model": fingerprint_of_values(model), "seed": self.seed}
+            runner.store = Checkpoint(self.checkpoint, owner, has_own_code(model))
         return runner
 
     def facts(self, runner: Runner) -> dict[str, Any]:
@@ -103,6 +107,7 @@ class Settings:
         }
 
 
+_LOCAL = ("device", "threads", "tile", "checkpoint", "progress")  # these may differ within a cluster
 _WHOLE = {
     "replications": (1, limits.REPLICATIONS),
     "seed": (0, 2**64 - 1),

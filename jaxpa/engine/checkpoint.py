@@ -3,14 +3,13 @@
 A directory holds `checkpoint.json`, which says whose it is, and one NumPy archive for each job.
 """
 
+import io
 import json
 import os
-import tempfile
 import time
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,6 +17,7 @@ import numpy as np
 from .. import tree
 from ..errors import InputError
 from ..tree import Tree
+from .atomic import replacing
 
 FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -50,40 +50,36 @@ class Store:
         return False
 
 
-def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
-    """A reader, or a crash, finds the old file or the new one, never a part."""
-    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=".partial-", delete=False) as file:
-        try:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        except BaseException:
-            os.unlink(file.name)
-            raise
-    os.replace(file.name, path)
+def _write(path: Path, contents: bytes) -> None:
+    with replacing(path, 0o600) as partial, open(partial, "wb") as file:
+        file.write(contents)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 class Checkpoint(Store):
-    def __init__(self, directory: str | os.PathLike[str], owner: dict[str, Any]) -> None:
+    """Jobs are named by all that they compute, so `owner` only keeps a slip from filling another run's folder."""
+
+    def __init__(
+        self, directory: str | os.PathLike[str], owner: dict[str, Any], own_code: bool = False
+    ) -> None:
         super().__init__()
         self.directory, self._saved = Path(directory), time.monotonic()
         manifest = self.directory / "checkpoint.json"
         try:
             self.directory.mkdir(parents=True, exist_ok=True)
             if manifest.exists():
-                self._check_owner(manifest, owner)
+                self._check_owner(manifest, owner, own_code)
             for archive in self.directory.glob("job-*.npz"):
                 self._read(archive)
             if not manifest.exists():
-                write_atomically(
-                    manifest, lambda file: file.write(json.dumps({"format": FORMAT, **owner}).encode())
-                )
+                _write(manifest, json.dumps({"format": FORMAT, **owner, "code": "traced"}).encode())
         except OSError as error:
             raise InputError(
                 f"cannot use {directory} for a checkpoint: {error.strerror}; name another directory"
             ) from None
 
-    def _check_owner(self, manifest: Path, owner: dict[str, Any]) -> None:
+    def _check_owner(self, manifest: Path, owner: dict[str, Any], own_code: bool) -> None:
         try:
             stored = json.loads(manifest.read_bytes())
             version, theirs = stored["format"], {key: stored[key] for key in owner}
@@ -91,6 +87,9 @@ class Checkpoint(Store):
             raise self._damaged(manifest) from None
         if version != FORMAT:
             raise InputError(f"checkpoint {self.directory} has format {version}, not {FORMAT}; upgrade jaxpa")
+        if own_code and "code" not in stored:
+            # Version 0.1.0 knew such a model by its bytecode, which proves nothing. Its jobs stay, unused.
+            theirs["model"] = owner["model"]
         for key, value in owner.items():
             if theirs[key] != value:
                 raise InputError(
@@ -122,7 +121,14 @@ class Checkpoint(Store):
 
     def save(self, key: str, arrays: Arrays) -> None:
         contents: dict[str, Any] = {"key": np.array(key), **arrays}
-        write_atomically(self.directory / f"job-{key}.npz", lambda file: np.savez(file, **contents))
+        np.savez(archive := io.BytesIO(), **contents)
+        try:
+            _write(self.directory / f"job-{key}.npz", archive.getvalue())
+        except OSError as error:
+            raise InputError(
+                f"cannot save the checkpoint in {self.directory}: {error.strerror or error}; what was saved before "
+                "is kept, so make room or mend the folder, and the same command resumes from there"
+            ) from None
         self._saved = time.monotonic()
 
     def due(self) -> bool:

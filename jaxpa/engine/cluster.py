@@ -4,19 +4,29 @@ Replications are independent, so processes meet only to pool small tables. They 
 coordinator's key-value store, which needs no second network of collectives and no other open port.
 """
 
+import atexit
+import contextlib
 import io
 import itertools
+import json
+import math
 import os
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..errors import InputError, check_whole
+from .fingerprints import likeness
 
 _WAIT_MILLISECONDS = 7 * 24 * 3600 * 1000  # a peer that dies is noticed by its heartbeat, not by this
 _PART_BYTES = 2**21
+_GONE = "gone"
+_SAME = "give every process the same command and the same files"
 _meetings = itertools.count()
+_alone = ContextVar("alone", default=False)
 
 
 def connect(coordinator: str | None = None, processes: int | None = None, index: int | None = None) -> None:
@@ -37,6 +47,15 @@ def connect(coordinator: str | None = None, processes: int | None = None, index:
         check_whole("process index", index, 0, (processes or 2**16) - 1)
     jax.config.update("jax_cpu_collectives_implementation", None)
     jax.distributed.initialize(coordinator, processes, index, coordinator_bind_address=coordinator)
+    atexit.register(_leave)
+
+
+def _leave() -> None:
+    """Tell those who come to another meeting that they need not wait."""
+    index, count = position()
+    if count > 1:
+        with contextlib.suppress(RuntimeError):
+            _state().client.key_value_set(f"jaxpa/{next(_meetings)}/{index}/parts", _GONE)
 
 
 def _state() -> Any:
@@ -47,7 +66,19 @@ def _state() -> Any:
 
 def position() -> tuple[int, int]:
     """This process's index, and the number of processes."""
-    return (_state().process_id, _state().num_processes) if jax.distributed.is_initialized() else (0, 1)
+    if _alone.get() or not jax.distributed.is_initialized():
+        return 0, 1
+    return _state().process_id, _state().num_processes
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """For work that only this process does."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
 
 
 def gather(array: np.ndarray) -> list[np.ndarray]:
@@ -64,7 +95,12 @@ def gather(array: np.ndarray) -> list[np.ndarray]:
     client.key_value_set(f"{meeting}/{index}/parts", str(len(starts)))
 
     def fetch(peer: int) -> np.ndarray:
-        parts = range(int(client.blocking_key_value_get(f"{meeting}/{peer}/parts", _WAIT_MILLISECONDS)))
+        announced = client.blocking_key_value_get(f"{meeting}/{peer}/parts", _WAIT_MILLISECONDS)
+        if announced == _GONE:
+            raise InputError(
+                f"process {peer} ended before this one's work was done; see its output, and {_SAME}"
+            )
+        parts = range(int(announced))
         data = b"".join(
             client.blocking_key_value_get_bytes(f"{meeting}/{peer}/{i}", _WAIT_MILLISECONDS) for i in parts
         )
@@ -74,3 +110,43 @@ def gather(array: np.ndarray) -> list[np.ndarray]:
     client.wait_at_barrier(meeting, _WAIT_MILLISECONDS)
     client.key_value_delete(f"{meeting}/{index}")
     return arrays
+
+
+def _exchange(facts: dict[str, Any]) -> list[dict[str, Any]]:
+    """Every process's `facts`, which must be about the same things."""
+    shares = gather(np.array(json.dumps(facts)))
+    found: list[dict[str, Any]] = [
+        json.loads(share.item()) if share.dtype.kind == "U" else {} for share in shares
+    ]
+    if any(each.keys() != facts.keys() for each in found):
+        raise InputError(f"the processes were asked different questions; {_SAME}")
+    return found
+
+
+def check_same(things: Mapping[str, Any]) -> None:
+    """Refuse, in every process, to pool different work. `things` are models, jobs or options, by name."""
+    if position()[1] == 1:
+        return
+    plain = {name for name, thing in things.items() if isinstance(thing, int | float | str | None)}
+    first, *others = _exchange({name: x if name in plain else likeness(x) for name, x in things.items()})
+    for name in things:
+        for peer, theirs in enumerate(others, 1):
+            if theirs[name] != first[name]:
+                values = f" ({first[name]} and {theirs[name]})".replace("None", "the default") * (
+                    name in plain
+                )
+                versions = ", and for code of your own the same version of JAX" * (name not in plain)
+                raise InputError(f"processes 0 and {peer} differ in their {name}{values}; {_SAME}{versions}")
+
+
+def agreed(size: int, unit: int) -> int:
+    """The size of the pieces into which all processes cut their work, so that each piece is done once.
+
+    This process would like `size`, and needs a multiple of `unit`, such as its number of devices. All of them
+    must call this, equally often.
+    """
+    if position()[1] == 1:
+        return size
+    wishes = _exchange({"size": int(size), "unit": int(unit)})
+    common = math.lcm(*(wish["unit"] for wish in wishes))
+    return -(-min(wish["size"] for wish in wishes) // common) * common

@@ -5,6 +5,7 @@ sections: of the replications, or of the time if there is one replication.
 """
 
 import functools
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from ..models.base import Model
 from ..tree import Real
 from . import cluster
 from .checkpoint import Arrays, as_arrays, from_arrays
-from .jobs import fingerprint
+from .fingerprints import fingerprint
 from .paths import Recorder
 from .runner import Runner
 
@@ -98,8 +99,11 @@ def summarize(
 
     They are large, so once they are complete a checkpoint keeps only the summary, which `name` identifies.
     """
-    lanes = _Lanes(survey, runner)
+    cluster.check_same({"model": survey.model, "quantiles": [survey, name]})
+    began, lanes = time.perf_counter(), _Lanes(survey, runner)
     recorder = lanes.recorder
+    recorder.chunk(0, recorder.start, 0)  # compiles it once, before several threads all try
+    runner.compile_seconds += time.perf_counter() - began
     key = fingerprint([survey, name, recorder.width, recorder.size, cluster.position()])
     stored = runner.store.load(key) or {}
     # A crash may have come when only some of the processes had saved the summary.

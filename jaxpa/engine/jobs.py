@@ -1,13 +1,9 @@
 """A job is one pass of an estimator over some replications; a table is what it adds up to."""
 
 import dataclasses
-import hashlib
-import inspect
-import json
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .. import limits
@@ -15,7 +11,7 @@ from ..errors import InputError
 from ..estimators import Plan
 from ..models.base import Model, flat_sources
 from ..streams import Streams
-from ..tree import Node
+from .fingerprints import fingerprint
 from .kernels import power_of_two
 
 SCRAMBLES = 32
@@ -104,41 +100,3 @@ class Job:
         """Names the job whatever its number of replications, so that a finished one can be extended."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return fingerprint([fields | {"replications": self.units()}, self.batched(), context])
-
-
-def _describe(thing: Any) -> Any:
-    if thing is None or isinstance(thing, float | str | bool):
-        return thing
-    if isinstance(thing, np.ndarray | jax.Array) and thing.ndim:
-        return hashlib.sha256(np.ascontiguousarray(thing, float).tobytes()).hexdigest()
-    if isinstance(thing, np.generic | np.ndarray | jax.Array):
-        return _describe(thing.item())
-    if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
-        # Fields at their default are left out, so that a release which adds one keeps old checkpoints.
-        fields = {
-            f.name: getattr(thing, f.name)
-            for f in dataclasses.fields(thing)
-            if getattr(thing, f.name) is not f.default
-        }
-        own = isinstance(thing, Node) and not type(thing).__module__.startswith("jaxpa.")
-        code = [member for member in vars(type(thing)).values() if inspect.isfunction(member)] if own else []
-        return [
-            type(thing).__name__,
-            _describe(fields),
-            _describe([f for f in code if not f.__name__.startswith("__")]),
-        ]
-    if isinstance(thing, dict):
-        return {str(key): _describe(value) for key, value in thing.items()}
-    if isinstance(thing, tuple | list):
-        return [_describe(item) for item in thing]
-    if inspect.isfunction(thing):
-        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
-        constants = [c for c in (*thing.__code__.co_consts, *cells) if isinstance(c, int | float | str)]
-        return [thing.__qualname__, thing.__code__.co_code.hex(), thing.__code__.co_names, constants]
-    if isinstance(thing, int):
-        return float(thing) if abs(thing) < 2**53 else thing  # 125 and 125.0 are one model
-    return type(thing).__name__
-
-
-def fingerprint(thing: Any) -> str:
-    return hashlib.sha256(json.dumps(_describe(thing), sort_keys=True).encode()).hexdigest()[:24]

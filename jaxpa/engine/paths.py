@@ -13,6 +13,7 @@ from ..models.base import Model, flat_sources
 from ..streams import Streams
 from ..tree import Tree, validate
 from . import kernels
+from .identity import model_identity
 from .kernels import Place
 from .runner import find_devices, host
 from .scan import Tuning
@@ -42,6 +43,7 @@ class Recorder:
         place: Place | None = None,
         dtype: str = "float64",
     ) -> None:
+        model_identity(model)  # drops programs of code that has changed
         self.seed, self.width, self.steps = np.uint64(seed), width, steps
         self.place = place or Place(find_devices(None).devices[:1])
         plan, inputs = Plan("none", (), dtype=dtype), self.place.put(kernels.inputs_for(model))

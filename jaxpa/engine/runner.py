@@ -5,7 +5,7 @@ import functools
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
@@ -13,7 +13,8 @@ import jax
 import numpy as np
 
 from ..errors import InputError
-from . import cluster
+from ..models.base import Model
+from . import cluster, identity
 from .checkpoint import Store
 from .jobs import Job, Table
 from .kernels import Place
@@ -24,15 +25,41 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def host(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a host-level function in 64-bit mode, for this thread and this call only."""
-
+def _in_64_bits(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def in_64_bits(*arguments: P.args, **keywords: P.kwargs) -> T:
         with jax.enable_x64(True):
             return function(*arguments, **keywords)
 
     return in_64_bits
+
+
+def _model_in(subject: Any, parameters: Any) -> Any:
+    """The model of a call that was given a model, a study, or a function of `parameters`."""
+    if callable(subject) and isinstance(parameters, Mapping):
+        values: dict[str, Any] = {name: getattr(each, "value", each) for name, each in parameters.items()}
+        return subject(**{name: float(value) for name, value in values.items()})
+    return subject.at({}) if hasattr(subject, "build") and not isinstance(subject, Model) else subject
+
+
+def host(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a host-level function in 64-bit mode, for this thread and this call only.
+
+    If the code of its model has changed since an earlier call, what was traced from it is dropped first.
+    """
+
+    @functools.wraps(function)
+    def on_host(*arguments: P.args, **keywords: P.kwargs) -> T:
+        with identity.one_call():
+            with contextlib.suppress(Exception):  # bad input is for `function` to explain
+                model = _model_in(
+                    arguments[0] if arguments else keywords["model"], keywords.get("parameters")
+                )
+                if isinstance(model, Model):
+                    identity.model_identity(model)
+            return function(*arguments, **keywords)
+
+    return _in_64_bits(on_host)
 
 
 def find_devices(device: str | None) -> Place:
@@ -65,6 +92,7 @@ class Runner:
         self.place, self.tile, self.store = find_devices(device), tile, store or Store()
         self.threads = threads or (cores() if self.place.on_cpu and len(self.place.devices) == 1 else 1)
         self.show_progress = sys.stderr.isatty() if progress is None else progress
+        self.compile_seconds = 0.0  # of all that it has run: pilots, passes and quantiles
 
     @contextlib.contextmanager
     def progress(self, label: str, total: float, done: float = 0) -> Iterator[Callable[[float], Any]]:
@@ -82,10 +110,13 @@ class Runner:
         if self.threads == 1 or len(arguments[0]) < 2:
             return list(map(function, *arguments))
         with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(host(function), *arguments))
+            return list(pool.map(_in_64_bits(function), *arguments))
 
     def run(self, job: Job, label: str = "simulating") -> Table:
+        identity.model_identity(job.model)  # drops programs of code that has changed
+        cluster.check_same({"model": job.model, "metrics, parameters or sizes": job})
         tiles = (BackwardTiles if job.backward else Tiles)(job, self.place, self.tile)
+        self.compile_seconds += tiles.compile_seconds
         began, key = time.perf_counter(), job.key(tiles.width, cluster.position())
         stored = self.store.load(key)
         ours = stored is None or stored["reach"] <= job.replications  # never overwrite a larger run

@@ -16,7 +16,7 @@ from ..estimators import Plan
 from ..estimators.base import state_size
 from ..streams import Streams
 from ..tree import Tree
-from . import kernels
+from . import cluster, kernels
 from .jobs import Job
 from .kernels import Place, Work, power_of_two
 from .trails import KEPT_BYTES, Strides
@@ -33,11 +33,12 @@ class Tiles:
     """
 
     def __init__(self, job: Job, place: Place, tile: int | None) -> None:
-        began = time.perf_counter()
         self.job, self.place, devices = job, place, len(place.devices)
         width, self.tuning = kernels.shape_for(job.model, job.plan, job.backward, job.length(), place.on_cpu)
         width = tile or min(width, power_of_two(2 * -(-job.replications // devices) - 1, 1, 2**30))
-        self.width = (width + width % 2 * job.paired()) * devices
+        self.width = cluster.agreed(
+            (width + width % 2 * job.paired()) * devices, devices * (1 + job.paired())
+        )
         self.cost = kernels.step_cost(job.model, job.plan, job.backward)
         inputs = kernels.inputs_for(job.model, job.tangents)._replace(window=np.int64(job.window))
         self.inputs = place.put(inputs if job.steps is None else inputs._replace(steps=job.steps))
@@ -48,6 +49,7 @@ class Tiles:
         self.depth = (
             power_of_two(_STACK_NUMBERS / (width * (self.numbers + given)), 1, 32) if place.on_cpu else 1
         )
+        began = time.perf_counter()
         self.compile()
         self.compile_seconds = time.perf_counter() - began
 

@@ -1,0 +1,78 @@
+"""Short names for models, jobs and options, under which work is stored and compared."""
+
+import dataclasses
+import hashlib
+import inspect
+import json
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..models.base import Model
+from .identity import has_own_code, model_identity, visible_code
+
+
+class _Describer(NamedTuple):
+    """Turns anything into JSON. Checkpoints are named by it, so a built-in model's must never change."""
+
+    code_of: Callable[[Model], str | None]
+    real: type = np.float64
+    own: bool = False  # inside a model with a user's code
+
+    def __call__(self, thing: Any) -> Any:
+        if thing is None or isinstance(thing, str | bool):
+            return thing
+        if isinstance(thing, float):
+            return float(self.real(thing))
+        if isinstance(thing, int):
+            exact = abs(thing) < 2**53 and float(self.real(thing)) == thing
+            return float(thing) if exact else thing  # 125 and 125.0 are one model
+        if isinstance(thing, np.ndarray | jax.Array) and thing.ndim:
+            return hashlib.sha256(np.ascontiguousarray(thing, self.real).tobytes()).hexdigest()
+        if isinstance(thing, np.generic | np.ndarray | jax.Array):
+            return self(thing.item())
+        if isinstance(thing, Model) and not self.own and has_own_code(thing):
+            return [self._replace(own=True)([thing, jax.tree.leaves(thing)]), self.code_of(thing)]
+        if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
+            return [type(thing).__name__, self(self._values_of(thing)), []]
+        if isinstance(thing, dict):
+            return {str(key): self(value) for key, value in thing.items()}
+        if isinstance(thing, tuple | list):
+            return [self(item) for item in thing]
+        if inspect.isfunction(thing) and not self.own:
+            # This misses globals and much else, so a key needs the function's `trace_digest` too.
+            cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+            constants = [c for c in (*thing.__code__.co_consts, *cells) if isinstance(c, int | float | str)]
+            return [thing.__qualname__, thing.__code__.co_code.hex(), thing.__code__.co_names, constants]
+        return type(thing).__name__
+
+    def _values_of(self, thing: Any) -> dict[str, Any]:
+        """Defaults are left out, so that a release which adds a field keeps old checkpoints.
+
+        A user's own defaults may change, so they stay.
+        """
+        users = self.own and not type(thing).__module__.startswith("jaxpa.")
+        pairs = [(field, getattr(thing, field.name)) for field in dataclasses.fields(thing)]
+        return {field.name: value for field, value in pairs if users or value is not field.default}
+
+
+def _hashed(description: Any) -> str:
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def fingerprint(thing: Any) -> str:
+    """Of all the values in `thing`, and of what the user's code in its models computes."""
+    return _hashed(_Describer(model_identity)(thing))
+
+
+def fingerprint_of_values(thing: Any) -> str:
+    """The same after a change in the code."""
+    return _hashed(_Describer(lambda model: None)(thing))
+
+
+def likeness(thing: Any) -> str:
+    """A fingerprint to compare between machines, whose processors may round the last digits differently."""
+    with np.errstate(over="ignore"):
+        return _hashed(_Describer(visible_code, np.float32)(thing))
