@@ -40,8 +40,10 @@ class Estimate:
     def __str__(self) -> str:
         if not math.isfinite(self.mean + self.half_width):
             return "undefined"
-        if self.half_width <= 1e-9 * abs(self.mean) or self.half_width < 1e-14:
-            return f"{0.0 if abs(self.mean) < 1e-14 else self.mean:.8g}"
+        if self.half_width <= 1e-9 * abs(self.mean):
+            return f"{self.mean + 0.0:.8g}"  # the sum has no sign if it is zero
+        if self.mean in self.ci:  # a bound, for an event that was never seen
+            return f"below {self.ci[1]:.2g}" if self.mean == 0 else f"above 1 - {1 - self.ci[0]:.2g}"
         digits = max(1 - math.floor(math.log10(self.half_width)), 0)
         power = math.floor(math.log10(max(abs(self.mean), self.half_width)))
         if power < -4:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .errors import InputError, check_whole, traced
 from .tree import Node, Real, static
 
 GAMMA = 0x9E3779B97F4A7C15
@@ -44,6 +45,20 @@ def _word(value: Real) -> Word:
         return jnp.asarray(value).astype(jnp.uint64)
     low = jnp.asarray(value).astype(jnp.uint32)
     return _Halves(jnp.zeros_like(low), low)
+
+
+def as_seed(seed: Real) -> Real:
+    """A whole number, or a JAX key, which stands for the number that it was made from."""
+    if hasattr(seed, "dtype") and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if np.ndim(seed) == 0 and not traced(seed):
+        return check_whole("seed", seed.item() if hasattr(seed, "item") else seed, 0, 2**64 - 1)
+    if np.shape(seed) == (2,) and getattr(seed, "dtype", None) == jnp.uint32:
+        high, low = jnp.asarray(seed)
+        return _word(high) << 32 | _word(low) if _has_64_bits() else _Halves(high, low)
+    if np.ndim(seed) or not jnp.issubdtype(seed.dtype, jnp.integer):
+        raise InputError("seed must be one whole number or one default JAX key; use jax.vmap for several")
+    return seed
 
 
 def _add(a: Word, b: Word) -> Word:
@@ -119,7 +134,7 @@ def uniforms(seed: Real, replication: Real, source: int, index: Real) -> jax.Arr
 
     A pure function, in the caller's precision. Sources count from 0 in the order of `Model.sources`.
     """
-    streams = Streams(seed=seed, replications=jnp.reshape(replication, 1))
+    streams = Streams(seed=as_seed(seed), replications=jnp.reshape(replication, 1))
     block = streams.uniforms(
         [source], streams.keys([source]), jnp.ravel(jnp.asarray(index)), jnp.result_type(float)
     )

@@ -1,16 +1,18 @@
 """A study is a model as a function of named parameters, with what to minimize and how to run it."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from . import tree
-from .errors import InputError, check_real, located, unknown
+from . import hidden, tree
+from .errors import InputError, Notice, check_real, located, unknown
 from .models.base import Model
 from .tracing import dependencies
 from .tree import Real
@@ -44,10 +46,12 @@ class Point(NamedTuple):
     values: np.ndarray
     tangents: np.ndarray  # [parameter, input]
     supports: tuple[tuple[int, ...], ...]
+    warnings: tuple[Notice, ...] = ()  # about the study
 
     def only(self, indices: Sequence[int]) -> "Point":
         names, supports = [self.names[i] for i in indices], tuple(self.supports[i] for i in indices)
-        return Point(self.model, names, self.values[list(indices)], self.tangents[list(indices)], supports)
+        values, tangents = self.values[list(indices)], self.tangents[list(indices)]
+        return self._replace(names=names, values=values, tangents=tangents, supports=supports)
 
     def scales(self) -> np.ndarray:
         """What a relative change is relative to. A parameter at zero has no size of its own."""
@@ -75,14 +79,29 @@ class Study:
     settings: Mapping[str, Any] = field(default_factory=dict)
     fixed: Mapping[str, float] = field(default_factory=dict)
     declared: bool = True  # False where the parameters are merely all of the model's inputs
+    warnings: tuple[Notice, ...] = ()  # from reading a model file; every result repeats them
+
+    def _values(self) -> dict[str, float]:
+        return {name: parameter.value for name, parameter in self.parameters.items()}
+
+    @functools.cached_property
+    def _hidden(self) -> hidden.Hidden | None:
+        if not self.declared or not self.parameters:
+            return None
+        with jax.enable_x64(True), _traceable():
+            return hidden.find(self.build, self.fixed, self._values())
 
     def at(self, values: Mapping[str, Real]) -> Model:
-        """The model with some parameters changed, unchecked so that they may be traced."""
-        return self.build({**self.fixed, **{name: p.value for name, p in self.parameters.items()}, **values})
+        """The model with some parameters changed, unchecked so that they may be traced.
+
+        If a parameter enters through data or a closure, a wrapper has that parameter as one more input.
+        """
+        values = {**self.fixed, **self._values(), **values}
+        return self._hidden.expose(self.build(values), values) if self._hidden else self.build(values)
 
     @property
     def model(self) -> Model:
-        model = self.at({})
+        model = self.build({**self.fixed, **self._values()})
         if not isinstance(model, Model):
             raise InputError(f"expected a model, such as a Queue or a Line, but got {model!r}")
         tree.validate(model)
@@ -105,7 +124,7 @@ class Study:
             return dataclasses.replace(self, parameters={**self.parameters, name: moved})
         if name in self.fixed:
             return dataclasses.replace(self, fixed={**self.fixed, name: value})
-        if name not in (known := tree.keys(self.at({}))):
+        if name not in (known := tree.keys(self.build({**self.fixed, **self._values()}))):
             raise unknown("parameter", name, dict.fromkeys([*self.parameters, *self.fixed, *known]))
         value = int(value) if isinstance(value, float) and value.is_integer() else value
         return dataclasses.replace(self, build=lambda values: tree.replace(self.build(values), name, value))
@@ -113,17 +132,18 @@ class Study:
     def point(self) -> Point:
         model, names = self.model, list(self.parameters)
         values = [parameter.value for parameter in self.parameters.values()]
+        model = self._hidden.expose(model, self._values()) if self._hidden else model
         paths = list(tree.inputs(model))
         if not self.declared:
             places = [paths.index(name) for name in names]
-            return Point(
-                model, names, np.array(values), np.eye(len(paths))[places], tuple((i,) for i in places)
-            )
+            units = np.eye(len(paths))[places]
+            return Point(model, names, np.array(values), units, tuple((i,) for i in places), self.warnings)
 
         def inputs(moved: Mapping[str, Real]) -> list[Real]:
             return [1.0 * value for value in tree.inputs(self.at(moved)).values()]
 
-        needs = dependencies(lambda values: inputs(dict(zip(names, values, strict=True))), values)
+        with _traceable():
+            needs = dependencies(lambda values: inputs(dict(zip(names, values, strict=True))), values)
         supports = tuple(tuple(i for i, need in enumerate(needs) if p in need) for p in range(len(names)))
         tangents = np.zeros((len(names), len(paths)))
         for p, (name, support) in enumerate(zip(names, supports, strict=True)):
@@ -137,7 +157,19 @@ class Study:
                 raise InputError(
                     f"the model has no finite derivative in {name} at {values[p]:g}; move it a little"
                 )
-        return Point(model, names, np.array(values), tangents, supports)
+        return Point(model, names, np.array(values), tangents, supports, self.warnings)
+
+
+@contextmanager
+def _traceable() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            "the function that builds the model needs a parameter as a plain number, so JAX cannot follow it. Use "
+            "jax.numpy and jaxpa's distributions in place of `if`, NumPy's functions and SciPy, and multiply a "
+            f"pandas column as column.to_numpy() ({str(error).splitlines()[0]})"
+        ) from error
 
 
 def _parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:

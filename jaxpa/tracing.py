@@ -1,10 +1,10 @@
 """Which results of a function can depend on which arguments, read from its trace."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 from .tree import Tree
 
@@ -23,3 +23,11 @@ def dependencies(function: Callable[..., Tree], *arguments: Tree) -> list[frozen
     for equation in jaxpr.eqns:
         known.update(dict.fromkeys(equation.outvars, frozenset[int]().union(*map(read, equation.invars))))
     return [read(var) for var in jaxpr.outvars]
+
+
+def primitives(jaxpr: Any) -> Iterator[str]:
+    """The names of a trace's operations, those inside its calls and loops too."""
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from primitives(inner)

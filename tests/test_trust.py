@@ -143,7 +143,10 @@ def verdict(kind, seed=0):
 
 def test_compare_flags_a_discontinuous_model_and_a_wrong_rule():
     jumping = verdict(StockoutFine)
-    assert (jumping.verdict["code"], codes(jumping)) == ("disagrees", ["biased_estimator"])
+    assert (jumping.verdict["code"], codes(jumping)) == (
+        "disagrees",
+        ["finite_difference", "biased_estimator"],
+    )
     assert verdict(WrongRule).verdict["code"] == "rule_mismatch"
 
 

@@ -10,12 +10,13 @@ from scipy.special import stdtrit
 
 from ..engine.pure import sides
 from ..engine.runner import Runner, host
-from ..errors import InputError, Notice
+from ..errors import InputError, Notice, some_of
 from ..estimators.validity import PREFERENCE, Validity
 from ..models.chain import JumpModel
 from ..results import Comparison, Gradients
 from ..study import as_study
-from .estimate import Answer, answer
+from .answer import Answer
+from .estimate import answer
 from .experiment import Experiment
 from .passes import Choice, Pass, choose
 from .settings import Settings
@@ -31,7 +32,7 @@ def _path_difference(experiment: Experiment, runner: Runner, one: Pass, other: P
     tables = [
         runner.run(dataclasses.replace(job, replications=min(job.replications, _PATHS))) for job in jobs
     ]
-    worst = 0.0
+    gaps = []
     for ratio in one.ratios.values():
         ours, theirs = (sides(ratio, table.columns, table.sums, 1) for table in tables)
         whole = ours[1]
@@ -41,8 +42,8 @@ def _path_difference(experiment: Experiment, runner: Runner, one: Pass, other: P
                 np.abs(a[:, 1:])
                 + 1e-2 * (np.abs(a[:, 0]) + np.abs(whole[:, 0]))[:, None] / one.point.scales()
             )
-            worst = max(worst, float(np.max(np.abs(a - b)[:, 1:] / np.maximum(size, 1e-300))))
-    return worst
+            gaps.append(np.max(np.abs(a - b)[:, 1:] / np.maximum(size, 1e-300)))
+    return float(np.max(gaps))  # NaN if any is
 
 
 def _disagreements(
@@ -78,8 +79,30 @@ def _exact(experiment: Experiment) -> dict[str, Any] | None:
     }
 
 
+def _declared(experiment: Experiment, method: str) -> bool:
+    validity = Validity(experiment.model, trials=False)
+    return any(
+        validity.bias(method, metric, support)
+        for metric in experiment.ratios
+        for support in experiment.point.supports
+    )
+
+
+def _undefined(found: dict[str, Any]) -> list[str]:
+    return [
+        f"the derivative of {metric} in {name}"
+        for metric, slopes in found["gradients"].items()
+        for name, slope in slopes.items()
+        if not np.isfinite(slope.mean)
+    ]
+
+
 def _judge(
-    experiment: Experiment, methods: dict[str, dict[str, Any]], biased: dict[str, Notice], ties: bool
+    experiment: Experiment,
+    methods: dict[str, dict[str, Any]],
+    biased: dict[str, Notice],
+    findings: dict[str, Notice],
+    ties: bool,
 ) -> None:
     """Test each simulated method against differences, and the pathwise ones against the likelihood ratio too."""
     metrics, point = methods["finite_difference"]["metrics"], experiment.point
@@ -107,13 +130,20 @@ def _judge(
                 found["gradients"], methods[reference]["gradients"], slack, len(pairs) * len(slack), freedom
             )
         ]
-        if method in biased:
+        if undefined := _undefined(found):
+            found["verdict"], found["reason"] = (
+                "undefined",
+                f"{method} gives NaN or infinity for {some_of(undefined)}",
+            )
+        elif method in biased:
             found["verdict"], found["reason"] = "biased", biased[method].message
         elif faults:
             found["verdict"], found["reason"] = (
                 "corner" if ties else "disagrees",
                 f"{method} gives {faults[0]}",
             )
+        elif method in findings:
+            found["verdict"], found["reason"] = "biased", findings[method].message
         else:
             found["verdict"] = "reference" if method in ("finite_difference", "exact") else "agrees"
 
@@ -124,6 +154,12 @@ def _verdict(
     by_verdict: dict[str, list[str]] = {}
     for method, found in methods.items():
         by_verdict.setdefault(found["verdict"], []).append(method)
+    if "undefined" in by_verdict:
+        message = (
+            f"{methods[by_verdict['undefined'][0]]['reason']}, so that cannot be checked. Look for a root, a "
+            "logarithm or a division at zero, in the step or in its rule."
+        )
+        return {"ok": False, "code": "undefined", "message": message}
     for rule, gap in gaps.items():
         if gap is not None and not gap <= tolerance:
             message = f"{rule} and autodiff differ by {gap:.2g} on one path, so the rule has a fault."
@@ -168,11 +204,7 @@ def compare(
     runner = settings.runner(experiment.model)
     automatic, shortfall = answer(experiment, choose(point, experiment.ratios, "auto", settings), runner)
     warnings = automatic.warnings() + shortfall
-    if (
-        "likelihood_ratio" in choices
-        and experiment.steady
-        and all(p.method != "likelihood_ratio" for p in automatic.choice.passes)
-    ):
+    if "likelihood_ratio" in choices and all(p.method != "likelihood_ratio" for p in automatic.choice.passes):
         experiment.choose_window(choices["likelihood_ratio"].passes, runner)
     methods: dict[str, dict[str, Any]] = {}
     for method, choice in choices.items():
@@ -192,12 +224,16 @@ def compare(
         score_gap = _path_difference(
             experiment, runner, scored, dataclasses.replace(scored, method="autodiff_score")
         )
+    # What a model declares is known, and is left out of the verdict. What a trial has found is a finding.
     biased = {method: choice.warnings[0] for method, choice in choices.items() if choice.warnings}
-    _judge(experiment, methods, biased, any(warning.code == "ties" for warning in warnings))
+    findings = {method: biased.pop(method) for method in list(biased) if not _declared(experiment, method)}
+    _judge(experiment, methods, biased, findings, any(warning.code == "ties" for warning in warnings))
     tolerance = _SAME_PATH if settings.dtype == "float64" else 0.1
     verdict = _verdict(methods, {"IPA": path_gap, "the scores": score_gap}, tolerance)
     if verdict["code"] in ("disagrees", "rule_mismatch"):
         warnings.append(Notice("biased_estimator", verdict["message"]))
+    elif verdict["code"] == "undefined":
+        warnings.append(Notice("undefined", verdict["message"]))
     return Comparison(
         metrics=automatic.metrics(),
         methods=methods,

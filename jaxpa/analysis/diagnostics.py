@@ -5,12 +5,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..distributions import Normal
 from ..engine.jobs import Job, Table
 from ..engine.runner import Runner
 from ..errors import InputError, Notice
 from ..models.base import Model, Ratio, flat_sources
 from .intervals import Sample, congestion_over_time, over_time, ratio_sample
 from .passes import Pass
+
+_NOTABLE_SHARE = 0.05
 
 
 def overload(model: Model, steady: bool) -> list[Notice]:
@@ -41,8 +44,20 @@ def tails(model: Model) -> list[Notice]:
     return found
 
 
+def clipping(model: Model) -> list[Notice]:
+    found = []
+    for name, source in flat_sources(model):
+        if isinstance(source, Normal) and (share := source.clipped_share()) > _NOTABLE_SHARE:
+            message = (
+                f"{share:.0%} of the normal draws of {name} are negative and count as 0, which raises their mean. "
+                "Give low = 0 if that is meant. For noise in a model of your own, use scipy.stats.norm"
+            )
+            found.append(Notice("clipped", message))
+    return found
+
+
 def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice]:
-    """Undefined metrics, variance that one unit dominates, and batches that are not independent."""
+    """Undefined metrics, and batches that are not independent."""
     found = []
     for metric, sample in samples.items():
         influence = sample.influence[:, 0]
@@ -57,9 +72,6 @@ def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice
                 f"the batch means of {metric} are correlated, so its interval is too narrow; raise the length"
             )
             found.append(Notice("short_batches", message))
-        elif len(influence) >= 256 and np.max(influence**2) > 0.5 * spread:
-            message = f"one replication gives most of the variance of {metric}, so distrust its interval; run longer"
-            found.append(Notice("heavy_tail", message))
     return found
 
 
@@ -69,6 +81,14 @@ def still_rising(table: Table, ratios: Mapping[str, Ratio]) -> bool:
     series = [over_time(table, table.profile, r) for r in ratios.values() if "runs" not in r.sides()[1]]
     levels = np.abs([congestion_over_time(table), *series])
     return bool(((np.diff(levels) > 0).all(axis=1) & (levels[:, -1] > 1.1 * levels[:, 0])).any())
+
+
+def trending(table: Table, ratio: Ratio, stderr: float) -> bool:
+    """Whether a metric moves through the four quarters of the run by more than chance explains."""
+    if len(table.profile) != 4:
+        return False
+    trend = over_time(table, table.profile, ratio) @ np.array([-3, -1, 1, 3]) / np.sqrt(20)
+    return bool(abs(trend) > 4.5 * 2 * stderr)  # a quarter's error is at most twice that of the whole
 
 
 def ties(each: Pass, job: Job, runner: Runner, length: int) -> list[Notice]:

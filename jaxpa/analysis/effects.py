@@ -1,15 +1,30 @@
-"""The inputs ranked by what a change of 1% in each does to a metric."""
+"""The inputs ranked by what a change of 1% in each does to a metric.
 
+The derivative gives that to first order. A straight line is off by about as many percent of itself as it predicts,
+so a large effect is measured again, at the changed model.
+"""
+
+import dataclasses
+import functools
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from .. import tree
 from ..distributions import Distribution
+from ..errors import InputError
 from ..results import Estimate, Gradients
 from ..study import Point
-from .intervals import Sample
+from .answer import Answer
+from .intervals import Sample, ratio_sample
+from .passes import Pass
+
+LARGE = 6  # percent
+_REPLICATIONS = 256
+
+Remeasure = Callable[[Point], Mapping[str, Estimate]]  # by metric, the change in percent at another point
 
 # How a parameter moves when all of a distribution's times are stretched: with them, or against them.
 _POWERS = dict.fromkeys(("value", "mean", "sd", "low", "mode", "high", "scale", "means"), 1) | {"rate": -1}
@@ -48,9 +63,21 @@ def _changes(point: Point) -> dict[str, np.ndarray]:
     }
 
 
-def rank(point: Point, values: Mapping[str, Estimate], slopes: Mapping[str, list[Sample]]) -> Gradients:
+def rank(
+    point: Point, values: Mapping[str, Estimate], slopes: Mapping[str, list[Sample]], remeasure: Remeasure
+) -> Gradients:
     """By metric and change, the metric's change in percent, largest first. Single stations' metrics are left out."""
     changes, found = _changes(point) if slopes else {}, {}
+
+    @functools.cache
+    def measured(phrase: str) -> Mapping[str, Estimate]:
+        moved = point._replace(model=point.moved(0.01 * changes[phrase])).only([])
+        try:
+            tree.validate(moved.model)
+            return remeasure(moved)
+        except InputError:  # the change leaves what is valid, so only its start can be described
+            return {}
+
     for metric in [name for name in slopes if "." not in name] or slopes:
         if not (level := abs(values[metric].mean)) > 0:
             continue
@@ -65,9 +92,60 @@ def rank(point: Point, values: Mapping[str, Estimate], slopes: Mapping[str, list
                 influence = np.vstack([weight * slope.influence for weight, slope in terms]) * np.sqrt(
                     len(terms)
                 )
-            effects[phrase] = Sample(np.asarray(mean), np.asarray(influence), terms[0][1].fitted).estimates()[
-                0
-            ]
-        finite = [item for item in effects.items() if np.isfinite(item[1].mean)]
-        found[metric] = dict(sorted(finite, key=lambda item: -abs(item[1].mean)))
+            linear = Sample(np.asarray(mean), np.asarray(influence), terms[0][1].fitted).estimates()[0]
+            if np.isfinite(linear.mean):
+                large = abs(linear.mean) > max(LARGE, linear.half_width)
+                effects[phrase] = measured(phrase).get(metric, linear) if large else linear
+        found[metric] = dict(
+            sorted(effects.items(), key=lambda item: -abs(np.nan_to_num(item[1].mean, nan=np.inf)))
+        )
     return found
+
+
+def _highest_load(point: Point) -> float:
+    return max(map(float, point.model.loads().values()), default=0.0)
+
+
+def overloaded(metrics: Mapping[str, object]) -> dict[str, Estimate]:
+    """The effects of a change that leaves no steady state."""
+    return dict.fromkeys(metrics, Estimate(math.nan, math.nan, (math.nan, math.nan), "overload"))
+
+
+def simulated(found: Answer) -> Gradients:
+    experiment, point = found.experiment, found.experiment.point
+
+    def remeasure(moved: Point) -> dict[str, Estimate]:
+        skipped = experiment.skipped
+        if experiment.steady:
+            if (load := _highest_load(moved)) >= 1:
+                return overloaded(experiment.ratios)
+            longer = max(
+                ((1 - _highest_load(point)) / (1 - load)) ** 2, 1
+            )  # memory grows so in heavy traffic
+            skipped = min(math.ceil(skipped * longer), max(experiment.settings.max_warmup, skipped))
+
+        def means(at: Point) -> dict[str, Sample]:
+            job = experiment.job(Pass("none", at, experiment.ratios, experiment.settings))
+            marks = (0, *(mark - experiment.skipped + skipped for mark in job.marks[1:]))
+            count = job.replications if job.sampling == "sobol" else min(job.replications, _REPLICATIONS)
+            table = found.runner.run(
+                dataclasses.replace(job, marks=marks, replications=count), "measuring an effect"
+            )
+            return {
+                metric: ratio_sample(table, ratio, experiment.steps)
+                for metric, ratio in experiment.ratios.items()
+            }
+
+        before, after = means(point.only([])), means(moved)
+        return {
+            metric: _percent(before[metric], after[metric]) for metric in before if before[metric].means[0]
+        }
+
+    slopes = {metric: [found.slopes[metric][name][0] for name in point.names] for metric in found.gradients()}
+    return rank(point, found.metrics(), slopes, remeasure)
+
+
+def _percent(before: Sample, after: Sample) -> Estimate:
+    influence = after.influence - after.means / before.means * before.influence
+    change = Sample(after.means - before.means, influence, before.fitted)
+    return change.over(abs(before.means[0]) / 100).estimates("finite_difference")[0]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,17 +12,21 @@ from ..engine.jobs import SCRAMBLES, Job, Table
 from ..engine.runner import Runner
 from ..errors import InputError, Notice, check_whole, unknown
 from ..estimators.base import metrics_of
+from ..estimators.likelihood import Restarts
+from ..estimators.validity import continuity_of, is_own
 from ..models.base import Ratio, flat_sources
+from ..models.rebuilt import plain
 from ..study import Point
 from . import diagnostics, quantiles, warmup
 from .intervals import Sample, ratio_sample
-from .passes import Pass
+from .passes import SCORED, Pass
 from .settings import Settings
 
 _STEPS = 10_000
 _REPLICATIONS = 4096
 _DEFAULT_WORK = 2**35  # numbers touched by a run of default size: about half a minute of one core
 _BATCHES = 32
+_SHORT_RUN = 1000  # keeps all its scores
 
 
 class Experiment:
@@ -30,10 +34,18 @@ class Experiment:
         self.point, self.settings, self.model = point, settings, point.model
         self.random = any(source.random for _, source in flat_sources(self.model))
         self.steady = settings.warmup is None and self.model.fixed_length() is None
+        self.named = bool(metrics)
         self._choose_metrics([metrics] if isinstance(metrics, str) else metrics)
         self._choose_length()
-        self.warnings = diagnostics.overload(self.model, self.steady) + diagnostics.tails(self.model)
-        self.window, self.replications = -1, 0
+        self.doubts = [
+            *point.warnings,
+            *self.model.structure_warnings(),
+        ]  # these hold for an exact answer too
+        self.warnings = self.doubts + diagnostics.overload(self.model, self.steady)
+        self.warnings += diagnostics.tails(self.model) + diagnostics.clipping(self.model)
+        self.window: int | Restarts = -1
+        self.replications, self._least_level = 0, 0
+        self._foreseen: Mapping[str, float] = {}
         self.settling: list[Notice] = []
         if settings.sampling == "sobol" and (self.steady or self.horizon):
             raise InputError(
@@ -112,20 +124,65 @@ class Experiment:
 
     def settle(self, passes: Sequence[Pass], runner: Runner) -> None:
         if self.steady:
-            self.adopt(warmup.find(passes, runner, self.steps, self.replications, self.random))
+            sizes = self.steps, self.replications, self.random
+            self.adopt(warmup.find(passes, runner, *sizes, self._least_level))
+        else:
+            self.choose_window(passes, runner)
+
+    def surprised(self, values: Mapping[str, Sample], first: Pass, table: Table) -> bool:
+        """Whether the run met what its pilots never did. If so, the next search starts where they will have."""
+        level = warmup.level_that_sees(self.steps, self.replications)
+        if not self._foreseen or not self.random or self._least_level or self.skipped > level:
+            return False
+        errors = {metric: values[metric].stderr()[0] for metric in self.ratios}
+        noisier = any(errors[metric] > 3 * error for metric, error in self._foreseen.items())
+        trending = not self.settings.control_variates and any(
+            diagnostics.trending(table, ratio, max(errors[metric], self._foreseen[metric]))
+            for metric, ratio in first.ratios.items()
+        )
+        if noisier or trending:
+            self._least_level = level
+        return noisier or trending
 
     def choose_window(self, passes: Sequence[Pass], runner: Runner) -> None:
-        """For a likelihood ratio that must share the warm-up of other estimators."""
-        found = warmup.with_window(passes, runner, self.skipped, 256, [])
-        self.window = found.window if found.steps == self.skipped else self.skipped // 2
+        """For a likelihood ratio whose warm-up is given, or is that of other estimators."""
+        scored = [each for each in passes if each.method in SCORED]
+        if scored and self.steady:
+            found = warmup.with_window(scored, runner, self.skipped, 256, [])
+            self.window = found.window if found.steps == self.skipped else self.skipped // 2
+        elif scored and self._may_forget():
+            stop = self.skipped + self.steps
+            brief = dataclasses.replace(self.settings, max_warmup=max(stop // 2, 64))
+            pilots = [dataclasses.replace(each, settings=brief) for each in scored]
+            found = warmup.find(pilots, runner, self.steps, self.replications, self.random)
+            if all(warning.code == "few_cycles" for warning in found.warnings):
+                self.window = found.window or Restarts(found.steps // 2, self.skipped, stop)
+
+    def _may_forget(self) -> bool:
+        """Whether a finite run is long, and so alike throughout that pilots can tell how much it remembers."""
+        if self.skipped + self.steps < _SHORT_RUN or self.model.fixed_length() or self.horizon:
+            return False
+        if any(warning.code == "unstable" for warning in self.warnings):
+            return False
+        columns = [column for ratio in self.ratios.values() for side in ratio.sides() for column in side]
+        return not (is_own(self.model) and continuity_of(self.model).reads_index(columns))
+
+    def share_warmup(self, steps: int) -> None:
+        self.skipped = steps
+        self.warmup = self.skipped if self.model.step_duration() is None else self.skipped * self.duration
 
     def adopt(self, found: warmup.Warmup) -> None:
-        self.skipped, self.window, self.settling = found
-        self.warmup = self.skipped if self.model.step_duration() is None else self.skipped * self.duration
+        self.window, self.settling, self._foreseen = found.window, found.warnings, found.foreseen
+        self.share_warmup(found.steps)
+
+    def score_memory(self) -> str:
+        if isinstance(self.window, Restarts) or self.window == 0:
+            return "regenerative"
+        return "whole run" if self.window < 0 else f"window of {self.window}"
 
     def job(self, each: Pass, keep: bool = False) -> Job:
         batched = self.random and self.replications == 1 and not keep
-        job = each.job((), self.replications, self.window)
+        job = each.job((0, self.skipped), self.replications, self.window)
         # Quarters show a drift, but would each cost a backward pass.
         parts = _BATCHES if batched else 1 if job.backward else min(self.steps, 4)
         marks = (0, *(self.skipped + self.steps * part // parts for part in range(parts + 1)))
@@ -154,7 +211,7 @@ class Experiment:
 
     def facts(self, runner: Runner) -> dict[str, object]:
         return {
-            "model": type(self.model).__name__,
+            "model": type(plain(self.model)).__name__,
             "replications": self.replications,
             "length": self.length,
             "warmup": self.warmup,

@@ -38,6 +38,9 @@ class Sample(NamedTuple):
             self.means - other.means, self.influence - other.influence, max(self.fitted, other.fitted)
         )
 
+    def over(self, divisor: float) -> "Sample":
+        return Sample(self.means / divisor, self.influence / divisor, self.fitted)
+
     def take(self, quantities: slice) -> "Sample":
         return Sample(self.means[quantities], self.influence[:, quantities], self.fitted)
 
@@ -48,6 +51,11 @@ class Sample(NamedTuple):
             Estimate(mean, error, (mean - factor * error, mean + factor * error), method)
             for mean, error in pairs
         ]
+
+
+def without_rounding(slope: Estimate, natural: float) -> Estimate:
+    """Zero for what is left of terms that cancel. `natural` is the metric over the parameter."""
+    return Estimate.exactly(0, slope.method) if abs(slope.mean) + slope.stderr < 1e-13 * natural else slope
 
 
 def ratio_sample(table: Table, ratio: Ratio, length: int) -> Sample:

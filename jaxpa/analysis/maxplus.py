@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..estimators.sampler import Sampler
 from ..models import EventGraph, Line
 from ..models.event_graph import Link, firing_order, last_nodes
+from ..models.rebuilt import plain
 from ..results import Estimate
 from ..streams import Streams
 from ..study import Point, as_study
@@ -171,15 +172,18 @@ def critical_path(
 ) -> CriticalPath:
     """The longest path through each replication of a line or an event graph, and the gradient read from it.
 
-    A chance of failure moves the path in jumps, so `gradient` leaves it out: use `estimate` for that.
+    A chance of failure moves the path in jumps, so `gradient` leaves it out, as it does a parameter that moves
+    observed data: use `estimate` for those.
     """
     point = as_study(model, parameters).point()
-    graph = graph_model(point.model)
+    graph = graph_model(plain(point.model))
     paths = sample_paths(graph, length=length, replications=replications, seed=seed)
     times = graph.operation_times(paths)
     makespan, starts, critical = longest_path(graph.links(), times)
-    jumps = {i for i, path in enumerate(tree.inputs(graph)) if path.endswith(".failure_probability")}
-    point = point.only([p for p, support in enumerate(point.supports) if jumps.isdisjoint(support)])
+    inputs = tree.inputs(graph)
+    on_path = {i for i, path in enumerate(inputs) if not path.endswith(".failure_probability")}
+    point = point.only([p for p, support in enumerate(point.supports) if on_path.issuperset(support)])
+    point = point._replace(model=graph, tangents=point.tangents[:, : len(inputs)])
     gradient = (
         dict(zip(point.names, _gradients(point, critical, paths, seed).T, strict=True)) if point.names else {}
     )

@@ -8,15 +8,34 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..engine.runner import host
+from ..engine.runner import Runner, host
 from ..errors import InputError, Notice, located
+from ..models.rebuilt import plain
 from ..results import Sweep
 from ..study import as_study
-from . import warmup
-from .estimate import Answer
+from .answer import Answer
+from .estimate import second_thoughts
 from .experiment import Experiment
-from .passes import check_method, choose
+from .passes import Choice, check_method, choose
 from .settings import Settings
+
+
+def _answers(plans: list[tuple[Experiment, Choice]], runner: Runner) -> list[Answer]:
+    """All points with one warm-up, and all again if one of them shows that it was too short."""
+    unsettled = plans
+    while True:
+        for experiment, choice in unsettled:
+            experiment.settle(choice.passes, runner)
+        longest = max(experiment.skipped for experiment, _ in plans)
+        for experiment, _ in plans:
+            if experiment.steady:
+                experiment.share_warmup(longest)
+        answers = [Answer(experiment, choice, runner) for experiment, choice in plans]
+        thoughts = [(found, second_thoughts(found)) for found in answers]
+        unsettled = [(found.experiment, better) for found, better in thoughts if better]
+        if not unsettled:
+            return answers
+        plans = [(found.experiment, better or found.choice) for found, better in thoughts]
 
 
 @host
@@ -54,20 +73,15 @@ def sweep(
             point = point.only([p for p, name in enumerate(point.names) if name in grid])
             experiment = Experiment(point, settings, metrics)
             plans.append((experiment, choose(point, experiment.ratios, method, settings)))
-    runner = settings.runner(study.at({}))
+    runner = settings.runner(plain(study.at({})))
     for experiment, choice in plans:
         experiment.size(choice.passes)
     replications = min(experiment.replications for experiment, _ in plans)
-    for experiment, choice in plans:
+    for experiment, _ in plans:
         experiment.resize(replications)
-        experiment.settle(choice.passes, runner)
-    longest = max(experiment.skipped for experiment, _ in plans)
-    points, warnings = [], []
+    points, warnings = [], list(study.warnings)
     previous: Answer | None = None
-    for i, ((experiment, choice), place, label) in enumerate(zip(plans, places, labels, strict=True)):
-        if experiment.steady:
-            experiment.adopt(warmup.Warmup(longest, experiment.window, experiment.settling))
-        found = Answer(experiment, choice, runner)
+    for i, (found, place, label) in enumerate(zip(_answers(plans, runner), places, labels, strict=True)):
         follows = previous is not None and i % len(grid[list(grid)[-1]])
         before = previous.values if previous and follows else {}
         differences = {m: found.values[m].minus(sample).estimates()[0] for m, sample in before.items()}
@@ -79,6 +93,10 @@ def sweep(
                 "differences": differences,
             }
         )
-        warnings += [Notice(warning.code, f"{label}: {warning.message}") for warning in found.warnings()]
+        warnings += [
+            Notice(warning.code, f"{label}: {warning.message}")
+            for warning in found.warnings()
+            if warning not in study.warnings
+        ]
         previous = found
     return Sweep(points=points, warnings=warnings, run=plans[0][0].facts(runner))

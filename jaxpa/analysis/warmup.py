@@ -7,22 +7,26 @@ warm-up of W, is measured far more sharply than the metrics themselves. W double
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from ..engine.kernels import power_of_two
 from ..engine.runner import Runner
 from ..errors import Notice
 from ..estimators.base import output_shapes
+from ..estimators.likelihood import Restarts
 from ..models.base import Ratio
-from .intervals import congestion_over_time, congestion_sample, over_time, ratio_sample
+from . import rarity
+from .intervals import Sample, congestion_over_time, congestion_sample, over_time, ratio_sample
 from .passes import SCORED, Pass
 
 _FIRST = 32
 _TOLERANCE = 0.25  # of the final standard error
 _QUIET_LEVELS = 3
+_SIGHTINGS = 16  # of a rare event, for the pilots to have seen it
 _DRIFT_FROM = 2**14
 _SHORTEST_WINDOW = 64
 _CONGESTION = "the work or stock in the system"
@@ -33,6 +37,7 @@ class Warmup(NamedTuple):
     steps: int
     window: int  # of the likelihood ratio
     warnings: list[Notice]
+    foreseen: Mapping[str, float] = {}  # by metric, the standard error that the pilots predict for the run
 
 
 class _Level(NamedTuple):
@@ -41,7 +46,9 @@ class _Level(NamedTuple):
     bias: np.ndarray
     error: np.ndarray
     tolerance: np.ndarray
+    widespread: np.ndarray  # whether the error comes from many pilots
     values: dict[str, float]
+    foreseen: dict[str, float]
     names: list[str]
 
 
@@ -49,7 +56,7 @@ def _measure(
     passes: Sequence[Pass], runner: Runner, level: int, length: int, pilots: int, replications: int
 ) -> _Level:
     span = min(level, max(length, _FIRST))
-    bias, error, tolerance, values, names = [], [], [], {}, []
+    differences, tolerance, values, foreseen, names = [], [], {}, {}, []
     for each in passes:
         marks, window = (
             (2 * level, 2 * level + span),
@@ -62,26 +69,30 @@ def _measure(
         for metric, ratio in each.ratios.items():
             # Control variates shrink the final interval, and with it the bias that can be borne.
             sample = ratio_sample(early, ratio, span)
-            difference = sample.minus(ratio_sample(late, ratio, span))
+            differences.append(sample.minus(ratio_sample(late, ratio, span)))
             final = sample.stderr() * np.sqrt(pilots / replications * min(span / length, 1))
             rounding = 1e-4 if each.settings.dtype == "float32" else 1e-9
             floor = rounding * np.append(1, 1 / each.point.scales()) * abs(sample.means[0]) + 1e-13
-            bias.append(np.abs(difference.means))
-            error.append(difference.stderr())
             tolerance.append(np.maximum(_TOLERANCE * final, floor))
-            values[metric] = sample.means[0]
+            values[metric], foreseen[metric] = sample.means[0], max(final[0], floor[0])
             names += [metric, *(f"the derivative of {metric} in {name}" for name in each.point.names)]
     present = congestion_sample(early)
-    difference = present.minus(congestion_sample(late))
-    bias.append(np.abs(difference.means))
-    error.append(difference.stderr())
+    differences.append(present.minus(congestion_sample(late)))
     tolerance.append(
         _CONGESTION_TOLERANCE * (np.abs(present.means) + present.stderr() * pilots**0.5) + 1e-300
     )
     values[_CONGESTION] = present.means[0]
     names.append(_CONGESTION)
+    bias, error = [np.abs(each.means) for each in differences], [each.stderr() for each in differences]
     flat = [np.nan_to_num(np.concatenate(part)) for part in (bias, error, tolerance)]
-    return _Level(flat[0], flat[1], flat[2], values, names)
+    widespread = np.concatenate([_widespread(each) for each in differences])
+    return _Level(flat[0], flat[1], flat[2], widespread, values, foreseen, names)
+
+
+def _widespread(difference: Sample) -> np.ndarray:
+    """If only a few pilots differ, their paths merge but a rare event keeps them apart: no noise, but a bias."""
+    gaps = np.abs(difference.influence - np.median(difference.influence, axis=0))
+    return (len(gaps) < 16) | (np.sum(gaps > 0.02 * gaps.max(axis=0), axis=0) >= _SIGHTINGS)
 
 
 def _growing(history: list[dict[str, float]]) -> str | None:
@@ -101,7 +112,7 @@ def unstable(metric: str) -> Notice:
     )
 
 
-def drift(each: Pass, runner: Runner, replications: int, window: int) -> str | None:
+def drift(each: Pass, runner: Runner, replications: int, window: int | Restarts) -> str | None:
     """The metric that grows without limit, if one does. It runs the kernel that the pass has compiled."""
     ratios = {metric: ratio for metric, ratio in each.ratios.items() if "runs" not in ratio.sides()[1]}
     ends = [2 * _DRIFT_FROM >> k for k in (4, 3, 2, 1, 0)]
@@ -122,10 +133,31 @@ def curve(
     }
 
 
-def find(passes: Sequence[Pass], runner: Runner, length: int, replications: int, random: bool) -> Warmup:
+def _pilots(replications: int) -> int:
+    return max(256, replications // 8)
+
+
+def level_that_sees(length: int, replications: int) -> int:
+    """Where the pilots have made an eighth of the steps of the run itself before they are compared."""
+    return power_of_two(length * replications / (8 * _pilots(replications)), _FIRST, 2**62)
+
+
+def find(
+    passes: Sequence[Pass], runner: Runner, length: int, replications: int, random: bool, least: int = _FIRST
+) -> Warmup:
+    """The search starts from the level `least`, or later if the model has a rare event."""
     budget, model = passes[0].settings.max_warmup, passes[0].point.model
-    pilots = max(256, replications // 8) if random else 2
-    level, quiet, history = _FIRST, np.zeros(1), []
+    pilots = _pilots(replications) if random else 2
+    event, chance = rarity.rarest(model)
+    sighted = power_of_two(2 * _SIGHTINGS / (pilots * chance), _FIRST, 2**62) if random else _FIRST
+    warnings = []
+    if 2 * sighted > budget:
+        message = (
+            f"{event} is too rare to show within the budget of the warm-up, so if its effect lasts, these figures "
+            f"miss the steady state; raise max_warmup to {8 * sighted:,}, or give a warmup for a finite run"
+        )
+        sighted, warnings = _FIRST, [Notice("initial_bias", message)]
+    level, quiet, history = max(sighted, power_of_two(budget / 2, _FIRST, least)), np.zeros(1), []
     while True:
         found = _measure(passes, runner, level, length, pilots, replications)
         history.append(found.values)
@@ -133,8 +165,8 @@ def find(passes: Sequence[Pass], runner: Runner, length: int, replications: int,
         # Paths that never merge show no bias above their noise; then two more doublings stand in for proof.
         unseen = found.bias <= ndtri(1 - 0.005 / len(small)) * found.error
         quiet = np.where(small | unseen, quiet + 1, 0)
-        if (small | (quiet >= _QUIET_LEVELS)).all():
-            return with_window(passes, runner, 2 * level, pilots, [])
+        if (small | (found.widespread & (quiet >= _QUIET_LEVELS))).all():
+            return with_window(passes, runner, 2 * level, pilots, warnings)._replace(foreseen=found.foreseen)
         if 3 * level >= _DRIFT_FROM and not model.bounded() and (metric := _growing(history)):
             return Warmup(level, level, [unstable(metric)])
         if 4 * level > budget:

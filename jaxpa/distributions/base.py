@@ -54,6 +54,13 @@ class Distribution(Node):
         """The order from which moments are infinite."""
         return math.inf
 
+    def tail_moments(self) -> tuple[float, float]:
+        """The second and fourth moments, which say how much rests on rare draws. Without a long tail, roughly."""
+        try:
+            return float(self.expectation()) ** 2, float(self.expectation()) ** 4
+        except NotImplementedError:
+            return 0.0, 0.0
+
 
 def as_float(u: Real) -> Real:
     return jnp.asarray(u, dtype=jnp.result_type(u, float))

@@ -8,28 +8,31 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from ..errors import InputError, check_real, traced
 from ..numerics import earlier, later, wins
-from ..tree import Real, Tree
+from ..tree import Real, Tree, static
 from . import tables
 from .base import Distribution, as_float
 
 
-def _check_range(low: Real, high: Real) -> None:
-    check_real("low", low, at_least=0)
-    check_real("high", high)
-    if not traced(low, high) and low >= high:
-        raise InputError(
-            f"low = {low:g} must be below high = {high:g}; for a constant time, give a bare number"
-        )
+class _Ranged(Distribution):
+    _signed: bool = static(default=False, repr=False)  # draws may be negative, as in a user's own model
+
+    def _check_range(self, low: Real, high: Real) -> None:
+        check_real("low", low, at_least=None if self._signed else 0)
+        check_real("high", high)
+        if not traced(low, high) and low >= high:
+            raise InputError(
+                f"low = {low:g} must be below high = {high:g}; for a constant time, give a bare number"
+            )
 
 
-class Uniform(Distribution):
+class Uniform(_Ranged):
     """Times spread evenly from `low` to `high`."""
 
     low: Real
     high: Real
 
     def check(self) -> None:
-        _check_range(self.low, self.high)
+        self._check_range(self.low, self.high)
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         return self.low + (self.high - self.low) * as_float(u)
@@ -50,7 +53,7 @@ class Uniform(Distribution):
         return (self.high - self.low) ** 2 / 12
 
 
-class Triangular(Distribution):
+class Triangular(_Ranged):
     """Times from `low` to `high`, most often near `mode`."""
 
     low: Real
@@ -58,7 +61,7 @@ class Triangular(Distribution):
     high: Real
 
     def check(self) -> None:
-        _check_range(self.low, self.high)
+        self._check_range(self.low, self.high)
         if not traced(self):
             check_real("mode", self.mode, at_least=self.low, at_most=self.high)
 
@@ -108,7 +111,7 @@ def _bell(z: Real) -> Real:
     return jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
 
 
-class Normal(Distribution):
+class Normal(_Ranged):
     """Normal times, clipped (not drawn again) at `low`, by default 0, and at `high`, if given."""
 
     mean: Real
@@ -120,15 +123,23 @@ class Normal(Distribution):
     def check(self) -> None:
         check_real("mean", self.mean)
         check_real("sd", self.sd, above=0)
-        check_real("low", self._floor, at_least=0)
+        check_real("low", self._floor, at_least=None if self._signed else 0)
         if isinstance(self.high, float) and self.high == math.inf:
             self._set("high", None)
         if self.high is not None:
-            _check_range(self._floor, self.high)
+            self._check_range(self._floor, self.high)
 
     @property
     def _floor(self) -> Real:
-        return 0.0 if self.low is None else self.low
+        if self.low is not None:
+            return self.low
+        return self.mean - 40 * self.sd if self._signed else 0.0
+
+    def clipped_share(self) -> float:
+        """The chance of a draw that is raised to 0 although no `low` was given."""
+        if self._signed or self.low is not None:
+            return 0.0
+        return math.erfc(float(self.mean / self.sd) / math.sqrt(2)) / 2
 
     def tabulate(self) -> Tree:
         return tables.normal_table()

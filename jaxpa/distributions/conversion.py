@@ -12,9 +12,11 @@ from .observed import Empirical
 from .positive import Exponential, Lognormal, Pareto, Weibull
 
 _ANY_LOCATION = {
-    "uniform": lambda loc, scale: Uniform(low=loc, high=loc + scale),
-    "triang": lambda loc, scale, c: Triangular(low=loc, mode=loc + c * scale, high=loc + scale),
-    "norm": lambda loc, scale: Normal(mean=loc, sd=scale),
+    "uniform": lambda loc, scale, **more: Uniform(low=loc, high=loc + scale, **more),
+    "triang": lambda loc, scale, c, **more: Triangular(
+        low=loc, mode=loc + c * scale, high=loc + scale, **more
+    ),
+    "norm": lambda loc, scale, **more: Normal(mean=loc, sd=scale, **more),
 }
 _FROM_ZERO = {
     "expon": lambda scale: Exponential(mean=scale),
@@ -26,7 +28,7 @@ _FROM_ZERO = {
 }
 
 
-def _from_scipy(frozen: Any) -> Distribution:
+def _from_scipy(frozen: Any, signed: bool) -> Distribution:
     family = frozen.dist.name
     shapes = (frozen.dist.shapes or "").replace(",", " ").split()
     given = (
@@ -40,13 +42,22 @@ def _from_scipy(frozen: Any) -> Distribution:
         raise InputError(
             f"scipy.stats.{family} has loc = {given['loc']:g}; only 0 is supported (the mean is `scale`)"
         )
+    if signed and (family == "norm" or keys.get("loc", 0) < 0):
+        return builders[family](**keys, _signed=True)
     return builders[family](**keys)
 
 
-def as_distribution(value: Any) -> Distribution:
-    """A number is a constant time, and an array or a pandas column is resampled."""
+def as_distribution(value: Any, signed: bool = False) -> Distribution:
+    """A number is a constant time, and an array or a pandas column is resampled.
+
+    With `signed`, the draws need not be times, so one of SciPy's distributions keeps its negative part.
+    """
     if isinstance(value, Distribution):
         return value
     if hasattr(value, "dist") and hasattr(value, "kwds"):
-        return _from_scipy(value)
-    return Empirical(values=value) if np.ndim(value) else Constant(value=value)
+        return _from_scipy(value, signed)
+    return (
+        Empirical(values=value)
+        if isinstance(value, list | tuple) or np.ndim(value)
+        else Constant(value=value)
+    )

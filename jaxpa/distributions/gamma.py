@@ -158,6 +158,11 @@ class _GammaFamily(Distribution):
     def variance(self) -> Real:
         return self.expectation() * self._shape_and_scale()[1]
 
+    def tail_moments(self) -> tuple[float, float]:
+        shape, scale = map(float, self._shape_and_scale())
+        second = shape * (shape + 1) * scale**2
+        return second, second * (shape + 2) * (shape + 3) * scale**2
+
 
 class Gamma(_GammaFamily):
     """Gamma times, with mean `shape * scale`. The shape may run from 0.05 to a million."""

@@ -1,5 +1,6 @@
 """Times taken from a log: resampled, or replayed in order."""
 
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -8,6 +9,11 @@ import numpy as np
 from ..errors import InputError, check_flag, check_real, traced
 from ..tree import Real, Tree, data, static
 from .base import Distribution, as_float
+
+
+def _gaps(stamps: Real, numpy: ModuleType) -> Real:
+    span = stamps[-1] - stamps[0]
+    return numpy.diff(stamps, prepend=numpy.where((stamps[0] > 10 * span) & (span > 0), stamps[0], 0.0))
 
 
 def as_times(values: Any, timestamps: bool = False) -> np.ndarray:
@@ -35,7 +41,7 @@ def as_times(values: Any, timestamps: bool = False) -> np.ndarray:
         check_real(f"value number {position + 1}", array[position], at_least=0)
     if not timestamps:
         return array
-    gaps = np.diff(array, prepend=array[0] if array[0] > 10 * (array[-1] - array[0]) > 0 else 0.0)
+    gaps = _gaps(array, np)
     for position in np.flatnonzero(gaps < 0)[:1]:
         raise InputError(f"timestamp number {position + 1} is earlier than the one before it; sort them")
     return gaps
@@ -52,7 +58,10 @@ class _Observed(Distribution):
         check_flag("timestamps", self.timestamps)
         if not traced(self.values):
             self._set("values", as_times(self.values, self.timestamps))
-            self._set("timestamps", False)  # the values are gaps from here on
+        else:
+            values = jnp.asarray(self.values, float)
+            self._set("values", _gaps(values, jnp) if self.timestamps else values)
+        self._set("timestamps", False)  # the values are gaps from here on
 
     def _pick(self, u: Real) -> Real:
         raise NotImplementedError
@@ -79,12 +88,14 @@ class Empirical(_Observed):
     def check(self) -> None:
         stamped = self.timestamps
         super().check()
-        if not traced(self.values):
-            if stamped and len(self.values) < 2:
-                raise InputError("one timestamp has no gap to resample; give at least two")
-            self._set(
-                "values", np.sort(self.values[int(stamped) :], kind="stable")
-            )  # the first is no true gap
+        if stamped and len(self.values) < 2:
+            raise InputError("one timestamp has no gap to resample; give at least two")
+        values = self.values[1:] if stamped else self.values  # the first is no true gap
+        self._set("values", values if traced(values) else np.sort(values, kind="stable"))
+
+    def tail_moments(self) -> tuple[float, float]:
+        squares = (float(self.scale) * np.asarray(self.values)) ** 2
+        return float(squares.mean()), float((squares**2).mean())
 
     def _pick(self, u: Real) -> Real:
         return jnp.take(

@@ -20,6 +20,10 @@ def _where_positive(x: Real) -> tuple[Real, Real]:
     return x > 0, jnp.where(x > 0, x, 1)
 
 
+def _exp(x: float) -> float:
+    return math.exp(min(x, 300))
+
+
 class Exponential(Distribution):
     """Exponential times. Give `mean` or `rate`."""
 
@@ -59,6 +63,9 @@ class Exponential(Distribution):
     def variance(self) -> Real:
         return self.expectation() ** 2
 
+    def tail_moments(self) -> tuple[float, float]:
+        return 2 * float(self.expectation()) ** 2, 24 * float(self.expectation()) ** 4
+
 
 class _ShapeAndScale(Distribution):
     shape: Real
@@ -97,6 +104,10 @@ class Weibull(_ShapeAndScale):
 
     def variance(self) -> Real:
         return self.scale**2 * jnp.exp(gammaln(1 + 2 / self.shape)) - self.expectation() ** 2
+
+    def tail_moments(self) -> tuple[float, float]:
+        second, fourth = (_exp(k * math.log(self.scale) + math.lgamma(1 + k / self.shape)) for k in (2, 4))
+        return second, fourth
 
 
 class Lognormal(Distribution):
@@ -155,6 +166,11 @@ class Lognormal(Distribution):
     def variance(self) -> Real:
         return self.expectation() ** 2 * jnp.expm1(self.sigma**2) if self.mean is None else self.sd**2
 
+    def tail_moments(self) -> tuple[float, float]:
+        spread = float(self.sigma) ** 2 if self.mean is None else math.log1p((self.sd / self.mean) ** 2)
+        centre = float(self.mu) if self.mean is None else math.log(self.mean) - spread / 2
+        return _exp(2 * centre + 2 * spread), _exp(4 * centre + 8 * spread)
+
 
 class Pareto(_ShapeAndScale):
     """Pareto times, with P(X > x) = (scale / x) ** shape from `scale` on."""
@@ -184,6 +200,9 @@ class Pareto(_ShapeAndScale):
 
     def tail_index(self) -> float:
         return float(self.shape)
+
+    def tail_moments(self) -> tuple[float, float]:
+        return float(self.scale) ** 2, float(self.scale) ** 4  # `tail_index` speaks for a tail that matters
 
 
 class Hyperexponential(Distribution):
@@ -270,6 +289,10 @@ class Hyperexponential(Distribution):
 
     def variance(self) -> Real:
         return sum(2 * p * mean**2 for p, mean in self._branches()) - self.expectation() ** 2
+
+    def tail_moments(self) -> tuple[float, float]:
+        second, fourth = (float(sum(p * mean**k for p, mean in self._branches())) for k in (2, 4))
+        return 2 * second, 24 * fourth
 
 
 @jax.custom_jvp

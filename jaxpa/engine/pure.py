@@ -1,8 +1,11 @@
 """Simulation as pure functions, for use under the caller's own `jit`, `vmap` and `grad`."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,10 +13,11 @@ from .. import estimators, tree
 from ..errors import InputError, check_real, check_whole, traced, unknown
 from ..estimators import Inputs, Plan
 from ..estimators.base import metrics_of, totals_for
-from ..estimators.validity import PREFERENCE, Validity
+from ..estimators.continuity import JUMPS
+from ..estimators.validity import PREFERENCE, RULE_DIFFERS, Validity, is_own
 from ..limits import LENGTH, REPLICATIONS
 from ..models.base import Model, Ratio
-from ..streams import Streams
+from ..streams import Streams, as_seed
 from ..tree import Real
 from . import scan
 
@@ -58,7 +62,8 @@ def _run(
     estimator = estimators.build(
         plan, Inputs(tree.skeleton(model), values, np.eye(len(supports), len(values)))
     )
-    loop = scan.Loop(estimator, Streams(seed=seed, replications=jnp.ravel(replications)), scan.Tuning())
+    streams = Streams(seed=as_seed(seed), replications=jnp.ravel(replications))
+    loop = scan.Loop(estimator, streams, scan.Tuning())
     carry = scan.start(estimator, loop.width)
     if warmup:
         carry = loop.advance_fixed(carry, 0, warmup)[0]
@@ -80,12 +85,33 @@ def simulate(
 ) -> dict[str, Real]:
     """The metrics of a finite run, as JAX scalars in the caller's precision. A pure function.
 
-    `replications` is their number, or an array of their indices (which may be traced). Sizes are static.
-    A model measured in time takes at most `steps` steps, and gives NaN if they do not reach the end.
+    `seed` is a whole number or a JAX key. `replications` is their number, or an array of their indices (which
+    may be traced). Sizes are static. A model measured in time takes at most `steps` steps, and gives NaN if they
+    do not reach the end.
+
     `jax.grad` of this is the pathwise derivative, whether or not that is unbiased: see `value_and_gradient`.
+    Second derivatives, as from `jax.hessian`, are wrong: a path's slope jumps, so they miss the curvature.
     """
     results = _run(model, metrics_of(model), "none", seed, replications, length, warmup, steps)
     return {name: value for name, (value, _) in results.items()}
+
+
+def _tried(model: Model, metric: str, methods: Sequence[str]) -> dict[str, str]:
+    """What trials hold against each method, for a user's model. A new thread is outside the caller's trace."""
+    if not is_own(model):
+        return {}
+    known = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)) if traced(leaf) else leaf, model)
+
+    def findings() -> dict[str, str]:
+        with jax.enable_x64(True):
+            validity, everything = Validity(known), tuple(range(len(tree.inputs(known))))
+            return {m: found for m in methods if (found := validity.found_by_trial(m, metric, everything))}
+
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            return pool.submit(findings).result()
+        except (jax.errors.UnexpectedTracerError, jax.errors.JAXTypeError):
+            return {}  # a closure holds a traced value, which has no stand-in
 
 
 def value_and_gradient(
@@ -102,9 +128,10 @@ def value_and_gradient(
     """One metric of a finite run, and its gradient in the shape of the model. A pure function.
 
     `method` is `ipa`, `autodiff`, `smoothed` or `likelihood_ratio`; `auto` takes the first that is unbiased
-    in every input. A biased one is refused. The other arguments are those of `simulate`.
+    in every input. A biased one is refused, and one in doubt gets a Python warning.
+    The other arguments are those of `simulate`.
     """
-    ratios, validity, methods = metrics_of(model), Validity(model), PREFERENCE[:-1]
+    ratios, validity, methods = metrics_of(model), Validity(model, trials=False), PREFERENCE[:-1]
     if metric not in ratios:
         raise unknown("metric", metric, ratios)
     if method != "auto" and method not in methods:
@@ -116,10 +143,16 @@ def value_and_gradient(
         else "the model does not provide it"
         for each in (methods if method == "auto" else [method])
     }
+    doubts = _tried(model, metric, [each for each, fault in faults.items() if not fault])
+    # Under a transformation the trial ran on stand-in values, so its findings are not certain.
+    certain = not traced(model)
+    faults |= {each: doubt for each, doubt in doubts.items() if certain and doubt in (JUMPS, RULE_DIFFERS)}
     if all(faults.values()):
         reasons = "; ".join(f"{each}: {fault}" for each, fault in faults.items())
         raise InputError(f"no unbiased gradient of {metric} in every input ({reasons}); use `estimate`")
-    method = next(each for each, fault in faults.items() if not fault)
+    method = min((each for each, fault in faults.items() if not fault), key=lambda each: each in doubts)
+    if method in doubts:
+        warnings.warn(f"{method} may be biased for {metric} in some input: {doubts[method]}", stacklevel=2)
     runs = (model.smoothed() if method == "smoothed" else None) or model
     value, gradient = _run(runs, {metric: ratios[metric]}, method, seed, replications, length, warmup, steps)[
         metric

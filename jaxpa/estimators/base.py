@@ -16,8 +16,10 @@ import numpy as np
 from .. import ring, tree
 from ..errors import InputError, unknown
 from ..models.base import Draws, Model, Outputs, Ratio, flat_sources
+from ..tracing import primitives
 from ..tree import Real, Tree
 from .sampler import Sampler
+from .states import Layout
 
 
 class Total(NamedTuple):
@@ -54,7 +56,9 @@ class Inputs(NamedTuple):
     values: Real  # [input]
     tangents: Real  # [direction, input]
     steps: Real = 0.0  # finite differences: [forward or backward, direction]
-    window: Real = -1  # likelihood ratio: scores are forgotten after this long; 0 only at renewals; -1 never
+    window: Real = (
+        -1
+    )  # likelihood ratio: scores are forgotten after this long; 0 at renewals; -1 never; or `Restarts`
 
 
 def across(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -66,6 +70,7 @@ class _Step(NamedTuple):
     outputs: Outputs
     state_size: int
     ring_size: int
+    reversible: bool
 
 
 def output_shapes(model: Model) -> Outputs:
@@ -78,6 +83,11 @@ def state_size(model: Model, rings: bool = True) -> int:
     return step.state_size - (0 if rings else step.ring_size)
 
 
+def reversible(model: Model) -> bool:
+    """JAX cannot run a `while_loop` backwards."""
+    return _inspect(model).reversible
+
+
 def _inspect(model: Model) -> _Step:
     return _trace_step(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))))
 
@@ -87,43 +97,76 @@ def _trace_step(structure: Any, shapes: tuple) -> _Step:
     def first_step(leaves: list) -> tuple[Tree, Outputs]:
         model = structure.unflatten(leaves)
         state, name = model.init(), type(model).__name__
+        if "index" in model.sources():
+            raise InputError(f"{name} has a source called 'index', which is the step's number; rename it")
         result = model.step(state, Sampler(model, jnp.result_type(float)).example())
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
             raise InputError(f"{name}.step must return the next state and a dict of outputs")
         if tree.structure(result[0]) != tree.structure(state):
             raise InputError(f"{name}.step must return a state of the same form as that of init")
+        for before, after in zip(jax.tree.leaves(state), jax.tree.leaves(result[0]), strict=True):
+            if jnp.shape(before) != jnp.shape(after):
+                raise InputError(
+                    f"{name}.step returns a state of shape {jnp.shape(after)} where init has {jnp.shape(before)}; "
+                    "give them one shape"
+                )
         return result
 
     leaves = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
     trace, (state, outputs) = jax.make_jaxpr(first_step, return_shape=True)(leaves)
     size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
-    return _Step(outputs, size, min(ring.numbers_in(trace.jaxpr), size))
+    return _Step(
+        outputs, size, min(ring.numbers_in(trace.jaxpr), size), "while" not in primitives(trace.jaxpr)
+    )
 
 
-def _possible_totals(model: Model) -> dict[str, Total]:
+def possible_totals(model: Model) -> dict[str, Total]:
+    """By column, each output that can be summed: a number, or a row of numbers."""
     totals = []
     for name, shape in output_shapes(model).items():
-        if isinstance(shape, tuple):
-            totals += [Total(name, place) for place in range(len(shape))]
-        else:
+        if isinstance(shape, tuple | list):
+            totals += [Total(name, i) for i, item in enumerate(shape) if getattr(item, "shape", None) == ()]
+        elif hasattr(shape, "shape") and len(shape.shape) < 2:
             totals.append(Total(name, size=shape.shape[0] if shape.shape else None))
     return {column: total for total in totals for column in total.columns()}
 
 
 def metrics_of(model: Model) -> dict[str, Ratio]:
-    return model.metrics() or {
-        column: Ratio(column) for column in _possible_totals(model) if column != "renewal"
-    }
+    if declared := model.metrics():
+        return declared
+    possible = possible_totals(model)
+    summed = {total.output for total in possible.values()}
+    # An output that cannot be summed is listed too, so that it is refused by name and not left out.
+    others = [
+        name for name, shape in output_shapes(model).items() if name not in summed and jax.tree.leaves(shape)
+    ]
+    return {column: Ratio(column) for column in [*possible, *others] if column != "renewal"}
 
 
 def totals_for(model: Model, ratios: Iterable[Ratio]) -> tuple[Total, ...]:
-    possible, found = _possible_totals(model), dict[Total, None]()
+    possible, found = possible_totals(model), dict[Total, None]()
     for column in (column for ratio in ratios for side in ratio.sides() for column in side):
-        if column in possible:
+        if column in ("steps", "runs"):
+            if column in possible:
+                raise InputError(f"the output {column!r} has the name of a count that jaxpa keeps; rename it")
+        elif column in possible:
             found[possible[column]] = None
-        elif column not in ("steps", "runs"):
+        elif column in output_shapes(model):
+            raise InputError(
+                f"the output {column!r} is no single number; a metric needs one, or a place in a row such as "
+                f"'{column}[0]'. Flatten a matrix with ravel(), or name the other metrics"
+            )
+        else:
             raise unknown("output", column, possible)
     return tuple(found)
+
+
+def check_rule_covers(model: Model, derivatives: Outputs, totals: Iterable[Total]) -> None:
+    for total in totals:
+        if total.output not in derivatives:
+            raise InputError(
+                f"{type(model).__name__}.perturb returns no derivative of {total.output!r}; add it"
+            )
 
 
 class Estimator:
@@ -136,22 +179,11 @@ class Estimator:
         self.model = tree.fill(self.skeleton, self.values)
         self.sampler = Sampler(self.model, self.dtype)
         self.stacked = self.sampler.stack(self.model)
-        first = self.model.init()
-        leaves, self.structure = jax.tree.leaves(first), tree.structure(first)
-        self.kinds = [getattr(leaf, "dtype", self.dtype) for leaf in leaves]
+        layout = Layout(self.model, self.sampler.example(), self.dtype)
+        self.structure, self.pack, self.unpack = layout.structure, layout.pack, layout.unpack
 
     def cast(self, value: Real) -> jax.Array:
         return jnp.asarray(value, self.dtype)
-
-    # A carry holds a state as a list of floats, so that any estimator can shift or differentiate it.
-    def pack(self, state: Tree) -> list[jax.Array]:
-        return [self.cast(leaf) for leaf in self.structure.flatten_up_to(state)]
-
-    def unpack(self, state: list[jax.Array]) -> Tree:
-        pairs = zip(state, self.kinds, strict=True)
-        return self.structure.unflatten(
-            [x if jnp.issubdtype(k, jnp.floating) else x.astype(k) for x, k in pairs]
-        )
 
     def select(self, outputs: Outputs) -> list[jax.Array]:
         return [
@@ -211,7 +243,9 @@ class Estimator:
         for group, stacked, values in zip(self.sampler.groups, self.stacked, drawn["values"], strict=True):
             means = jax.vmap(lambda source: source.expectation())(stacked.distribution)[:, None, None]
             useful = jnp.isfinite(means) & (stacked.distribution.random and not group.replayed)
-            parts.append(jnp.where(useful, values / jnp.where(means > 0, means, 1) - (means > 0), 0))
+            parts.append(
+                jnp.where(useful, values / jnp.where(means > 0, means, 1) - jnp.where(means > 0, 1, means), 0)
+            )
         return jnp.concatenate(parts)
 
     def control_count(self) -> int:

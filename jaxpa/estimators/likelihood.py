@@ -7,6 +7,7 @@ The weighted outputs are averaged over steps, not over cycles, so the end of a r
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,25 @@ from ..tree import Real, Tree
 from .base import across
 from .directions import Bundle, Directional, Seeds
 from .sampler import Stacked, autodiff_partials
+
+
+class Restarts(NamedTuple):
+    """In a finite run, scores restart at renewals except in the `margin` before measuring starts and stops.
+
+    There the time of a renewal decides how much of the next cycles is measured, so it cannot be forgotten.
+    """
+
+    margin: int
+    start: int
+    stop: int
+
+
+def _may_restart(window: Real, index: Real) -> Real:
+    if not jnp.ndim(window):
+        return window >= 0
+    margin, *ends = window
+    near = [(end - margin <= index) & (index < end) for end in ends]
+    return ~(near[0] | near[1])
 
 
 class LikelihoodRatio(Directional):
@@ -78,11 +98,11 @@ class LikelihoodRatio(Directional):
         outputs = once(outputs)
         totals, window = self.select(outputs), self.inputs.window
         renewal = (
-            (outputs["renewal"] > 0) & (window >= 0)
+            (outputs["renewal"] > 0) & _may_restart(window, index)
             if "renewal" in outputs and not self.plan.windowed
             else False
         )
-        turnover = (index + 1) % jnp.maximum(window, 1) == 0
+        turnover = self.plan.windowed and (index + 1) % jnp.maximum(window, 1) == 0
 
         if isinstance(model := self.model, JumpModel):  # all directions share the scores of the rates
             scores = across(lambda now, fired: model.scores(self.unpack(now), fired))

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from .. import tree
-from ..errors import InputError
 from ..models.base import Model, Outputs, Perturbation
 from ..tracing import dependencies
 from ..tree import Real, Tree
-from .base import Inputs, Plan, across
+from .base import Inputs, Plan, across, check_rule_covers
 from .directions import Bundle, Directional, Seeds
 from .sampler import Stacked, autodiff_partials
 
@@ -44,10 +43,7 @@ class Pathwise(Directional):
         if self.plan.method == "ipa":
             d = Perturbation(self.tangent_model(seeds), self.structure.unflatten(full), ddraws)
             dnew, doutputs = self.model.perturb(self.unpack(state), draws, outputs, d)
-            if missing := [total.output for total in self.plan.totals if total.output not in doutputs]:
-                raise InputError(
-                    f"{type(self.model).__name__}.perturb returns no derivative of {missing[0]!r}; add it"
-                )
+            check_rule_covers(self.model, doutputs, self.plan.totals)
             return self.pack(dnew), self.select(doutputs)
 
         def plain(model: Model, state: list, times: dict) -> Tree:

@@ -7,6 +7,7 @@ from jax.nn import softmax
 from jax.scipy.special import gammaincc
 
 from ..distributions import Exponential
+from ..inheritance import outdated, own_paths
 from ..models import Hedging, Line, Model, Queue
 from ..numerics import later
 from ..tree import Real
@@ -90,7 +91,7 @@ def bielecki_kumar(model: Hedging) -> Metrics:
 
 
 def all_exponential(*times: object) -> bool:
-    return all(time is None or isinstance(time, Exponential) for time in times)
+    return all(time is None or (isinstance(time, Exponential) and not own_paths(time)) for time in times)
 
 
 def exponential_line(line: Line) -> bool:
@@ -104,7 +105,12 @@ def formula_for(model: Model) -> Callable[..., Metrics] | None:
     if type(model) is Queue and all_exponential(model.arrivals):
         if all_exponential(model.service):
             return erlang_c if model.capacity is None else finite_capacity
-        if model.servers == 1 and model.capacity is None and model.service.tail_index() > 2:
+        if (
+            model.servers == 1
+            and model.capacity is None
+            and model.service.tail_index() > 2
+            and not outdated(model.service, "variance")
+        ):
             return pollaczek_khinchine
     if type(model) is Line and model.arrivals is not None and exponential_line(model):
         return jackson_line if all(station.buffer is None for station in model.stations) else None

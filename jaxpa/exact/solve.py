@@ -11,14 +11,15 @@ import numpy as np
 from .. import limits, tree
 from ..analysis import diagnostics, effects
 from ..analysis.experiment import Experiment
-from ..analysis.intervals import Sample
+from ..analysis.intervals import Sample, without_rounding
 from ..analysis.settings import Settings
 from ..engine import kernels
 from ..engine.pure import quotient, sides
 from ..engine.runner import Runner, host
-from ..errors import InputError, Notice, unknown
+from ..errors import InputError, Notice, some_of, unknown
 from ..estimators.base import metrics_of
 from ..models import JumpModel, Line, Model
+from ..models.rebuilt import Rebuilt, plain
 from ..results import Estimate, Result
 from ..study import Point, as_study
 from ..tree import Real
@@ -54,22 +55,26 @@ def _as_chain(model: Model) -> JumpModel:
     )
 
 
+def _chain_values(chain: Chain, point: Point, metrics: list[str]) -> Values:
+    ratios = {name: ratio for name, ratio in metrics_of(chain.model).items() if name in metrics}
+    columns = list(
+        dict.fromkeys(["steps", *(c for ratio in ratios.values() for side in ratio.sides() for c in side)])
+    )
+    means = chain.means(columns, point.tangents)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return {
+            name: np.append(*quotient(*sides(ratio, columns, means, 1))) for name, ratio in ratios.items()
+        }
+
+
 def _converge(
     model: JumpModel, point: Point, metrics: list[str], tolerance: float
 ) -> tuple[Chain, Values, float]:
     """Raise the cutoff until the error, judged from the last change and the tail's decay, is small."""
-    ratios = {name: ratio for name, ratio in metrics_of(model).items() if name in metrics}
-    columns = list(
-        dict.fromkeys(["steps", *(c for ratio in ratios.values() for side in ratio.sides() for c in side)])
-    )
 
     def at(cutoff: int) -> tuple[Chain, Values, float]:
         chain = Chain(model, cutoff)
-        means = chain.means(columns, point.tangents)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            values = {
-                name: np.append(*quotient(*sides(ratio, columns, means, 1))) for name, ratio in ratios.items()
-            }
+        values = _chain_values(chain, point, metrics)
         return chain, values, max(chain.edge_mass, 1e-300) * cutoff**2  # a derivative's error goes like this
 
     (chain, values, weight), cutoff, error = at(_FIRST_CUTOFFS[0]), _FIRST_CUTOFFS[1], math.inf
@@ -107,6 +112,45 @@ def _converge(
     return chain, values, 0.0 if chain.complete else error
 
 
+def _plain_values(point: Point, metrics: list[str], tolerance: float) -> tuple[Values, dict[str, Any]]:
+    if formula := formulas.formula_for(point.model):
+        inputs = kernels.inputs_for(point.model)
+        found, jacobian = _evaluate(formula, inputs.skeleton, inputs.values)
+        values = {name: np.append(found[name], point.tangents @ np.asarray(jacobian[name])) for name in found}
+        return values, {"truncation_error": 0.0}
+    chain, values, error = _converge(_as_chain(point.model), point, metrics, tolerance)
+    return values, {"truncation_error": float(error), "states": len(chain.states), "cutoff": chain.cutoff}
+
+
+def _values(point: Point, metrics: list[str], tolerance: float) -> tuple[Values, dict[str, Any]]:
+    """A parameter that enters through data or a closure adds differences of the exact answer to its slope."""
+    model = point.model
+    if not isinstance(model, Rebuilt):
+        return _plain_values(point, metrics, tolerance)
+    visible = len(tree.inputs(model.model))
+    inner = point._replace(model=model.built(), tangents=point.tangents[:, :visible])
+    values, facts = _plain_values(inner, metrics, tolerance)
+
+    def at(name: str, value: float) -> Values:
+        moved = inner._replace(model=model._with(hidden=model.hidden | {name: value}).built()).only([])
+        if "cutoff" not in facts:
+            return _plain_values(moved, metrics, tolerance)[0]
+        return _chain_values(Chain(_as_chain(moved.model), facts["cutoff"]), moved, metrics)
+
+    for (name, centre), tangent in zip(
+        sorted(model.hidden.items()), point.tangents[:, visible:].T, strict=True
+    ):
+        if tangent.any():
+            step = 1e-4 * (abs(centre) or 1)
+            above, below = at(name, centre + step), at(name, centre - step)
+            for metric, row in values.items():
+                ahead, back = above[metric][0] - row[0], row[0] - below[metric][0]
+                smooth = abs(ahead - back) <= 0.1 * abs(ahead + back) + 1e-6 * abs(row[0])
+                slope = (ahead + back) / (2 * step) if smooth else math.nan
+                row[1:] += np.where(tangent != 0, slope * tangent, 0)
+    return values, facts
+
+
 def solve(experiment: Experiment, tolerance: float = 1e-4) -> Result:
     """The steady state of an experiment's model. `tolerance` is the relative truncation error aimed at."""
     model, point = experiment.model, experiment.point
@@ -115,19 +159,17 @@ def solve(experiment: Experiment, tolerance: float = 1e-4) -> Result:
             "exact answers are steady-state means, not those of a trace, one firing or a quantile"
         )
     diagnostics.overload(model, steady=True)
-    facts: dict[str, Any] = {"truncation_error": 0.0}
-    warnings = []
-    if formula := formulas.formula_for(model):
-        inputs = kernels.inputs_for(model)
-        found, jacobian = _evaluate(formula, inputs.skeleton, inputs.values)
-        values = {name: np.append(found[name], point.tangents @ np.asarray(jacobian[name])) for name in found}
-    else:
-        chain, values, error = _converge(_as_chain(model), point, list(experiment.ratios), tolerance)
-        facts = {"truncation_error": float(error), "states": len(chain.states), "cutoff": chain.cutoff}
-        if error > tolerance:
-            warnings.append(
-                Notice("truncated", f"the limit on states leaves a relative error of about {error:.1g}")
-            )
+    values, facts = _values(point, list(experiment.ratios), tolerance)
+    warnings = list(experiment.doubts)
+    if (error := facts["truncation_error"]) > tolerance:
+        warnings.append(
+            Notice("truncated", f"the limit on states leaves a relative error of about {error:.1g}")
+        )
+    if undefined := [name for name in experiment.ratios if not np.isfinite(values.get(name, 0)).all()]:
+        message = (
+            f"{some_of(undefined)} or a derivative is undefined: the model gave NaN, or has a corner here"
+        )
+        warnings.append(Notice("undefined", message))
     names = [name for name in experiment.ratios if name in values]
     if not names:
         raise InputError(f"there is no exact {', '.join(experiment.ratios)} for this model; use method auto")
@@ -136,19 +178,36 @@ def solve(experiment: Experiment, tolerance: float = 1e-4) -> Result:
     general = Settings(seed=experiment.settings.seed).facts(Runner(progress=False))
     metrics = {name: Estimate.exactly(values[name][0]) for name in names}
     slopes = {name: [Sample.of_values(np.array([[slope]])) for slope in values[name][1:]] for name in names}
+
+    def remeasure(moved: Point) -> dict[str, Estimate]:
+        if any(float(load) >= 1 for load in moved.model.loads().values()):
+            return effects.overloaded(metrics)
+        after = _values(moved, names, tolerance)[0]
+        return {
+            name: Estimate.exactly(100 * (after[name][0] - value.mean) / abs(value.mean), "exact")
+            for name, value in metrics.items()
+            if value.mean
+        }
+
     return Result(
         metrics=metrics,
-        effects=effects.rank(point, metrics, slopes if point.names else {}),
+        effects=effects.rank(point, metrics, slopes if point.names else {}, remeasure),
         gradients={
             name: {
-                p: Estimate.exactly(slope, "exact")
-                for p, slope in zip(point.names, values[name][1:], strict=True)
+                p: without_rounding(Estimate.exactly(slope, "exact"), abs(values[name][0]) / scale)
+                for p, slope, scale in zip(point.names, values[name][1:], point.scales(), strict=True)
             }
             for name in names
         },
         parameters=experiment.parameters(),
         warnings=warnings,
-        run={"model": type(model).__name__, "method": "exact", "steady_state": True, **facts, **general},
+        run={
+            "model": type(plain(model)).__name__,
+            "method": "exact",
+            "steady_state": True,
+            **facts,
+            **general,
+        },
     )
 
 
@@ -162,7 +221,7 @@ def potentials(
     in alphabetical order. g is 0 in the first state, and counts cost over steps of the uniformized chain.
     States near the cutoff, which `tolerance` sets as for the mean, are distorted by it.
     """
-    point = as_study(model).point().only([])
+    point = as_study(as_study(model).model).point().only([])
     diagnostics.overload(point.model, steady=True)
     chain_model = _as_chain(point.model)
     ratios = {name: ratio for name, ratio in metrics_of(chain_model).items() if ratio.denominator == "steps"}

@@ -9,6 +9,7 @@ import inspect
 import keyword
 import math
 import os
+import re
 import tomllib
 from collections.abc import Callable, Collection, Mapping
 from importlib import resources
@@ -18,7 +19,7 @@ from typing import Any
 from .. import limits, tree
 from ..analysis.settings import Settings
 from ..distributions import FAMILIES, Constant, Empirical, Trace
-from ..errors import InputError, check_real, located, unknown
+from ..errors import InputError, Notice, check_real, located, unknown
 from ..estimators.base import metrics_of
 from ..expressions import Expression, linear_constraint
 from ..models import Arc, EventGraph, Hedging, JobClass, Line, Network, Queue, Station
@@ -61,12 +62,14 @@ class _Reader:
     def __init__(self, folder: Path, parameters: Collection[str]) -> None:
         self.folder, self.parameters = folder, parameters
         self.whole: set[str] = set()  # parameters that shape the model, and so have no gradient
+        self.used: set[str] = set()
 
     def real(self, value: Any, whole: bool = False) -> Recipe:
         if not isinstance(value, str):
             return lambda values: value
         expression = Expression(value)
         expression.check(self.parameters)
+        self.used.update(expression.names)
         self.whole.update(expression.names if whole else ())
         return expression
 
@@ -185,6 +188,19 @@ def _check_objective(study: Study, objective: dict[str, Any]) -> None:
         linear_constraint(text, list(study.parameters), study.fixed)
 
 
+def _unused(name: str, kind: str, objective: dict[str, Any]) -> Notice | None:
+    """TOML puts every key below a header into that table, so a key of the model can land among the parameters."""
+    keys = {key for node in (MODELS[kind], *_PARTS.values()) for key in tree.field_names(node)}
+    texts = [*objective.get("constraints", []), objective.get("minimize", ""), objective.get("maximize", "")]
+    if name in keys:
+        remedy = f'if it is the key of that name, move it above [parameters], or write {name} = "{name}" in its place'
+    elif any(name in re.findall(r"\w+", text) for text in texts):
+        return None
+    else:
+        remedy = "use it in an expression, or remove it"
+    return Notice("unused_parameter", f"the model does not use the parameter {name!r}; {remedy}")
+
+
 def _parse(text: str, folder: Path) -> Study:
     try:
         document = tomllib.loads(text)
@@ -211,7 +227,9 @@ def _parse(text: str, folder: Path) -> Study:
     study = study if parameters or fixed else as_study(study.model)
     with located("objective"):
         _check_objective(study, objective)
-    return dataclasses.replace(study, settings=settings, **objective)
+    unused = [name for name in parameters if name not in reader.used]
+    warnings = tuple(filter(None, (_unused(name, kind, objective) for name in unused)))
+    return dataclasses.replace(study, settings=settings, warnings=warnings, **objective)
 
 
 def examples() -> dict[str, Path]:

@@ -4,7 +4,8 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
 from ..distributions import Distribution, Trace, as_distribution
-from ..errors import InputError, located
+from ..errors import InputError, Notice, located
+from ..inheritance import built_in
 from ..tree import Node, Real, Tree
 
 Draws = dict[str, Any]
@@ -42,10 +43,18 @@ class Part(Node):
             value = getattr(self, field.name)
             if field.type in _DISTRIBUTION_TYPES and (value is not None or field.default is not None):
                 with located(field.name):
-                    self._set(field.name, as_distribution(value))
+                    self._set(
+                        field.name, as_distribution(value, signed=not _is_built_in_field(self, field.name))
+                    )
             elif isinstance(value, list):
                 self._set(field.name, tuple(value))
         self.check()
+
+
+def _is_built_in_field(part: Part, name: str) -> bool:
+    return any(
+        built_in(kind) and name in vars(kind).get("__dataclass_fields__", ()) for kind in type(part).__mro__
+    )
 
 
 _DISTRIBUTION_TYPES = (
@@ -106,6 +115,21 @@ class Model(Part):
         """Why `method` is biased for `metric` in the input at `path`, if the recursion makes it so."""
         return None
 
+    def rare_chances(self) -> dict[str, float]:
+        """The chance in a step of each event that the steady state may hinge on, such as a very long time.
+
+        The search for a warm-up goes on until its pilots have had the time to see them.
+        """
+        return {f"a long draw of {name}": tail_chance(*s.tail_moments()) for name, s in flat_sources(self)}
+
+    def true_zeros(self) -> set[str]:
+        """The metrics that are zero by construction, and not for want of a rare event."""
+        return set()
+
+    def structure_warnings(self) -> list[Notice]:
+        """Signs that the model is not the one that was meant."""
+        return []
+
     def smoothed(self) -> Self | None:
         """The same model, with its indicators replaced by their conditional expectations."""
         return None
@@ -145,6 +169,11 @@ def flat_sources(model: Model) -> list[tuple[str, Distribution]]:
             else [(name, source)]
         )
     return found
+
+
+def tail_chance(second: float, fourth: float) -> float:
+    """From two moments, the share of the draws that carry the second, on which waits depend."""
+    return second * (second / fourth) if fourth > 0 else 1.0
 
 
 def has_rule(model: Model) -> bool:

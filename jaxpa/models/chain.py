@@ -56,6 +56,10 @@ class JumpModel(Model):
     def sources(self) -> Sources:
         return {"event": Uniform(low=0.0, high=1.0)}
 
+    def rare_chances(self) -> dict[str, float]:
+        rates = [float(rate) for rate in self.rates() if rate > 0]
+        return {"the chain's slowest event": min(rates) / sum(rates)}
+
     def bias(self, method: str, metric: str, path: str) -> str | None:
         if method in ("ipa", "autodiff", "smoothed"):
             return (

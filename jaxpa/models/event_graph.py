@@ -10,11 +10,12 @@ import numpy as np
 
 from .. import limits, rows
 from ..distributions import Distribution
-from ..errors import InputError, check_names, check_whole
+from ..errors import InputError, Notice, check_names, check_whole, some_of
 from ..numerics import later, wins
 from ..rows import Row
 from ..tree import Real, Tree, static
 from .base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts
+from .names import look_alike
 
 
 class Link(NamedTuple):
@@ -47,6 +48,17 @@ def last_nodes(links: Sequence[Link]) -> list[str]:
     """The nodes that can be a firing's latest event."""
     followed = {link.source for link in links if not link.tokens}
     return [node for node in firing_order(links) if node not in followed]
+
+
+def _connected_parts(links: Sequence[Link]) -> list[set[str]]:
+    parts: list[set[str]] = []
+    for link in links:
+        ends = {link.source, link.target}
+        parts = [
+            *(part for part in parts if not part & ends),
+            ends.union(*(part for part in parts if part & ends)),
+        ]
+    return parts
 
 
 class Arc(Part):
@@ -106,6 +118,34 @@ class EventGraph(Model):
     def nodes(self) -> list[str]:
         """The nodes, in the order of the "events" output."""
         return list(firing_order(self.links()))
+
+    def structure_warnings(self) -> list[Notice]:
+        """A mistyped node is a new one, at which paths end or start."""
+        starts, ends = Counter(arc.source for arc in self.arcs), Counter(arc.target for arc in self.arcs)
+        nodes = self.nodes()
+        loose = [node for node in nodes if starts[node] + ends[node] == 1]
+        # Two starts, or two ends, may well have similar names.
+        twins = [
+            (one, other)
+            for one in loose
+            for other in nodes
+            if (starts if ends[one] else ends)[other] and look_alike(one, other)
+        ]
+        parts = _connected_parts(self.links())
+        if twins:
+            one, other = twins[0]
+            message = (
+                f"no arc {'leaves' if ends[one] else 'leads to'} {one!r}; is it the same node as {other!r}?"
+            )
+        elif len(parts) > 1:
+            listed = "; ".join(some_of([repr(node) for node in nodes if node in part]) for part in parts[:3])
+            message = (
+                f"the graph falls into {len(parts)} parts that no arc joins ({listed}); check the nodes' spelling, "
+                "or give the parts a common start"
+            )
+        else:
+            return []
+        return [Notice("disconnected", message)]
 
     def sources(self) -> Sources:
         return {"times": tuple(arc.time for arc in self.arcs)}

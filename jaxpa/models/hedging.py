@@ -88,6 +88,9 @@ class Hedging(Model):
             )
         }
 
+    def true_zeros(self) -> set[str]:
+        return {"inventory"} if self.hedging_point <= 0 and self.switch_time is None else set()
+
     def congestion(self, state: Tree) -> Real:
         return state.surplus
 

@@ -20,7 +20,7 @@ from ..numerics import later, wins
 from ..rows import Row
 from ..tree import Real, Tree, static
 from . import window
-from .base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts
+from .base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts, tail_chance
 from .event_graph import Arc, EventGraph, Link
 
 
@@ -47,6 +47,12 @@ class Station(Part):
     def mean_time(self) -> Real:
         repairs = 0.0 if self.repair is None else self.failure_probability * self.repair.expectation()
         return self.service.expectation() + repairs
+
+    def tail_moments(self) -> np.ndarray:
+        repairs = (
+            (0, 0) if self.repair is None else self.failure_probability * np.array(self.repair.tail_moments())
+        )
+        return np.add(self.service.tail_moments(), repairs)
 
 
 class _State(NamedTuple):
@@ -125,6 +131,20 @@ class Line(Model):
 
     def bounded(self) -> bool:
         return self.arrivals is None
+
+    def rare_chances(self) -> dict[str, float]:
+        found = {f"a long stop at {s.name!r}": tail_chance(*s.tail_moments()) for s in self.stations}
+        if self.arrivals is not None:
+            found["a long draw of arrivals"] = tail_chance(*self.arrivals.tail_moments())
+        return found
+
+    def true_zeros(self) -> set[str]:
+        ahead = [station.buffer for station in self.stations[1:]] + [None]
+        found = {
+            f"blocked.{s.name}" for s, buffer in zip(self.stations, ahead, strict=True) if buffer is None
+        }
+        found |= {f"down.{s.name}" for s in self.stations if not s.failure_probability}
+        return found | ({f"starved.{self.stations[0].name}"} if self.arrivals is None else set())
 
     def congestion(self, state: Tree) -> Real:
         # Without arrivals, an unlimited buffer may fill for ever while every metric settles.

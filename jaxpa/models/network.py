@@ -1,5 +1,6 @@
 """Re-entrant queueing networks with exponential times and priorities (Wang and Zheng)."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,10 +8,11 @@ import jax.numpy as jnp
 
 from .. import limits
 from ..distributions import Distribution, Exponential
-from ..errors import InputError, check_flag, check_names, check_real, located, traced, unknown
+from ..errors import InputError, Notice, check_flag, check_names, check_real, located, traced, unknown
 from ..tree import Real, Tree, static
 from .base import Outputs, Part, Ratio, check_parts
 from .chain import JumpModel
+from .names import look_alike
 
 _ALL = 1 - 1e-9  # routing probabilities that sum to this much let no job leave
 
@@ -116,6 +118,22 @@ class Network(JumpModel):
             leads_out |= {name for name, targets in routes.items() if targets & leads_out}
         if trapped := [name for name in routes if name not in leads_out]:
             raise InputError(f"jobs of {', '.join(trapped)} can never leave; give their route an exit")
+
+    def structure_warnings(self) -> list[Notice]:
+        reached: set[str | None] = {job.name for job in self.classes if job.arrivals is not None}
+        for _ in self.classes:
+            reached |= {target for job in self.classes if job.name in reached for target in job.routes()}
+        messages = [
+            f"no job ever reaches class {name!r}; give it arrivals, or name it in another's next"
+            for name in self._names()
+            if name not in reached
+        ]
+        messages += [
+            f"{one!r} and {other!r} count as two stations; if they are one, spell them alike"
+            for one, other in itertools.combinations(self._stations(), 2)
+            if look_alike(one, other)
+        ]
+        return [Notice("disconnected", message) for message in messages[:3]]
 
     def _names(self) -> list[str]:
         return [job.name for job in self.classes]

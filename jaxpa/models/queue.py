@@ -95,6 +95,9 @@ class Queue(Model):
     def bounded(self) -> bool:
         return self.capacity is not None
 
+    def true_zeros(self) -> set[str]:
+        return {"waiting_time", "late_probability"} if self.capacity == self.servers else set()
+
     def congestion(self, state: Tree) -> Real:
         return rows.total(rows.each(lambda time: later(time, 0.0), state.free))
 

@@ -221,8 +221,8 @@ def _of_run(result: Result, model: Any) -> dict[str, Figure]:
         point = as_study(model).point()
         if result.run["steady_state"] and result.run.get("warmup"):
             found["warmup"] = _warmup(result, point)
-        if isinstance(point.model, Line | EventGraph):
-            found["gantt"] = _gantt(point.model, result.run["seed"])
+        if isinstance(graph := as_study(model).model, Line | EventGraph):
+            found["gantt"] = _gantt(graph, result.run["seed"])
     return found
 
 

@@ -71,9 +71,13 @@ def ranked_metrics(result: Result) -> list[str]:
 
 def effect_sentence(cause: str, metric: str, effect: Estimate) -> str:
     size = abs(effect.mean)
+    if effect.method == "overload":
+        return f"{cause} overloads the system, which then has no steady state"
     if size <= max(effect.half_width, 5e-5):
         return f"{cause} has no clear effect on {words(metric)}"
-    return f"{cause} gives {size:.{2 if size < 10 else 4}g}% {'more' if effect.mean > 0 else 'less'} {words(metric)}"
+    about = "about " if effect.method is None else ""  # from the slope alone
+    direction = "more" if effect.mean > 0 else "less"
+    return f"{cause} gives {about}{float(f'{size:.2g}'):g}% {direction} {words(metric)}"
 
 
 def _gradient_section(result: Result) -> Section:

@@ -1,0 +1,165 @@
+"""Results that rest on rare events: those that the run saw too seldom, and those that it never saw."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import Notice, some_of
+from ..estimators.base import metrics_of
+from ..estimators.validity import continuity_of, is_own
+from ..models.base import Model, flat_sources
+from ..results import Estimate
+from .intervals import Sample
+
+if TYPE_CHECKING:
+    from .experiment import Experiment
+
+_RARE = 1e-3
+_ENOUGH_DRAWS = 100
+_ENOUGH_SIGHTINGS = 30
+_SKEWED = 0.5
+_LEAST_UNITS = 32
+
+
+def rarest(model: Model) -> tuple[str, float]:
+    """The event that takes longest to show, with its chance in a step."""
+    rare = [item for item in model.rare_chances().items() if 0 < item[1] < _RARE]
+    return min(rare, key=lambda item: item[1], default=("", 1.0))
+
+
+def too_short(model: Model, steps: float) -> list[Notice]:
+    """By the model's own moments and chances, for a run of `steps` in all."""
+    event, chance = rarest(model)
+    if not event or steps * chance >= _ENOUGH_DRAWS:
+        return []
+    message = (
+        f"{event} is so rare that this run holds few of those that matter, or none, so its intervals may miss; "
+        f"run about {_ENOUGH_DRAWS / (steps * chance):.2g} times as many replications or steps"
+    )
+    return [Notice("rare_event", message)]
+
+
+def _still(sample: Sample) -> bool:
+    return bool(sample.stderr()[0] <= 1e-13 * abs(sample.means[0]))
+
+
+def _columns(model: Model, metric: str) -> list[str]:
+    return [column for side in metrics_of(model)[metric].sides() for column in side]
+
+
+def unseen(experiment: "Experiment", values: Mapping[str, Sample]) -> dict[str, float]:
+    """The metrics that chance could have moved and never did, each with a bound on how far off it is.
+
+    No sighting in n trials bounds a chance by 3/n. Sightings come in clusters, for whose size the square root of
+    the system's memory is a generous guess.
+    """
+    model, found = experiment.model, {}
+    for metric in experiment.ratios if experiment.random else ():
+        if not _still(values[metric]) or metric in model.true_zeros():
+            continue
+        if is_own(model):
+            possible = continuity_of(model).is_random(_columns(model, metric))
+        else:
+            possible = values[metric].means[0] == 0 or (
+                metric.endswith("probability") and values[metric].means[0] == 1
+            )
+        if possible:
+            memory = experiment.skipped if experiment.steady else experiment.steps
+            chance = 3 * math.sqrt(max(memory, 1)) / (experiment.replications * experiment.steps)
+            found[metric] = min(chance, 1) * _size(model, metric)
+    return found
+
+
+def _size(model: Model, metric: str) -> float:
+    """What one sighting adds: for a wait, as much as the longest mean time."""
+    if metric not in model.quantiles:
+        return 1.0
+    return max(math.sqrt(source.tail_moments()[0]) for _, source in flat_sources(model)) or 1.0
+
+
+def bounded(value: float, bound: float) -> Estimate:
+    """A zero is taken for the floor of its metric, and a one for the ceiling."""
+    return Estimate(value, bound / 2, (value - bound * (value != 0), value + bound * (value != 1)))
+
+
+def bounded_slope(bound: float, scale: float, method: str | None) -> Estimate:
+    """A small chance is sensitive: its elasticity is of the order of its logarithm."""
+    reach = bound * (1 + abs(math.log(bound))) / scale
+    return Estimate(0.0, reach / 2, (-reach, reach), method)
+
+
+def seldom_seen(values: Mapping[str, Sample]) -> list[str]:
+    """The metrics that only a few replications moved at all."""
+    found = []
+    for metric, sample in values.items():
+        influence = sample.influence[:, 0]
+        if len(influence) >= _LEAST_UNITS and np.isfinite(influence).all() and not _still(sample):
+            # Those that saw nothing have about the same influence, but for their denominators.
+            usual = np.median(influence)
+            sightings = np.sum(np.abs(influence - usual) > 0.5 * abs(usual) + 1e-6 * np.abs(influence).max())
+            if sightings < min(_ENOUGH_SIGHTINGS, len(influence) / 4):
+                found.append(metric)
+    return found
+
+
+def skewness(sample: Sample) -> float:
+    """Of the estimate itself. With k sightings of equal size it is 1/√k."""
+    influence = sample.influence[:, 0]
+    if len(influence) < _LEAST_UNITS or not sample.stderr()[0] > 1e-7 * abs(sample.means[0]):
+        return 0.0
+    influence = influence / np.abs(influence).max()
+    return float(abs(np.sum(influence**3)) / np.sum(influence**2) ** 1.5)
+
+
+def unmoved(experiment: "Experiment", slopes: Mapping[tuple[str, str], Sample]) -> list[str]:
+    """In a user's model, the derivatives that were zero on every path although the step reads their parameter."""
+    model, supports = (
+        experiment.model,
+        dict(zip(experiment.point.names, experiment.point.supports, strict=True)),
+    )
+    if not experiment.random or not is_own(model):
+        return []
+    found = []
+    for (metric, name), slope in slopes.items():
+        if (
+            metric in experiment.ratios
+            and slope.means[0] == 0
+            and _still(slope)
+            and metric not in model.true_zeros()
+        ):
+            continuity, columns = continuity_of(model), _columns(model, metric)
+            if continuity.is_random(columns) and any(continuity.moves(columns, i) for i in supports[name]):
+                found.append(f"{metric} in {name}")
+    return found
+
+
+def warnings(
+    experiment: "Experiment", values: Mapping[str, Sample], slopes: Mapping[tuple[str, str], Sample]
+) -> list[Notice]:
+    found, never, seldom = [], list(unseen(experiment, values)), seldom_seen(values)
+    if never:
+        message = (
+            f"nothing in this run moved {some_of(never)}, so the interval is a bound that assumes a rare event "
+            "of ordinary size, and not a measurement; run longer, or use method exact where there is one"
+        )
+        found.append(Notice("rare_event", message))
+    if seldom:
+        message = f"only a few replications moved {some_of(seldom)}, so distrust the interval; run longer"
+        found.append(Notice("rare_event", message))
+    slopes = {pair: slope for pair, slope in slopes.items() if pair[0] not in never + seldom}
+    if still := unmoved(experiment, slopes):
+        message = (
+            f"the derivative of {some_of(still)} was zero on every path, although the step reads that parameter: "
+            "it acts only in an event that this run never saw, or not at all"
+        )
+        found.append(Notice("rare_event", message))
+    samples = {metric: sample for metric, sample in values.items() if metric not in seldom}
+    samples |= {f"the derivative of {metric} in {name}": slope for (metric, name), slope in slopes.items()}
+    if skewed := [label for label, sample in samples.items() if skewness(sample) > _SKEWED]:
+        message = (
+            f"a few replications give most of the variance of {some_of(skewed)}, so distrust it; run longer"
+        )
+        found.append(Notice("heavy_tail", message))
+    return found

@@ -1,0 +1,39 @@
+"""What a user's subclass has changed, and so which of the methods that it inherits may no longer hold."""
+
+import inspect
+from typing import Any
+
+# These describe a model or a distribution. Overriding them changes no path.
+_DESCRIPTIVE = {
+    "bias", "bounded", "cdf", "check", "congestion", "expectation", "has_score", "loads", "log_density", "metrics",
+    "partials", "perturb", "rare_chances", "smoothed", "structure_warnings", "tail_index", "tail_moments",
+    "true_zeros", "variance",
+}  # fmt: skip
+
+
+def built_in(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "jaxpa"
+
+
+def _changes_paths(kind: type) -> bool:
+    return not built_in(kind) and any(
+        (inspect.isroutine(member) or isinstance(member, property))
+        and not name.startswith("__")
+        and name not in _DESCRIPTIVE
+        for name, member in vars(kind).items()
+    )
+
+
+def own_paths(thing: Any) -> bool:
+    """Whether a user's code has a say in this model's step, or in this distribution's draws."""
+    return any(map(_changes_paths, type(thing).__mro__))
+
+
+def outdated(thing: Any, method: str) -> bool:
+    """Whether `method` comes from a class above one that has changed the paths."""
+    for kind in type(thing).__mro__:
+        if method in vars(kind):
+            return False
+        if _changes_paths(kind):
+            return True
+    return False

@@ -1,0 +1,141 @@
+"""A model that is built anew from the parameters that reach it through data or a closure.
+
+Such a parameter moves none of the model's inputs, so an estimator would find its derivative to be zero. Here it
+is one more input.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import jax
+
+from .. import tree
+from ..errors import Notice, traced
+from ..tracing import dependencies
+from ..tree import Real, Tree, data, static
+from .base import Draws, Model, Outputs, Perturbation, Ratio, Sources
+from .chain import JumpModel
+
+
+class Rebuilt(Model):
+    """`model` supplies the inputs and the data that stay put, and `build(hidden)` all the rest."""
+
+    model: Model
+    hidden: dict[str, Real]
+    build: Callable[[Mapping[str, Real]], Model] = static()
+    in_data: frozenset[str] = static()  # the hidden parameters that move data
+    # For each leaf that they move. Traced data skip the model's checks, which would have sorted them.
+    orders: dict[int, Real] = data()
+    _smooth: bool = static(default=False)
+    _horizon: tuple[Real, ...] = data(default=())
+
+    def _path(self, parent: str, field: str) -> str:
+        return parent if field == "model" else "(parameter)"
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "model" or name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self.model, name)
+
+    def built(self) -> Any:
+        theirs, structure = jax.tree.flatten(self.build(self.hidden))
+        leaves = jax.tree.leaves(self.model)
+        for i, order in self.orders.items():
+            leaves[i] = theirs[i][order.astype(int)] if traced(theirs[i]) else theirs[i]
+        model = structure.unflatten(leaves)
+        model = model.between(*self._horizon) if self._horizon else model
+        return model.smoothed() if self._smooth else model
+
+    def check(self) -> None:
+        if not traced(self.model, self.hidden):
+            tree.validate(self.built())
+
+    def _parameter(self, path: str) -> str | None:
+        return path.removeprefix("(parameter).") if path.startswith("(parameter).") else None
+
+    def bias(self, method: str, metric: str, path: str) -> str | None:
+        if (name := self._parameter(path)) in self.in_data:
+            return "it moves observed data, which only differences follow"
+        if name is not None and method == "ipa":
+            return "it enters through a closure, of which a hand-written rule knows nothing"
+        return self.model.bias(method, metric, path)
+
+    def smoothed(self) -> Self | None:
+        return None if self.model.smoothed() is None else self._with(_smooth=True)
+
+    def between(self, start: float, stop: float) -> Self:
+        return self._with(_horizon=(start, stop))
+
+    def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
+        return self.built().perturb(state, draws, outputs, d._replace(model=d.model.model))
+
+    # The rest of the protocol is only handed on.
+    unit = property(lambda self: self.model.unit)  # type: ignore[assignment]
+    carried_over = property(lambda self: self.model.carried_over)  # type: ignore[assignment]
+    quantiles = property(lambda self: self.model.quantiles)  # type: ignore[assignment]
+
+    def init(self) -> Tree:
+        return self.built().init()
+
+    def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        return self.built().step(state, draws)
+
+    def sources(self) -> Sources:
+        return self.built().sources()
+
+    def loads(self) -> dict[str, Real]:
+        return self.built().loads()
+
+    def congestion(self, state: Tree) -> Real:
+        return self.built().congestion(state)
+
+    def step_duration(self) -> Real:
+        return self.built().step_duration()
+
+    def finished(self, state: Tree) -> Real:
+        return self.built().finished(state)
+
+    def metrics(self) -> dict[str, Ratio] | None:
+        return self.model.metrics()
+
+    def bounded(self) -> bool:
+        return self.model.bounded()
+
+    def fixed_length(self) -> int | None:
+        return self.model.fixed_length()
+
+    def rare_chances(self) -> dict[str, float]:
+        return self.model.rare_chances()
+
+    def true_zeros(self) -> set[str]:
+        return self.model.true_zeros()
+
+    def structure_warnings(self) -> list[Notice]:
+        return self.model.structure_warnings()
+
+
+class RebuiltChain(Rebuilt, JumpModel):
+    def bias(self, method: str, metric: str, path: str) -> str | None:
+        if method == "likelihood_ratio" and (name := self._parameter(path)) is not None:
+
+            def moves(value: Real) -> Tree:
+                chain = self._with(hidden=self.hidden | {name: value}).built()
+                return chain.step(chain.init(), {"event": 0.5, "index": 0})[0]
+
+            if any(dependencies(moves, 1.0)):
+                return "it changes when an event may fire, or what it does, and the scores cover only rates"
+        return super().bias(method, metric, path)
+
+    def rates(self) -> Sequence[Real]:
+        return self.built().rates()
+
+    def scores(self, state: Tree, fired: Sequence[Real]) -> list[Real]:
+        return self.built().scores(state, fired)
+
+    def log_likelihood(self, state: Tree, draws: Draws) -> Real:
+        return self.built().log_likelihood(state, draws)
+
+
+def plain(model: Model) -> Model:
+    """The model as its author made it."""
+    return model.model if isinstance(model, Rebuilt) else model
