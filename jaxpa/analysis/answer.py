@@ -56,7 +56,7 @@ class Answer:
     def _differences_of_means(self, each: Pass, factor: float) -> dict[Pair, Difference]:
         job = self.experiment.job(dataclasses.replace(each, factor=factor))
         assert job.steps is not None
-        central = dict(zip(each.point.names, job.steps.all(axis=0), strict=True))
+        central = dict(zip(each.point.names, job.steps.min(axis=0) > 0, strict=True))
         return {
             pair: Difference(slope, central[pair[1]], self._natural(*pair))
             for pair, slope in self._slopes_in(each, self.runner.run(job)).items()

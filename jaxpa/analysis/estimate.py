@@ -120,7 +120,7 @@ def estimate(
     facts = experiment.facts(runner) | {
         "method": method,
         "seconds": sum(table.seconds for table in found.tables),
-        "compile_seconds": sum(table.compile_seconds for table in found.tables),
+        "compile_seconds": runner.compile_seconds,
     }
     if settings.precision:
         facts |= {"target_precision": settings.precision, "precision_met": not shortfall}

@@ -9,6 +9,7 @@ import numpy as np
 from .. import limits
 from ..errors import InputError
 from ..estimators import Plan
+from ..estimators.likelihood import Restarts
 from ..models.base import Model, flat_sources
 from ..streams import Streams
 from .fingerprints import fingerprint
@@ -37,7 +38,7 @@ class Job:
     replications: int
     seed: int
     steps: np.ndarray | None = None  # see `Inputs`
-    window: int = -1
+    window: int | Restarts = -1
     backward: bool = False
     sampling: str = "independent"
     keep: bool = False  # never pool replications into one unit

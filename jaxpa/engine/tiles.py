@@ -40,7 +40,7 @@ class Tiles:
             (width + width % 2 * job.paired()) * devices, devices * (1 + job.paired())
         )
         self.cost = kernels.step_cost(job.model, job.plan, job.backward)
-        inputs = kernels.inputs_for(job.model, job.tangents)._replace(window=np.int64(job.window))
+        inputs = kernels.inputs_for(job.model, job.tangents)._replace(window=np.array(job.window))
         self.inputs = place.put(inputs if job.steps is None else inputs._replace(steps=job.steps))
         self.points = job.sobol_points() if job.sampling == "sobol" else None
         held = kernels.step_cost(job.model, job.plan, job.backward, rings=True)

@@ -24,7 +24,9 @@ class Layout:
         first = model.init()
         self.dtype, self.structure = dtype, tree.structure(first)
         leaves = jax.tree.leaves(first)
-        self.kinds = [bool if isinstance(leaf, bool) else getattr(leaf, "dtype", dtype) for leaf in leaves]
+        self.kinds: list[Any] = [
+            bool if isinstance(leaf, bool) else getattr(leaf, "dtype", dtype) for leaf in leaves
+        ]
         # A leaf that starts as a whole number stays one only if the step keeps it so.
         while not all(map(_is_float, self.kinds)):
             wider = list(map(jnp.promote_types, self.kinds, self._kinds_after(model, first, draws)))

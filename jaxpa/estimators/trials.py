@@ -167,7 +167,7 @@ def watch(setup: Setup, values: Real, noise: Noise, decisions: Real) -> Watched:
             terms = Watched(outputs, jnp.abs(outputs), choice, result, jnp.abs(result))
             return results[: len(state)], jax.tree.map(lambda term: (2 + jnp.sin(t)) * term, terms)
 
-        terms = lax.scan(
+        terms: Watched = lax.scan(
             advance, [jnp.zeros(leaf.shape) for leaf in step.first], (jnp.arange(STEPS), noise.uniforms)
         )[1]
         return jax.tree.map(lambda term: term.sum(axis=0), terms)

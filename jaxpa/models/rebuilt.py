@@ -38,11 +38,11 @@ class Rebuilt(Model):
         return getattr(self.model, name)
 
     def built(self) -> Any:
-        theirs, structure = jax.tree.flatten(self.build(self.hidden))
-        leaves = jax.tree.leaves(self.model)
+        rebuilt = self.build(self.hidden)
+        theirs, leaves = jax.tree.leaves(rebuilt), jax.tree.leaves(self.model)
         for i, order in self.orders.items():
             leaves[i] = theirs[i][order.astype(int)] if traced(theirs[i]) else theirs[i]
-        model = structure.unflatten(leaves)
+        model = tree.structure(rebuilt).unflatten(leaves)
         model = model.between(*self._horizon) if self._horizon else model
         return model.smoothed() if self._smooth else model
 
