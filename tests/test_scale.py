@@ -1,5 +1,8 @@
 """One seed gives one answer, on any threads, devices and processes, and across a crash."""
 
+import contextlib
+import errno
+import itertools
 import json
 import os
 import signal
@@ -14,7 +17,7 @@ import pytest
 from helpers import ROOT, exp, hedging, line, mmm
 
 import jaxpa as pa
-from jaxpa.engine import checkpoint, histograms, runner, tiles, waves
+from jaxpa.engine import checkpoint, cluster, histograms, runner, tiles, waves
 
 RUN = ["run", "mm5", "--metric", "sojourn_time", "--replications", "700", "--length", "3000", "--json"]
 WITH_QUANTILE = [*RUN, "--metric", "sojourn_time.p90"]
@@ -82,15 +85,16 @@ def test_four_devices(command, here):
     same(numbers(pa.read_json(output)), expected)
 
 
-@pytest.mark.parametrize(
-    ("command", "here"),
-    [(WITH_QUANTILE, with_quantile_here), pytest.param(SEARCH, search_here, marks=pytest.mark.slow)],
-    ids=["run", "optimize"],
-)
-def test_two_processes(command, here):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+@contextlib.contextmanager
+def two_processes(first, second, **environment):
+    """The second finds its place from Slurm, and has its own `environment`."""
+    address = free_address()
     slurm = {
         "SLURM_JOB_ID": "1",
         "SLURM_STEP_NODELIST": "127.0.0.1",
@@ -100,15 +104,78 @@ def test_two_processes(command, here):
     }
     direct = {"no_proxy": "127.0.0.1", "no_grpc_proxy": "127.0.0.1"}
     processes = [
-        launch(*command, "--coordinator", address, "--processes", 2, "--process-index", 0, **direct),
-        launch(*command, "--coordinator", address, "--slurm", **slurm, **direct),
+        launch(*first, "--coordinator", address, "--processes", 2, "--process-index", 0, **direct),
+        launch(*second, "--coordinator", address, "--slurm", **slurm, **direct, **environment),
     ]
     try:
-        for process in processes:
-            same(numbers(process), here())
+        yield processes
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.parametrize(
+    ("command", "here"),
+    [(WITH_QUANTILE, with_quantile_here), pytest.param(SEARCH, search_here, marks=pytest.mark.slow)],
+    ids=["run", "optimize"],
+)
+def test_two_unequal_processes(command, here):
+    with two_processes(command, [*command, "--threads", 3], JAX_NUM_CPU_DEVICES="3") as processes:
+        expected = here()
+        for process in processes:
+            same(numbers(process), expected)
+
+
+@pytest.mark.slow
+def test_processes_with_their_own_tiles_and_one_report(tmp_path):
+    command = [*RUN, "--sampling", "antithetic", "--method", "none", "--report", tmp_path / "r.html"]
+    with two_processes([*command, "--tile", 21], command) as processes:
+        expected = run_here(sampling="antithetic", method="none")
+        for process in processes:
+            same(numbers(process), expected)
+    assert "data:image/svg" in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        ({"seed": 1}, r"seed \(0 and 1\)"),
+        ({"precision": 0.1}, r"precision \(the default and 0.1\)"),
+        ({"length": 2999}, r"length \(3000 and 2999\)"),
+        ({"parameters": {"theta": 126}}, "model"),
+        ({"metrics": ["waiting_time"]}, "metrics"),
+    ],
+)
+def test_a_difference_between_processes_is_named(slip, message, monkeypatch):
+    """The other process is played first, as far as the meeting before its first job."""
+    theirs = []
+
+    def overhear(array):
+        theirs.append(array)
+        if len(theirs) == 2:
+            raise Crash
+        return [array, array]
+
+    monkeypatch.setattr(cluster, "position", lambda: (0, 2))
+    monkeypatch.setattr(cluster, "gather", overhear)
+    with pytest.raises(Crash):
+        run_here(**slip)
+    monkeypatch.setattr(cluster, "gather", lambda array: [array, theirs.pop(0)])
+    with pytest.raises(pa.InputError, match=f"processes 0 and 1 differ in their {message}"):
+        run_here()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [(["--seed", 1], "differ in their seed"), (["--set", "theta=-1"], "process 1 ended before")],
+    ids=["another seed", "bad input"],
+)
+def test_processes_that_were_given_different_work_stop(slip, message):
+    with two_processes(RUN, [*RUN, *slip]) as processes:
+        outputs, errors = zip(*(process.communicate(timeout=200) for process in processes), strict=True)
+    assert [process.returncode for process in processes] == [2, 2] and outputs == ("", "")
+    assert message in errors[0] and all(each.count("jaxpa: error") == 1 for each in errors)
 
 
 def interrupt_when_saved(process, folder, how):
@@ -239,6 +306,28 @@ def test_seconds_count_the_work_that_is_reused(tmp_path, monkeypatch):
         for replications in (256, 256, 640)
     ]
     assert seconds == [4, 4, 10]
+
+
+def test_compile_seconds_add_up_over_pilots_and_quantiles(monkeypatch):
+    for module in (tiles, histograms):  # a second for each thing compiled
+        monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
+    runners, run = [], runner.Runner.run
+    monkeypatch.setattr(runner.Runner, "run", lambda self, *rest: runners.append(self) or run(self, *rest))
+    with_quantile_here(replications=64, length=100, method="none")
+    assert len(runners) > 2 and runners[0].compile_seconds == len(runners) + 1
+
+
+@pytest.mark.parametrize("failing", ["fsync", "replace"])
+def test_a_full_disk_keeps_the_earlier_save(failing, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    run_here(warmup=50, replications=300, checkpoint=tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    monkeypatch.setattr(os, failing, full)
+    with pytest.raises(pa.InputError, match=r"cannot save the checkpoint in .*No space left"):
+        run_here(warmup=50, checkpoint=tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_a_foreign_or_damaged_checkpoint_is_refused_and_left_alone(tmp_path):

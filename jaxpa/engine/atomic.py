@@ -33,6 +33,6 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[Path]:
 
 def abandon() -> None:
     """For a process that is about to end at once: remove the unfinished files, and let no other begin."""
-    _lock.acquire(timeout=5)
+    _lock.acquire(timeout=1)
     for partial in list(_partials):
         _remove(partial)

@@ -56,6 +56,7 @@ def _leave() -> None:
     if count > 1:
         with contextlib.suppress(RuntimeError):
             _state().client.key_value_set(f"jaxpa/{next(_meetings)}/{index}/parts", _GONE)
+            jax.local_devices()  # JAX's own first meeting, for which the others wait too
 
 
 def _state() -> Any:
