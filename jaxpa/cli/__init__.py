@@ -1,16 +1,21 @@
 """The `jaxpa` command: a thin layer over the library."""
 
-import os
 import sys
 from collections.abc import Sequence
 
 from .arguments import parser
+from .interrupt import STATUS, exit_on_interrupt
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exits with 0 on success, 2 on bad input and 130 on Ctrl-C."""
+    """Exits with 0 on success, 2 on bad input or a failed write, and 130 on Ctrl-C."""
+    is_the_program = arguments is None  # else the process is the caller's, and not ours to end
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     options = parser().parse_args(arguments)
+    resumes = "; the same command resumes it" if getattr(options, "checkpoint", None) else ""
+    interrupted = f"jaxpa: interrupted{resumes}"
+    if is_the_program:
+        exit_on_interrupt(interrupted)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # an old console may lack ± or a user's letters
@@ -19,9 +24,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         return execute(options, arguments)
     except KeyboardInterrupt:
-        resumes = "; the same command resumes it" if getattr(options, "checkpoint", None) else ""
-        print(f"jaxpa: interrupted{resumes}", file=sys.stderr)
-        return 130
-    except BrokenPipeError:  # as with `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+        print(interrupted, file=sys.stderr)
+        return STATUS

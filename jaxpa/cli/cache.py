@@ -1,9 +1,38 @@
 """The command's cache of compiled programs."""
 
+import contextlib
+import functools
 import os
+import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
+
+
+def _healing(read: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX never overwrites an entry, so one that a crash or a full disk cut short must be removed."""
+
+    @functools.wraps(read)
+    def read_or_remove(key: str, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return read(key, *arguments, **keywords)
+        except Exception:  # each layer of unpacking has errors of its own
+            with contextlib.suppress(OSError):
+                Path(jax.config.values["jax_compilation_cache_dir"], f"{key}-cache").unlink()
+            return None, None
+
+    return read_or_remove
+
+
+def _heal_on_reading() -> None:
+    """JAX has no public hook for this. If its reader has moved, a damaged entry only costs a warning."""
+    with contextlib.suppress(ImportError, AttributeError):
+        from jax._src import compilation_cache
+
+        read = compilation_cache.get_executable_and_time
+        compilation_cache.get_executable_and_time = _healing(getattr(read, "__wrapped__", read))
 
 
 def use_cache() -> None:
@@ -21,3 +50,5 @@ def use_cache() -> None:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    _heal_on_reading()
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")  # the run loses nothing

@@ -1,5 +1,6 @@
 """What each command calls, and how its result is printed."""
 
+import contextlib
 import dataclasses
 import os
 import shlex
@@ -22,6 +23,7 @@ from ..report.sections import as_text, plain, table_text
 from ..results import Outcome
 from ..study import Study
 from .cache import use_cache
+from .output import save_report, show
 
 _SEARCH = ("iterations", "runs", "batch", "single_run", "update_every", "gain")
 _LOG = ("start", "timestamps", "unit", "sheet", "encoding", "decimal", "date_order", "clock", "serial_dates")
@@ -115,33 +117,32 @@ def _check_report(report: str, subject: str) -> None:
 
 def _execute(options: Namespace, arguments: list[str]) -> None:
     if options.command == "examples":
-        print(_examples(options.name))
+        show(_examples(options.name), sys.stdout)
         return
     subject = options.file if options.command == "fit" else options.model
     if options.report:
         _check_report(options.report, subject)
     result, study = (_fit(options), None) if options.command == "fit" else _simulate(options)
-    for warning in result.warnings:
-        print(plain(f"warning ({warning.code}): {warning.message}"), file=sys.stderr)
-    print(
-        result.to_json()
-        if options.json
-        else result.to_csv().rstrip("\n")
-        if options.csv
-        else as_text(result),
-        flush=True,
+    text = (
+        result.to_json() if options.json else result.to_csv().rstrip("\n") if options.csv else as_text(result)
     )
-    if options.report and cluster.position()[0] == 0:
-        source = None if study is None else model_file.read_text(model_file.locate(subject))
-        jaxpa.write_report(
-            result, options.report, study, command=shlex.join(["jaxpa", *arguments]), source=source
-        )
+    try:
+        for warning in result.warnings:
+            show(plain(f"warning ({warning.code}): {warning.message}"), sys.stderr)
+        show(text, sys.stdout)
+    finally:  # the report may be all that is left of a long run
+        if options.report and cluster.position()[0] == 0:
+            source = None if study is None else model_file.read_text(model_file.locate(subject))
+            facts = {"command": shlex.join(["jaxpa", *arguments]), "source": source}
+            with cluster.alone():  # its figures simulate a little more
+                save_report(options.report, lambda path: jaxpa.write_report(result, path, study, **facts))
 
 
 def execute(options: Namespace, arguments: list[str]) -> int:
     try:
         _execute(options, arguments)
     except InputError as error:
-        print(plain(f"jaxpa: error: {error}"), file=sys.stderr)
+        with contextlib.suppress(InputError):  # if this fails too, the status must say it
+            show(plain(f"jaxpa: error: {error}"), sys.stderr)
         return 2
     return 0
