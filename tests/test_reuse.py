@@ -122,6 +122,14 @@ class Started(Inventory):
         return FEE
 
 
+class Whole(Inventory):
+    def init(self):
+        return jnp.array(0)
+
+    def step(self, shortfall, draws):
+        return super().step(shortfall + jnp.asarray(FEE / 4, shortfall.dtype), draws)
+
+
 class Ruled(InventoryWithRule):
     def perturb(self, shortfall, draws, outputs, d):
         return super().perturb(shortfall, draws, outputs, d._replace(state=FEE * d.state))
@@ -165,6 +173,10 @@ def mean_in_room(places, load=0.9):
     return np.average(np.arange(places + 1), weights=load ** np.arange(places + 1))
 
 
+def rebuilt(build):
+    return pa.Study(build, {"k": pa.Parameter(1.0)}).at({})
+
+
 MODELS = {
     "inherited step": lambda: Heir(time=exp(1.0)),
     "init": lambda: inventory(Started),
@@ -174,6 +186,11 @@ MODELS = {
     "quantile": lambda: pa.Queue(arrivals=exp(1.0), service=Scaled(mean=0.2)),
     "density": lambda: pa.Queue(arrivals=exp(1.0), service=Scored(mean=0.2)),
     "chain": room,
+    "state that starts whole": lambda: inventory(Whole),
+    "parameter in a closure": lambda: rebuilt(lambda v: room(lambda s: (s["n"] < 2) * v["k"])),
+    "parameter in data": lambda: rebuilt(
+        lambda v: pa.Queue(arrivals=exp(9.0), service=v["k"] ** FEE * np.array([0.2, 0.5]))
+    ),
 }
 
 

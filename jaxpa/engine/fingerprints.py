@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..inheritance import built_in
 from ..models.base import Model
 from .identity import has_own_code, model_identity, visible_code
 
@@ -53,7 +54,7 @@ class _Describer(NamedTuple):
 
         A user's own defaults may change, so they stay.
         """
-        users = self.own and not type(thing).__module__.startswith("jaxpa.")
+        users = self.own and not built_in(type(thing))
         pairs = [(field, getattr(thing, field.name)) for field in dataclasses.fields(thing)]
         return {field.name: value for field, value in pairs if users or value is not field.default}
 

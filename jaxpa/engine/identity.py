@@ -21,6 +21,8 @@ import numpy as np
 from .. import tree
 from ..distributions import Distribution, Trace
 from ..estimators.sampler import Sampler
+from ..estimators.states import Layout
+from ..inheritance import built_in
 from ..models.base import Model, Perturbation, flat_sources
 from ..models.chain import JumpModel
 from ..tree import Node, Tree
@@ -45,7 +47,7 @@ def _structure_of(node: Node) -> list[Any]:
 
 
 def _is_built_in(node: Node) -> bool:
-    return type(node).__module__.startswith("jaxpa.") and _is_plain(_structure_of(node))
+    return built_in(type(node)) and _is_plain(_structure_of(node))
 
 
 def has_own_code(thing: Tree) -> bool:
@@ -127,8 +129,9 @@ def _read_sources(model: Model) -> list[Digest]:
 
 def _read_steps(model: Model) -> list[Digest]:
     def first(model: Model) -> Tree:
-        state = jax.tree.map(lambda x: x if hasattr(x, "dtype") else float(x), model.init())
-        return state, Sampler(model, jnp.result_type(float)).example()
+        draws = Sampler(model, jnp.result_type(float)).example()
+        layout = Layout(model, draws, jnp.result_type(float))
+        return layout.unpack(layout.pack(model.init())), draws
 
     def rule(model: Model, state: Tree, draws: Tree, d: Perturbation) -> Tree:
         return model.perturb(state, draws, model.step(state, draws)[1], d)
