@@ -21,6 +21,7 @@ _ENOUGH_DRAWS = 100
 _ENOUGH_SIGHTINGS = 30
 _SKEWED = 0.6
 _LEAST_UNITS = 32
+_NEGLIGIBLE = 1e-3  # an elasticity, such as that of an activity which is hardly ever critical
 
 
 def rarest(model: Model) -> tuple[str, float]:
@@ -156,7 +157,11 @@ def warnings(
         )
         found.append(Notice("rare_event", message))
     samples = {metric: sample for metric, sample in values.items() if metric not in seldom}
-    samples |= {f"the derivative of {metric} in {name}": slope for (metric, name), slope in slopes.items()}
+    scales = dict(zip(experiment.point.names, experiment.point.scales(), strict=True))
+    for (metric, name), slope in slopes.items():
+        reach = abs(slope.means[0]) + 4 * slope.stderr()[0]
+        if reach * scales[name] > _NEGLIGIBLE * abs(values[metric].means[0]):
+            samples[f"the derivative of {metric} in {name}"] = slope
     if skewed := [label for label, sample in samples.items() if skewness(sample) > _SKEWED]:
         message = (
             f"a few replications give most of the variance of {some_of(skewed)}, so distrust it; run longer"
