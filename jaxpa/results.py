@@ -42,8 +42,11 @@ class Estimate:
             return "undefined"
         if self.half_width <= 1e-9 * abs(self.mean):
             return f"{self.mean + 0.0:.8g}"  # the sum has no sign if it is zero
-        if self.mean in self.ci:  # a bound, for an event that was never seen
-            return f"below {self.ci[1]:.2g}" if self.mean == 0 else f"above 1 - {1 - self.ci[0]:.2g}"
+        # An event that was hardly seen, or never, has only a bound.
+        if self.ci[0] == 0 and self.mean < 0.9 * self.half_width:
+            return f"below {self.ci[1]:.2g}"
+        if self.ci[1] == self.mean == 1:
+            return f"above 1 - {1 - self.ci[0]:.2g}"
         digits = max(1 - math.floor(math.log10(self.half_width)), 0)
         power = math.floor(math.log10(max(abs(self.mean), self.half_width)))
         if power < -4:

@@ -98,3 +98,54 @@ def test_bad_input_is_named_before_anything_compiles(load, compilations, text, m
     with pytest.raises(pa.InputError, match=message):
         load(text)
     assert compilations() == before
+
+
+def warnings_of(tmp_path, text, **options):
+    (path := tmp_path / "model.toml").write_text(text)
+    return pa.estimate(pa.load(path), **options).warnings
+
+
+DESK = 'model = "queue"\narrivals = { dist = "exponential", mean = 2 }\nservice = "t"\n'
+
+
+@pytest.mark.parametrize(
+    ("more", "named"),
+    [
+        ("capacity = 9", "move it above [parameters]"),
+        ("spare = 1", "'spare'"),
+        ('servers = 3\n[objective]\nminimize = "sojourn_time + servers"', "'servers'"),
+        ('price = 3\n[objective]\nminimize = "sojourn_time + price / t"', None),
+    ],
+)
+def test_a_parameter_that_the_model_does_not_use(tmp_path, more, named):
+    found = warnings_of(tmp_path, f"{DESK}[parameters]\nt = 1\n{more}", method="exact", parameters=["t"])
+    assert [(w.code, named in w.message) for w in found] == [("unused_parameter", True)] * (named is not None)
+
+
+@pytest.mark.parametrize(
+    ("arcs", "named"),
+    [
+        ("begin>walls wals>end", "'walls'"),
+        ("begin>walls begin>roof roof>end Walls>end", "'walls'"),
+        ("begin>walls walls>end begin>roof roof>end roof>wlals", "'wlals'"),
+        ("begin>walls roof>end", "2 parts"),
+        ("begin>cut1 begin>cut2 cut1>end", None),
+        ("begin>lineA begin>lineB lineA>end", None),
+        ("north>join forth>join join>end", None),
+    ],
+)
+def test_a_mistyped_node(arcs, named):
+    ends = [arc.split(">") for arc in arcs.split()]
+    graph = pa.EventGraph(arcs=[pa.Arc(source=source, target=target, time=1.0) for source, target in ends])
+    found = graph.structure_warnings()
+    assert [(w.code, named in w.message) for w in found] == [("disconnected", True)] * (named is not None)
+
+
+def test_a_mistyped_name_reaches_the_result(tmp_path):
+    graph = 'model = "event_graph"\narcs = [{from="a", to="built", time=3}, {from="biult", to="z", time=5}]'
+    assert [w.code for w in warnings_of(tmp_path, graph, method="none")] == ["disconnected"]
+    times = {"service": pa.Exponential(mean=0.2), "arrivals": pa.Exponential(mean=1)}
+    classes = [
+        pa.JobClass(name=name, station=station, **times) for name, station in (("a", "oven"), ("b", "Oven"))
+    ]
+    assert "two stations" in pa.Network(classes=classes).structure_warnings()[0].message

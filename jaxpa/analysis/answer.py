@@ -39,7 +39,9 @@ class Answer:
             self._add_quantiles(metric)
         for (metric, name), difference in self._differences.items():
             self.slopes.setdefault(metric, {})[name] = difference.slope, "finite_difference"
-        self.unseen = rarity.unseen(experiment, self.values)
+        self._unseen = rarity.unseen(experiment, self.values)
+        rare = [*self._unseen, *rarity.seldom_seen(self.values)]
+        self._bounds = {metric: rarity.bound(experiment, metric) for metric in rare}
 
     def _slopes_in(self, each: Pass, table: Table) -> dict[Pair, Sample]:
         return {
@@ -107,15 +109,13 @@ class Answer:
     def metrics(self) -> dict[str, Estimate]:
         found = {metric: self.values[metric].estimates()[0] for metric in self._order()}
         return found | {
-            metric: rarity.bounded(found[metric].mean, bound) for metric, bound in self.unseen.items()
+            metric: rarity.widened(found[metric], bound) for metric, bound in self._bounds.items()
         }
 
     def _gradient(self, metric: str, name: str, scale: float) -> Estimate:
         slope, method = self.slopes[metric][name]
         found = without_rounding(slope.estimates(method)[0], self._natural(metric, name))
-        if metric in self.unseen and found.mean == found.stderr == 0:
-            return rarity.bounded_slope(self.unseen[metric], scale, method)
-        return found
+        return rarity.widened_slope(found, self._bounds[metric], scale) if metric in self._bounds else found
 
     def gradients(self) -> Gradients:
         point = self.experiment.point
@@ -194,21 +194,20 @@ class Answer:
         Zero can be met to no relative precision. So an interval that covers zero is held to the metric
         over the parameter (an elasticity), or for a metric to the spread of one replication.
         """
-        metrics, rare = self.metrics(), rarity.seldom_seen(self.values)
-        spread = math.sqrt(self.experiment.replications)
-        wanted = [
-            (metric, value, value.stderr * spread * (metric not in rare)) for metric, value in metrics.items()
-        ]
-        for metric, slopes in self.gradients().items():
-            for name, slope in slopes.items() if metric not in self.unseen else ():
+        spread, gradients, wanted = math.sqrt(self.experiment.replications), self.gradients(), []
+        for metric, value in self.metrics().items():
+            if metric in self._bounds and self.experiment.is_detail(metric):
+                continue
+            wanted.append((metric, value, 0 if metric in self._bounds else value.stderr * spread))
+            for name, slope in gradients.get(metric, {}).items() if metric not in self._unseen else ():
                 wanted.append((f"the derivative of {metric} in {name}", slope, self._natural(metric, name)))
         excess = {}
         for label, found, scale in wanted:
             near_zero = abs(found.mean) <= max(
-                2 * found.half_width, precision * scale * (label not in metrics)
+                2 * found.half_width, precision * scale * (label not in self.values)
             )
             if found.half_width > 0:
                 excess[label] = found.half_width / (
                     precision * max(abs(found.mean), scale * near_zero, 1e-300)
                 )
-        return excess | dict.fromkeys(self.unseen, math.inf)
+        return excess | {metric: math.inf for metric in self._unseen if metric in excess}

@@ -25,7 +25,9 @@ def second_thoughts(found: Answer) -> Choice | None:
     undefined = [pair for pair in found.undefined_slopes() if choice.methods.get(pair) in PATHWISE]
     if undefined and choice.automatic:
         return choose(experiment.point, experiment.ratios, "auto", experiment.settings, undefined)
-    return choice if experiment.surprised(found.values, choice.passes[0], found.tables[0]) else None
+    return (
+        choice if experiment.surprised(found.values, choice.passes, found.tables[0], found.runner) else None
+    )
 
 
 def answer(experiment: Experiment, choice: Choice, runner: Runner) -> tuple[Answer, list[Notice]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import limits
 from ..engine import kernels
+from ..engine.identity import has_own_code
 from ..engine.jobs import SCRAMBLES, Job, Table
 from ..engine.runner import Runner
 from ..errors import InputError, Notice, check_whole, unknown
@@ -129,20 +130,27 @@ class Experiment:
         else:
             self.choose_window(passes, runner)
 
-    def surprised(self, values: Mapping[str, Sample], first: Pass, table: Table) -> bool:
-        """Whether the run met what its pilots never did. If so, the next search starts where they will have."""
+    def surprised(
+        self, values: Mapping[str, Sample], passes: Sequence[Pass], table: Table, runner: Runner
+    ) -> bool:
+        """Whether the run met something lasting that its pilots never did. The next search then starts later."""
         level = warmup.level_that_sees(self.steps, self.replications)
         if not self._foreseen or not self.random or self._least_level or self.skipped > level:
             return False
         errors = {metric: values[metric].stderr()[0] for metric in self.ratios}
-        noisier = any(errors[metric] > 3 * error for metric, error in self._foreseen.items())
         trending = not self.settings.control_variates and any(
             diagnostics.trending(table, ratio, max(errors[metric], self._foreseen[metric]))
-            for metric, ratio in first.ratios.items()
+            for metric, ratio in passes[0].ratios.items()
         )
-        if noisier or trending:
+        # A built-in model has declared its rare chances, but a user's code may hide one.
+        noisier = has_own_code(self.model) and any(
+            errors[m] > 3 * error for m, error in self._foreseen.items()
+        )
+        if trending or (
+            noisier and not warmup.holds(passes, runner, self.skipped, self.steps, self.replications)
+        ):
             self._least_level = level
-        return noisier or trending
+        return bool(self._least_level)
 
     def choose_window(self, passes: Sequence[Pass], runner: Runner) -> None:
         """For a likelihood ratio whose warm-up is given, or is that of other estimators."""
@@ -174,6 +182,10 @@ class Experiment:
     def adopt(self, found: warmup.Warmup) -> None:
         self.window, self.settling, self._foreseen = found.window, found.warnings, found.foreseen
         self.share_warmup(found.steps)
+
+    def is_detail(self, metric: str) -> bool:
+        """One station's or one class's, which comes with the rest and was not asked for."""
+        return "." in metric and not self.named
 
     def score_memory(self) -> str:
         if isinstance(self.window, Restarts) or self.window == 0:

@@ -50,13 +50,9 @@ def _columns(model: Model, metric: str) -> list[str]:
     return [column for side in metrics_of(model)[metric].sides() for column in side]
 
 
-def unseen(experiment: "Experiment", values: Mapping[str, Sample]) -> dict[str, float]:
-    """The metrics that chance could have moved and never did, each with a bound on how far off it is.
-
-    No sighting in n trials bounds a chance by 3/n. Sightings come in clusters, for whose size the square root of
-    the system's memory is a generous guess.
-    """
-    model, found = experiment.model, {}
+def unseen(experiment: "Experiment", values: Mapping[str, Sample]) -> list[str]:
+    """The metrics that chance could have moved and never did."""
+    model, found = experiment.model, []
     for metric in experiment.ratios if experiment.random else ():
         if not _still(values[metric]) or metric in model.true_zeros():
             continue
@@ -67,10 +63,19 @@ def unseen(experiment: "Experiment", values: Mapping[str, Sample]) -> dict[str, 
                 metric.endswith("probability") and values[metric].means[0] == 1
             )
         if possible:
-            memory = experiment.skipped if experiment.steady else experiment.steps
-            chance = 3 * math.sqrt(max(memory, 1)) / (experiment.replications * experiment.steps)
-            found[metric] = min(chance, 1) * _size(model, metric)
+            found.append(metric)
     return found
+
+
+def bound(experiment: "Experiment", metric: str) -> float:
+    """How much the events that a run happened to miss could add to a metric.
+
+    No sighting in n trials bounds a chance by 3/n. Sightings come in clusters, for whose size the square root of
+    the system's memory is a generous guess.
+    """
+    memory = experiment.skipped if experiment.steady else experiment.steps
+    chance = 3 * math.sqrt(max(memory, 1)) / (experiment.replications * experiment.steps)
+    return min(chance, 1) * _size(experiment.model, metric)
 
 
 def _size(model: Model, metric: str) -> float:
@@ -80,15 +85,22 @@ def _size(model: Model, metric: str) -> float:
     return max(math.sqrt(source.tail_moments()[0]) for _, source in flat_sources(model)) or 1.0
 
 
-def bounded(value: float, bound: float) -> Estimate:
-    """A zero is taken for the floor of its metric, and a one for the ceiling."""
-    return Estimate(value, bound / 2, (value - bound * (value != 0), value + bound * (value != 1)))
+def widened(found: Estimate, reach: float) -> Estimate:
+    """An interval that allows for missed events. A zero is taken for a metric's floor, and a one for its ceiling."""
+    low, high = found.ci[0] - reach, found.ci[1] + reach
+    if 0 <= found.mean <= reach:
+        low = 0.0
+    elif found.mean == 1:
+        high = 1.0
+    return Estimate(found.mean, found.stderr or reach / 2, (low, high))
 
 
-def bounded_slope(bound: float, scale: float, method: str | None) -> Estimate:
+def widened_slope(found: Estimate, reach: float, scale: float) -> Estimate:
     """A small chance is sensitive: its elasticity is of the order of its logarithm."""
-    reach = bound * (1 + abs(math.log(bound))) / scale
-    return Estimate(0.0, reach / 2, (-reach, reach), method)
+    reach *= (1 + abs(math.log(reach))) / scale
+    return Estimate(
+        found.mean, found.stderr or reach / 2, (found.ci[0] - reach, found.ci[1] + reach), found.method
+    )
 
 
 def seldom_seen(values: Mapping[str, Sample]) -> list[str]:
@@ -139,15 +151,15 @@ def unmoved(experiment: "Experiment", slopes: Mapping[tuple[str, str], Sample]) 
 def warnings(
     experiment: "Experiment", values: Mapping[str, Sample], slopes: Mapping[tuple[str, str], Sample]
 ) -> list[Notice]:
-    found, never, seldom = [], list(unseen(experiment, values)), seldom_seen(values)
+    found, never, seldom = [], unseen(experiment, values), seldom_seen(values)
     if never:
         message = (
             f"nothing in this run moved {some_of(never)}, so the interval is a bound that assumes a rare event "
             "of ordinary size, and not a measurement; run longer, or use method exact where there is one"
         )
         found.append(Notice("rare_event", message))
-    if seldom:
-        message = f"only a few replications moved {some_of(seldom)}, so distrust the interval; run longer"
+    if wanted := [metric for metric in seldom if not experiment.is_detail(metric)]:
+        message = f"only a few replications moved {some_of(wanted)}, so the estimate is rough; run longer"
         found.append(Notice("rare_event", message))
     slopes = {pair: slope for pair, slope in slopes.items() if pair[0] not in never + seldom}
     if still := unmoved(experiment, slopes):

@@ -51,6 +51,12 @@ class _Level(NamedTuple):
     foreseen: dict[str, float]
     names: list[str]
 
+    def small(self) -> np.ndarray:
+        return self.bias + self.error <= self.tolerance
+
+    def unseen(self) -> np.ndarray:
+        return self.bias <= ndtri(1 - 0.005 / len(self.bias)) * self.error
+
 
 def _measure(
     passes: Sequence[Pass], runner: Runner, level: int, length: int, pilots: int, replications: int
@@ -142,6 +148,14 @@ def level_that_sees(length: int, replications: int) -> int:
     return power_of_two(length * replications / (8 * _pilots(replications)), _FIRST, 2**62)
 
 
+def holds(passes: Sequence[Pass], runner: Runner, steps: int, length: int, replications: int) -> bool:
+    """Whether a warm-up of `steps` still does for so many pilots that they see what the run has seen."""
+    level = steps // 2
+    pilots = _pilots(replications) * max(level_that_sees(length, replications) // level, 1)
+    found = _measure(passes, runner, level, length, pilots, replications)
+    return bool((found.small() | (found.widespread & found.unseen())).all())
+
+
 def find(
     passes: Sequence[Pass], runner: Runner, length: int, replications: int, random: bool, least: int = _FIRST
 ) -> Warmup:
@@ -161,10 +175,9 @@ def find(
     while True:
         found = _measure(passes, runner, level, length, pilots, replications)
         history.append(found.values)
-        small = found.bias + found.error <= found.tolerance
+        small = found.small()
         # Paths that never merge show no bias above their noise; then two more doublings stand in for proof.
-        unseen = found.bias <= ndtri(1 - 0.005 / len(small)) * found.error
-        quiet = np.where(small | unseen, quiet + 1, 0)
+        quiet = np.where(small | found.unseen(), quiet + 1, 0)
         if (small | (found.widespread & (quiet >= _QUIET_LEVELS))).all():
             return with_window(passes, runner, 2 * level, pilots, warnings)._replace(foreseen=found.foreseen)
         if 3 * level >= _DRIFT_FROM and not model.bounded() and (metric := _growing(history)):

@@ -94,12 +94,12 @@ def _inspect(model: Model) -> _Step:
 
 @functools.lru_cache(maxsize=256)
 def _trace_step(structure: Any, shapes: tuple) -> _Step:
-    def first_step(leaves: list) -> tuple[Tree, Outputs]:
+    def first_step(leaves: list, index: Real) -> tuple[Tree, Outputs]:
         model = structure.unflatten(leaves)
         state, name = model.init(), type(model).__name__
         if "index" in model.sources():
             raise InputError(f"{name} has a source called 'index', which is the step's number; rename it")
-        result = model.step(state, Sampler(model, jnp.result_type(float)).example())
+        result = model.step(state, Sampler(model, jnp.result_type(float)).example() | {"index": index})
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
             raise InputError(f"{name}.step must return the next state and a dict of outputs")
         if tree.structure(result[0]) != tree.structure(state):
@@ -113,7 +113,7 @@ def _trace_step(structure: Any, shapes: tuple) -> _Step:
         return result
 
     leaves = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
-    trace, (state, outputs) = jax.make_jaxpr(first_step, return_shape=True)(leaves)
+    trace, (state, outputs) = jax.make_jaxpr(first_step, return_shape=True)(leaves, 0)
     size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
     return _Step(
         outputs, size, min(ring.numbers_in(trace.jaxpr), size), "while" not in primitives(trace.jaxpr)

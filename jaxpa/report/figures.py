@@ -14,6 +14,7 @@ from ..analysis.maxplus import longest_path
 from ..analysis.passes import Pass
 from ..analysis.settings import Settings
 from ..engine.paths import sample_paths
+from ..engine import cluster
 from ..engine.runner import Runner, host
 from ..estimators.base import metrics_of
 from ..models import EventGraph, Line
@@ -95,7 +96,8 @@ def _warmup(result: Result, point: Point) -> Figure:
     metric, duration = known[0], float(point.model.step_duration() or 1)
     each = Pass("none", point.only([]), {metric: ratios[metric]}, Settings(seed=run["seed"]))
     steps = int(1.5 * run["warmup"] / duration)
-    times, values = warmup.curve(each, Runner(), steps, int(np.clip(2**24 / steps, 64, 4096)))
+    with cluster.alone():  # the other processes may write no report
+        times, values = warmup.curve(each, Runner(), steps, int(np.clip(2**24 / steps, 64, 4096)))
     figure, (axes,) = _figure(3)
     axes.plot(times * duration, values[metric], color=BLUE, label="mean over replications")
     axes.axhline(result.metrics[metric].mean, color=GREEN, linestyle=":", label="reported")
