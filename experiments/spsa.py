@@ -35,6 +35,7 @@ def error(
         runs=runs,
         batch=1 if method == "spsa" else 4,
         replications=2,
+        check=False,
         seed=seed,
     )
     squares = [

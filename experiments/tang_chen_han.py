@@ -26,6 +26,7 @@ def main(quick: bool) -> None:
             iterations=customers // every,
             runs=runs,
             replications=64,
+            check=False,
         )
         seen = every * np.array(result.history["iterations"][1:])
         errors = ((np.array(list(result.history["parameters"].values()))[:, 1:] - BEST) ** 2).mean(

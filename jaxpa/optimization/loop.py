@@ -17,7 +17,7 @@ from ..estimators import Estimator, Inputs
 from ..models.base import Ratio
 from ..streams import Streams, uniforms
 from ..tree import Real, Tree
-from .problem import LOAD_LIMIT, Problem
+from .problem import LOAD_LIMIT, WIDE_STEP, Problem
 from .transforms import polyak_ruppert
 
 _FIRST_REPLICATION = 2**40  # the search draws from streams that no estimate uses
@@ -44,7 +44,7 @@ class Search:
     problem: Problem
     job: Job  # one iteration of one run
     ratios: list[Ratio]
-    optimizer: optax.GradientTransformation
+    optimizer: optax.GradientTransformationExtraArgs
     scale: np.ndarray
     tuning: scan.Tuning
     spsa: float | None = None  # the first perturbation's relative size
@@ -56,8 +56,7 @@ class Search:
         if self.spsa:
             tangents, steps = direction[None] @ tangents, jnp.full((2, 1), size)
         elif self.job.steps is not None:
-            # Differences keep their relative size as the parameters move, and stay within the bounds.
-            reach = self.job.steps.max(axis=0) * self._sizes(x) / self._sizes(self.problem.start / self.scale)
+            reach = self._difference_steps(self.job.steps, x)
             room = jnp.stack([self.problem.region.high - values, values - self.problem.region.low])
             steps = jnp.clip(room, 0, reach)
             steps = jnp.where(steps.sum(axis=0) > 0, steps, reach)
@@ -65,6 +64,16 @@ class Search:
             tree.skeleton(self.job.model), self.problem.inputs(values), tangents, steps, self.job.window
         )
         return estimators.build(self.job.plan, inputs)
+
+    def _difference_steps(self, first: np.ndarray, x: Real) -> Real:
+        """Differences keep their relative size as the parameters move."""
+        problem = self.problem
+        relative = first.max(axis=0) / np.where(problem.start == 0, 1, np.abs(problem.start))
+        if relative.max() <= WIDE_STEP:
+            return relative * self._sizes(x)
+        # Where the path jumps, a step that shrank with its parameter toward 0 would give only noise.
+        sizes = jnp.maximum(self._sizes(x), 0.1 * problem.scale)
+        return jnp.minimum(relative * sizes, problem.widest_steps(x * self.scale))
 
     def _sizes(self, x: Real) -> Real:
         return jnp.maximum(jnp.abs(x * self.scale), 0.01 * self.problem.scale)
@@ -112,8 +121,8 @@ class Search:
             unfinished, onward, (scan.start(estimator, width), table, 0, skipped or stop)
         )[1]
 
-    def _gradient(self, state: Run, seed: Real, run: Real, k: Real) -> tuple[Run, Real]:
-        """The objective's gradient in x. Its factors that are not linear in the totals come from the past."""
+    def _gradient(self, state: Run, seed: Real, run: Real, k: Real) -> tuple[Run, Real, Real]:
+        """The objective and its gradient in x. Factors that are not linear in the totals come from the past."""
         values, count = state.x * self.scale, len(state.x)
         signs = jnp.where(
             uniforms(seed, _FIRST_REPLICATION + run, _PERTURBATIONS, k * count + jnp.arange(count)) < 0.5,
@@ -131,7 +140,7 @@ class Search:
         totals = state.totals + weight * (now[..., 0] - state.totals)
         top, bottom = jnp.where(weight < 0.2, state.totals, totals).T
         slopes = (now[:, 0, 1:] - (top / bottom)[:, None] * now[:, 1, 1:]) / bottom[:, None]
-        by_metric, direct = jax.grad(self.problem.objective, (0, 1))(top / bottom, values)
+        value, (by_metric, direct) = jax.value_and_grad(self.problem.objective, (0, 1))(top / bottom, values)
         gradient = by_metric @ slopes + direct
         if self.spsa:  # the slope of the whole objective along the direction, which vanishes at the optimum
             gradient = (by_metric @ slopes + direct @ direction) / direction
@@ -140,17 +149,19 @@ class Search:
         state = state._replace(
             carry=carry, totals=jnp.where(sound, totals, state.totals), failed=state.failed + ~sound
         )
-        return state, jnp.where(sound, gradient, 0)
+        return state, self.problem.sign * value, jnp.where(sound, gradient, 0)
 
     def iterate(self, state: Run, seed: Real, run: Real, k: Real) -> Run:
-        state, gradient = self._gradient(state, seed, run, k)
+        state, value, gradient = self._gradient(state, seed, run, k)
         region, x = self.problem.scaled(self.scale), state.x
         # An optimizer that rescales each coordinate would stop at a wrong point of a constraint. So it sees,
         # and moves along, only the faces against which the recent gradients push.
         trend = state.trend + _recency(k) * (gradient - state.trend)
         push = trend / jnp.maximum(jnp.linalg.norm(trend), 1e-300)
         faces = region.nearest(x - 1e-7 * jnp.max(jnp.abs(x)) * push)[1]
-        update, optimizer = self.optimizer.update(region.along(faces, gradient), state.optimizer, x)
+        update, optimizer = self.optimizer.update(
+            region.along(faces, gradient), state.optimizer, x, value=value
+        )
         target = region.nearest(x + region.along(faces, update))[0]
         shares = jnp.array([1, 0.5, 0.25, 0.1, 0.01, 0])
         # A step may use at most half of the distance to full load, where the gradient explodes.

@@ -21,14 +21,18 @@ from ..engine import kernels
 from ..engine.jobs import fingerprint
 from ..engine.runner import Runner, host
 from ..engine.scan import Tuning
-from ..errors import InputError, Notice, check_real, check_whole, unknown
+from ..errors import InputError, Notice, check_flag, check_real, check_whole, unknown
 from ..estimators.validity import PREFERENCE, Validity
 from ..results import Estimate, Optimum
 from ..study import as_study
+from .check import Verdict
+from .check import check as check_answer
 from .driver import Trajectory, drive
 from .loop import Search
+from .optimizers import adapted
 from .problem import LOAD_LIMIT, Problem, with_objective
 from .single_run import SingleRun
+from .slopes import Slopes
 from .transforms import scale_free
 
 _ITERATIONS = 600
@@ -94,7 +98,7 @@ def _search(
         problem,
         job,
         [experiment.ratios[metric] for metric in problem.metrics],
-        optimizer or scale_free(min(iterations // 4, 150)),
+        optimizer or optax.with_extra_args_support(scale_free(min(iterations // 4, 150))),
         problem.scale if optimizer is None else np.ones(len(problem.names)),
         Tuning(min(block, 16), runner.place.on_cpu),
         (settings.difference_step or _SPSA_STEP) if method == "spsa" else None,
@@ -133,8 +137,13 @@ def _assess(
     return experiment, found.metrics(), objective, found.warnings() + shortfall
 
 
-def _limits_reached(problem: Problem, path: Trajectory, active: np.ndarray) -> list[str]:
-    reasons = []
+def _active(problem: Problem, optimum: Sequence[Estimate]) -> np.ndarray:
+    means, errors = np.array([(each.mean, each.stderr) for each in optimum]).T
+    return problem.active(means, 1e-3 * problem.sizes(means) + 2 * errors)
+
+
+def _limits_reached(problem: Problem, path: Trajectory) -> list[str]:
+    reasons, active = [], _active(problem, Sample.of_values(path.answer).estimates())
     if path.failed.max() > 0.05 * path.iterations[-1]:
         reasons.append("the gradient was often NaN or infinite; check the objective and narrow the bounds")
     if problem.load(path.answer.mean(axis=0).tolist()) > LOAD_LIMIT - 0.002:
@@ -151,7 +160,7 @@ def _behaviour(search: Search) -> list[float]:
     x, updates = jnp.ones(len(search.scale)), []
     state = search.optimizer.init(x)
     for k in range(3):
-        update, state = search.optimizer.update(x * math.cos(k), state, x)
+        update, state = search.optimizer.update(x * math.cos(k), state, x, value=1.0)
         updates.append(float(jnp.asarray(update)[0]))
     return updates
 
@@ -192,6 +201,33 @@ def _along_one_path(
     return algorithm.run(runs, updates), [], facts | {"simulated": runs * updates * every}
 
 
+def _slopes(problem: Problem, settings: Settings, facts: dict, runner: Runner) -> Slopes:
+    """The check takes the search's estimator, and as many steps as the search's answer rests on."""
+    method, effort = facts["method"], facts["simulated"]
+    if method == "single_run":
+        return Slopes(problem, settings, "ipa", effort, runner)
+    if method in ("spsa", "finite_difference"):
+        method, effort = "finite_difference", effort // (2 * len(problem.names))
+    return Slopes(problem, settings, method, effort // 2, runner)
+
+
+def _conclude(
+    problem: Problem, path: Trajectory, slopes: Slopes | None, cut_short: bool
+) -> tuple[Verdict, list[Notice]]:
+    """The optimum and what is doubtful about it. A search that has plainly failed is not worth a check."""
+    best, reasons = Sample.of_values(path.answer), _limits_reached(problem, path)
+    unsettled = _unsettled(problem, path)
+    verdict, notices = Verdict("skipped", best.estimates()), []
+    if slopes and not reasons and not (unsettled and cut_short):
+        verdict = check_answer(problem, slopes, best, not unsettled)
+        notices = slopes.warnings()
+    if unsettled and verdict.outcome != "corrected":
+        reasons.append(f"{unsettled}; raise iterations")
+    elif verdict.doubt:
+        reasons.append(verdict.doubt)
+    return verdict, [Notice("not_converged", f"the search has not settled: {r}") for r in reasons] + notices
+
+
 @host
 def optimize(
     model: Any,
@@ -209,6 +245,7 @@ def optimize(
     single_run: bool = False,
     update_every: int | None = None,
     gain: float | Sequence[float] | None = None,
+    check: bool = True,
     **options: Any,
 ) -> Optimum:
     """The best parameters, by projected stochastic approximation, with an interval from `runs` searches.
@@ -217,7 +254,8 @@ def optimize(
     parameters)`. `constraints` are linear, such as `"a + b <= 3"`. `method` is one of `estimate`'s
     estimators, or `spsa`. `optimizer` is any Optax transformation, which then works in the parameters' own
     units; the default needs no tuning. Each iteration simulates `batch` replications. Without `iterations`,
-    a search that has not settled goes on for up to four times as long.
+    a search that has not settled goes on for up to four times as long. Its answer is then checked against
+    a gradient taken at rest, and corrected if it is biased; `check=False` leaves it as it is.
 
     `single_run` is PARMSR: one unbroken path, with step `gain` / k after each `update_every` departures.
     The `options` (see `Settings`) apply to the fresh estimate at the optimum, which also has any
@@ -230,6 +268,7 @@ def optimize(
     if not single_run and (update_every, gain) != (None, None):
         raise InputError("update_every and gain belong to the single-run algorithm; add single_run")
     runs, batch = check_whole("runs", runs, 2, 2**16), check_whole("batch", batch, 1, 2**16)
+    check_flag("check", check)
     if iterations is not None:
         iterations = check_whole("iterations", iterations, 4, 10**9 if single_run else 2**24)
     if single_run and (optimizer is not None or method not in ("auto", "ipa")):
@@ -245,25 +284,26 @@ def optimize(
             problem, experiment, runner, runs, iterations, update_every, gain
         )
     else:
+        optimizer = None if optimizer is None else adapted(optimizer, len(problem.names))
         search, notices = _search(
             problem, experiment, method, optimizer, iterations or _ITERATIONS, batch, runner
         )
         path, facts = _in_batches(search, runner, runs, iterations)
-    best = Sample.of_values(path.answer)
-    active = problem.active(best.means, 1e-3 * problem.sizes(best.means) + 2 * best.stderr())
-    reasons = _limits_reached(problem, path, active)
-    if reason := _unsettled(problem, path):
-        reasons.append(f"{reason}; raise iterations")
-    notices += [Notice("not_converged", f"the search has not settled: {text}") for text in reasons]
-    assessed, values, objective, warnings = _assess(problem, metrics or (), best.means, settings, runner)
+    slopes = _slopes(problem, settings, facts, runner) if check else None
+    verdict, doubts = _conclude(problem, path, slopes, iterations is not None)
+    best, active = np.array([each.mean for each in verdict.optimum]), _active(problem, verdict.optimum)
+    assessed, values, objective, warnings = _assess(problem, metrics or (), best, settings, runner)
+    given = {warning.code for warning in notices + warnings}
+    notices += [doubt for doubt in doubts if doubt.code not in given]
     facts |= {
+        "check": verdict.outcome,
         "runs": runs,
         "iterations": path.iterations[-1],
         "objective": problem.text,
         "goal": "minimize" if problem.sign > 0 else "maximize",
     }
     return Optimum(
-        optimum=problem.named(best.estimates()),
+        optimum=problem.named(verdict.optimum),
         objective=objective,
         metrics=values,
         active_constraints=list(dict.fromkeys(problem.labels[face] for face in np.flatnonzero(active))),

@@ -1,6 +1,7 @@
 """What is optimized, over which region, and from where."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -19,6 +20,7 @@ from ..tree import Real
 from .projection import Polytope
 
 LOAD_LIMIT = 0.99  # no step may take a station's load above this
+WIDE_STEP = 0.005  # a relative step of differences above this has a bias that can matter
 _START_LOAD = 0.9
 _REACH = 1e4  # a parameter with no bound stays within this factor of its start
 
@@ -96,6 +98,11 @@ class Problem:
         """The highest load, or 0 where it does not matter."""
         loads = self.study.at(self.named(values)).loads() if self.steady else {}
         return jnp.max(jnp.array([0.0, *loads.values()]))
+
+    def widest_steps(self, values: Real) -> Real:
+        """For each parameter, the step of a difference that takes a quarter of the way to full load."""
+        rises = jnp.abs(jax.jacfwd(self.load)(values))
+        return (1 - self.load(values)) / 4 / jnp.maximum(rises, 1e-300)
 
     def _fault(self, p: int, value: float) -> str | None:
         try:
@@ -200,9 +207,13 @@ class Problem:
         """What a relative error in each parameter is relative to, also near zero."""
         return np.maximum(np.abs(values), 0.05 * self.scale)
 
+    @functools.cached_property
+    def faces(self) -> tuple[np.ndarray, np.ndarray]:
+        return jax.device_get(jax.jit(Polytope.faces)(self.region))
+
     def active(self, values: np.ndarray, margin: np.ndarray) -> np.ndarray:
         """The faces within `margin` of a point."""
-        normals, limits = map(np.asarray, self.region.faces())
+        normals, limits = self.faces
         return limits - normals @ values <= np.abs(normals) @ margin
 
 

@@ -1,0 +1,196 @@
+"""The objective's gradient and curvature with the parameters at rest, by the machinery of `estimate`."""
+
+import copy
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import tree
+from ..analysis.estimate import Answer, answer
+from ..analysis.experiment import Experiment
+from ..analysis.intervals import Sample
+from ..analysis.passes import SCORED, Choice, Pass, choose
+from ..analysis.settings import Settings
+from ..engine.runner import Runner
+from ..errors import Notice
+from ..results import Estimate
+from ..study import Point
+from ..tree import Real
+from .problem import WIDE_STEP, Problem
+
+_OTHER_SEED = (
+    0x9E3779B97F4A7C15  # added to the seed, so that neither search nor assessment shares these draws
+)
+_TILE = 64
+_REPLICATIONS = 256  # the fewest; a steady state takes few and long ones, since each pays for a warm-up
+_LENGTH = 2**16
+_ATTEMPTS = 4
+
+
+class Bend(NamedTuple):
+    """How the gradient changes along one direction."""
+
+    change: np.ndarray
+    error: np.ndarray
+    reach: float  # how far to each side it was measured
+
+
+class Slopes:
+    """Gradients of the objective to be minimized, all on the same draws, for about `effort` steps each."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, method: str, effort: int, runner: Runner
+    ) -> None:
+        self.problem, self.effort, self.runner = problem, effort, runner
+        self.settings = dataclasses.replace(
+            settings,
+            seed=(settings.seed + _OTHER_SEED) % 2**64,
+            warmup=None if problem.steady else settings.warmup,
+            precision=None,
+            sampling="independent",
+            control_variates=False,
+        )
+        self._start = problem.study.point()
+        ratios = Experiment(self._start, self.settings, problem.metrics).ratios
+        (self._pass,) = choose(self._start, ratios, method, self.settings).passes
+        self._step = relative_step(self._pass) if method == "finite_difference" else 0.0
+        self._narrowed = np.ones(len(problem.names))
+        self._noisy = method in SCORED or self._step > WIDE_STEP
+        self._local = jax.jit(self._trace_local)
+        self._combined = jax.jit(lambda *both: (self._combine(*both), jax.jacfwd(self._combine)(*both)[:-1]))
+
+    def _trace_local(self, values: Real) -> tuple[Real, ...]:
+        problem = self.problem
+        tangents = jax.jacfwd(problem.inputs)(values).T
+        return problem.inputs(values), tangents, problem.load(values), problem.widest_steps(values)
+
+    def _combine(self, table: Real, values: Real) -> Real:
+        """From [metric, value and derivatives]: the gradient, and last the metrics' part of the objective."""
+        weights, direct = jax.grad(self.problem.objective, (0, 1))(table[:, 0], values)
+        gradient = self.problem.sign * (weights @ table[:, 1:] + direct)
+        return jnp.append(gradient, jnp.abs(weights * table[:, 0]).sum())
+
+    def load(self, values: np.ndarray) -> float:
+        return float(self._local(values)[2])
+
+    def _point(self, values: np.ndarray, share: float = 1.0) -> Point:
+        inputs, tangents, _, widest = map(np.asarray, self._local(values))
+        if self._step:  # a pass takes its differences relative to the point's `values`
+            sizes = np.minimum(self.problem.sizes(values), widest / self._step)
+            values = share * self._narrowed * sizes
+        model = tree.fill(self._start.model, inputs.tolist())
+        return self._start._replace(model=model, values=values, tangents=tangents)
+
+    def _run(self, experiment: Experiment, point: Point, values: np.ndarray) -> tuple[Sample, float]:
+        each = dataclasses.replace(self._pass, point=point)
+        found = experiment.samples(each, self.runner.run(experiment.job(each), "checking the optimum"))
+        samples = [found[metric] for metric in self.problem.metrics]
+        means, weights = map(np.asarray, self._combined(np.array([s.means for s in samples]), values))
+        influence = np.einsum("pmq,muq->up", weights, np.array([s.influence for s in samples]))
+        return Sample(means[:-1], influence), float(means[-1])
+
+    def _sized(self, point: Point, least: int = 0) -> Experiment:
+        """A steady state is measured for at least `least` steps."""
+        experiment = Experiment(point, self.settings, self.problem.metrics)
+        steps = _LENGTH if experiment.steady else experiment.skipped + experiment.steps
+        replications = max(_TILE * math.ceil(self.effort / steps / _TILE), _REPLICATIONS)
+        sizes: dict = {"replications": replications}
+        if experiment.steady:
+            sizes["length"] = max(self.effort // replications, least, 256) * experiment.duration
+        return Experiment(point, dataclasses.replace(self.settings, **sizes), self.problem.metrics)
+
+    def _warmed(self, point: Point) -> Answer:
+        passes, experiment = [dataclasses.replace(self._pass, point=point)], self._sized(point)
+        experiment.size(passes)
+        experiment.settle(passes, self.runner)
+        # Averages over less than the system's memory are skewed, so a long memory gets a longer run.
+        if experiment.steady and not _unsteady(experiment):
+            experiment = self._sized(point, 2 * experiment.skipped)
+        methods = {(metric, name): self._pass.method for metric in experiment.ratios for name in point.names}
+        return answer(experiment, Choice(passes, methods, []), self.runner)[0]
+
+    def at(self, values: np.ndarray) -> Sample:
+        """The gradient, after a warm-up found here. What follows is about this point."""
+        for _ in range(_ATTEMPTS):
+            self._answer = self._warmed(point := self._point(values))
+            experiment = self._answer.experiment
+            gradient, self.size = self._run(experiment, point, values)
+            if self._step <= WIDE_STEP:
+                break
+            # Richardson's extrapolation removes the bias of a wide difference, if that is mild.
+            half = self._run(experiment, self._point(values, 0.5), values)[0]
+            central = self._answer.choice.passes[0].difference_steps().all(axis=0)
+            gap, factor = half.minus(gradient), np.where(central, 1 / 3, 1)
+            gradient = Sample(half.means + factor * gap.means, half.influence + factor * gap.influence)
+            gross = np.abs(gap.means) > np.maximum(4 * gap.stderr(), 3 * gradient.stderr())
+            if not gross.any():
+                break
+            self._narrowed = np.where(gross, self._narrowed / 2, self._narrowed)
+        return gradient
+
+    def unsteady(self) -> bool:
+        return _unsteady(self._answer.experiment)
+
+    def warnings(self) -> list[Notice]:
+        return self._answer.warnings()
+
+    def _smaller(self, share: float) -> Experiment:
+        full = self._answer.experiment
+        part = copy.copy(full)
+        part.resize(min(_TILE * math.ceil(share * full.replications / _TILE), full.replications))
+        if full.steady:
+            steps = int(share * full.steps * full.replications / part.replications)
+            part.steps = min(max(steps, full.skipped, 256), full.steps)
+        return part
+
+    def _room(self, values: np.ndarray, direction: np.ndarray, reach: float) -> float:
+        """How much of `reach` is within the bounds, and takes at most a fifth of the way to full load."""
+        region, load = self.problem.region, self.load(values)
+        moving = np.abs(direction) > 1e-9 * self.problem.sizes(values)
+        ends = np.where(direction > 0, region.high, region.low)
+        reach = max(min(reach, *((ends - values)[moving] / direction[moving])), 0)
+        while reach > 1e-9 and not self.load(values + reach * direction) <= load + (1 - load) / 5:
+            reach *= 0.7
+        return reach
+
+    def bend(self, values: np.ndarray, direction: np.ndarray, share: float) -> Bend:
+        """Differences of the gradient, first with a `share` of the effort, and as wide as its noise needs."""
+        reach, widest = 0.08 if self._noisy else 0.02, 0.25
+        for _ in range(_ATTEMPTS):
+            ahead, back = (self._room(values, sign * direction, reach) for sign in (1, -1))
+            if not (reach := max(ahead, back)):
+                return Bend(0 * values, 0 * values, 0.0)
+            if min(ahead, back) > reach / 4:
+                ahead = back = reach = min(ahead, back)
+            part = self._smaller(share)
+            places = [values + t * direction for t in (-back, (ahead - back) / 2, ahead)]
+            low, middle, high = (self._run(part, self._point(place), place)[0] for place in places)
+            change = high.minus(low)
+            found = Bend(change.means / (ahead + back), change.stderr() / (ahead + back), reach)
+            rise, skew = (
+                along(change, direction),
+                along(high.minus(middle).minus(middle.minus(low)), direction),
+            )
+            if abs(skew.mean) - 3 * skew.stderr > 0.35 * abs(rise.mean) + 1e-9 * self.size:
+                reach = widest = reach / 4  # no parabola: full load is near, or a corner
+            elif rise.stderr > 0.15 * abs(rise.mean) and share < 1:
+                reach, share = min(2 * reach, widest), min(4 * share, 1)
+            else:
+                break
+        return found
+
+
+def along(gradient: Sample, direction: np.ndarray) -> Estimate:
+    return Sample(gradient.means[None] @ direction, gradient.influence @ direction[:, None]).estimates()[0]
+
+
+def relative_step(each: Pass) -> float:
+    return float((each.difference_steps() / each.point.scales()).max())
+
+
+def _unsteady(experiment: Experiment) -> bool:
+    return any(warning.code in ("initial_bias", "unstable") for warning in experiment.settling)
