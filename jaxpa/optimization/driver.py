@@ -9,13 +9,15 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..engine import cluster, cpu
-from ..engine.checkpoint import as_arrays, from_arrays
-from ..engine.jobs import fingerprint
+from ..engine.checkpoint import Arrays, as_arrays, from_arrays
+from ..engine.fingerprints import fingerprint
 from ..engine.runner import Runner
 from ..tree import Tree
+from .keys import Keys
 from .loop import Search
 
 _MOMENTS = 100  # how many the history keeps for each stage
+_REPLAYED = 8  # iterations that are run again, to vouch for work whose name does not
 
 
 class Trajectory(NamedTuple):
@@ -33,14 +35,18 @@ class Groups:
     """The runs in equal groups, each vmapped and split over the devices, of which this process takes its share."""
 
     def __init__(
-        self, runner: Runner, runs: int, size: int, advance: Callable[..., Tree], start: Tree, key: str
+        self, runner: Runner, runs: int, size: int, advance: Callable[..., Tree], start: Tree, keys: Keys
     ) -> None:
         (index, count), place = cluster.position(), runner.place
         devices, self.runner, self.runs = len(place.devices), runner, runs
         each = -(-runs // devices)
-        self.size = devices * (min(size, each) if place.on_cpu else -(-each // count))
+        self.size = cluster.agreed(
+            devices * (min(size, each) if place.on_cpu else -(-each // count)), devices
+        )
         self.numbers = list(range(-(-runs // self.size)))[index::count]
-        self.key = fingerprint([key, runs, self.size, index, count])
+        share = [runs, self.size, index, count]
+        self.key = fingerprint([keys.traced, *share])
+        self.first_key = keys.first and fingerprint([keys.first, *share])
         split, whole = PartitionSpec("tile"), PartitionSpec()
         self._sharding = NamedSharding(place.mesh(), split) if devices > 1 else place.devices[0]
         if devices > 1:
@@ -75,9 +81,19 @@ class Groups:
     def save(self, **arrays: np.ndarray) -> None:
         self.runner.store.save(self.key, as_arrays(self.states) | arrays)
 
-    def resume(self) -> dict[str, np.ndarray]:
+    def _replays(self, stored: Arrays, seed: int, snapshot: Callable[[Tree], np.ndarray]) -> bool:
+        """Whether this search begins as the stored one did."""
+        moment = min(int(np.searchsorted(stored["iterations"], _REPLAYED)), len(stored["iterations"]) - 1)
+        start = self.states
+        self.advance(seed, 0, int(stored["iterations"][moment]))
+        found, self.states = np.array([snapshot(state) for state in self.states]), start
+        return np.allclose(found, stored["snapshots"][moment], rtol=1e-7, atol=0)
+
+    def resume(self, seed: int, snapshot: Callable[[Tree], np.ndarray]) -> Arrays:
         """Take up the stored states, and return what was saved beside them."""
         stored = self.runner.store.load(self.key)
+        if stored is None and self.first_key and (older := self.runner.store.load(self.first_key)):
+            stored = older if self._replays(older, seed, snapshot) else None
         if stored is not None:
             self.states = from_arrays(stored, self.states)
         return stored or {}
@@ -94,7 +110,7 @@ class Record:
 
     def __init__(self, groups: Groups, seed: int, snapshot: Callable[[Tree], np.ndarray]) -> None:
         self.groups, self.seed, self._snapshot = groups, seed, snapshot
-        stored = groups.resume()
+        stored = groups.resume(seed, snapshot)
         self.iterations: list[int] = stored["iterations"].tolist() if stored else [0]
         self._taken = list(stored["snapshots"]) if stored else [self._take()]
 
@@ -120,9 +136,9 @@ class Record:
         ]
 
 
-def drive(search: Search, runner: Runner, key: str, runs: int, iterations: int) -> Iterator[Trajectory]:
+def drive(search: Search, runner: Runner, keys: Keys, runs: int, iterations: int) -> Iterator[Trajectory]:
     """The search after `iterations`, then after twice as many, and so on. The answer averages the last half."""
-    groups = Groups(runner, runs, 2, search.advance, jax.device_get(jax.jit(search.start)()), key)
+    groups = Groups(runner, runs, 2, search.advance, jax.device_get(jax.jit(search.start)()), keys)
 
     def snapshot(state: Tree) -> np.ndarray:
         failed = np.broadcast_to(state.failed[:, None], state.x.shape)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,8 +16,7 @@ from ..analysis.experiment import Experiment
 from ..analysis.intervals import Sample
 from ..analysis.passes import SCORED, Pass, choose
 from ..analysis.settings import Settings
-from ..engine import kernels
-from ..engine.jobs import fingerprint
+from ..engine import cluster, kernels
 from ..engine.runner import Runner, host
 from ..engine.scan import Tuning
 from ..errors import InputError, Notice, check_flag, check_real, check_whole, unknown
@@ -28,6 +26,7 @@ from ..study import as_study
 from .check import Verdict
 from .check import check as check_answer
 from .driver import Trajectory, drive
+from .keys import Keys, of_search
 from .loop import Search
 from .optimizers import adapted
 from .problem import LOAD_LIMIT, Problem, with_objective
@@ -155,22 +154,11 @@ def _limits_reached(problem: Problem, path: Trajectory) -> list[str]:
     return reasons
 
 
-def _behaviour(search: Search) -> list[float]:
-    """Tells one Optax optimizer from another by what it does, since its settings are hidden in closures."""
-    x, updates = jnp.ones(len(search.scale)), []
-    state = search.optimizer.init(x)
-    for k in range(3):
-        update, state = search.optimizer.update(x * math.cos(k), state, x, value=1.0)
-        updates.append(float(jnp.asarray(update)[0]))
-    return updates
-
-
-def _in_batches(search: Search, runner: Runner, runs: int, iterations: int | None) -> tuple[Trajectory, dict]:
+def _in_batches(
+    search: Search, runner: Runner, names: Keys, runs: int, iterations: int | None
+) -> tuple[Trajectory, dict]:
     job = search.job
-    key = fingerprint(
-        [job.key(), search.problem.key(), search.spsa, iterations, job.replications, _behaviour(search)]
-    )
-    stages = drive(search, runner, key, runs, iterations or _ITERATIONS)
+    stages = drive(search, runner, names, runs, iterations or _ITERATIONS)
     for path in itertools.islice(stages, 1 if iterations else 1 + _EXTENSIONS):
         if not _unsettled(search.problem, path):
             break
@@ -278,6 +266,9 @@ def optimize(
     steady = single_run or (settings.warmup is None and study.model.fixed_length() is None)
     problem, runner = Problem(study, steady), settings.runner(study.model)
     experiment = Experiment(problem.study.point(), settings, problem.metrics)
+    asked = {"objective": problem.text, "sign": problem.sign, "bounds or constraints": problem.region}
+    sizes = {"runs": runs, "batch": batch, "iterations": iterations, "update_every": update_every}
+    cluster.check_same(asked | sizes | {"method": method, "single_run": single_run, "check": check})
     Experiment(experiment.point, settings, metrics)  # refuse an unknown metric before the search, not after
     if single_run:
         path, notices, facts = _along_one_path(
@@ -288,7 +279,8 @@ def optimize(
         search, notices = _search(
             problem, experiment, method, optimizer, iterations or _ITERATIONS, batch, runner
         )
-        path, facts = _in_batches(search, runner, runs, iterations)
+        names = Keys() if settings.checkpoint is None else of_search(search, iterations, optimizer is None)
+        path, facts = _in_batches(search, runner, names, runs, iterations)
     slopes = _slopes(problem, settings, facts, runner) if check else None
     verdict, doubts = _conclude(problem, path, slopes, iterations is not None)
     best, active = np.array([each.mean for each in verdict.optimum]), _active(problem, verdict.optimum)

@@ -78,10 +78,6 @@ class Problem:
         if not self.metrics:
             raise InputError(f"the objective ({self.text}) holds no metric; choose from: {', '.join(known)}")
 
-    def key(self) -> list[Any]:
-        """What tells one problem from another in a checkpoint."""
-        return [self.study.model, self.study.minimize, self.study.maximize, self.region]
-
     def named(self, values: Real) -> dict[str, Real]:
         return dict(zip(self.names, values, strict=True))
 

@@ -20,7 +20,6 @@ from ..analysis.estimate import Answer
 from ..analysis.experiment import Experiment
 from ..analysis.passes import choose
 from ..engine import cpu
-from ..engine.jobs import fingerprint
 from ..engine.runner import Runner
 from ..errors import InputError
 from ..estimators import Inputs, Pathwise, Plan
@@ -29,6 +28,7 @@ from ..estimators.validity import Validity
 from ..streams import Streams
 from ..tree import Real, Tree
 from .driver import Groups, Record, Trajectory, moments
+from .keys import Keys, of_single_run
 from .problem import Problem
 
 FIRST_REPLICATION = 2**41  # run r draws replication FIRST_REPLICATION + r
@@ -247,14 +247,16 @@ class SingleRun:
         for pending in itertools.dropwhile(
             lambda size: size <= getattr(self.experiment.model, "servers", 0), _PENDING
         ):
-            key = fingerprint([problem.key(), self.gain, self.every, updates, pending])
+            keys = Keys(f"unsaved, with {pending} places")
+            if self.experiment.settings.checkpoint is not None:
+                keys = of_single_run(problem, self.gain, self.every, updates, pending)
             groups = Groups(
                 self.runner,
                 runs,
                 64,
                 self._advance,
                 jax.device_get(jax.jit(self._start, static_argnums=0)(pending)),
-                key,
+                keys,
             )
             record = Record(groups, seed, snapshot)
             taken = record.extend(marks)

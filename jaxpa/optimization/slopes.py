@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import tree
-from ..analysis.estimate import Answer, answer
+from ..analysis.answer import Answer
+from ..analysis.estimate import answer
 from ..analysis.experiment import Experiment
 from ..analysis.intervals import Sample
 from ..analysis.passes import SCORED, Choice, Pass, choose
@@ -77,16 +78,18 @@ class Slopes:
     def load(self, values: np.ndarray) -> float:
         return float(self._local(values)[2])
 
-    def _point(self, values: np.ndarray, share: float = 1.0) -> Point:
+    def _point(self, values: np.ndarray) -> Point:
         inputs, tangents, _, widest = map(np.asarray, self._local(values))
         if self._step:  # a pass takes its differences relative to the point's `values`
             sizes = np.minimum(self.problem.sizes(values), widest / self._step)
-            values = share * self._narrowed * sizes
+            values = self._narrowed * sizes
         model = tree.fill(self._start.model, inputs.tolist())
         return self._start._replace(model=model, values=values, tangents=tangents)
 
-    def _run(self, experiment: Experiment, point: Point, values: np.ndarray) -> tuple[Sample, float]:
-        each = dataclasses.replace(self._pass, point=point)
+    def _run(
+        self, experiment: Experiment, point: Point, values: np.ndarray, factor: float = 1.0
+    ) -> tuple[Sample, float]:
+        each = dataclasses.replace(self._pass, point=point, factor=factor)
         found = experiment.samples(each, self.runner.run(experiment.job(each), "checking the optimum"))
         samples = [found[metric] for metric in self.problem.metrics]
         means, weights = map(np.asarray, self._combined(np.array([s.means for s in samples]), values))
@@ -122,8 +125,8 @@ class Slopes:
             if self._step <= WIDE_STEP:
                 break
             # Richardson's extrapolation removes the bias of a wide difference, if that is mild.
-            half = self._run(experiment, self._point(values, 0.5), values)[0]
-            central = self._answer.choice.passes[0].difference_steps().all(axis=0)
+            half = self._run(experiment, point, values, 0.5)[0]
+            central = self._answer.choice.passes[0].difference_steps(experiment.skipped).all(axis=0)
             gap, factor = half.minus(gradient), np.where(central, 1 / 3, 1)
             gradient = Sample(half.means + factor * gap.means, half.influence + factor * gap.influence)
             gross = np.abs(gap.means) > np.maximum(4 * gap.stderr(), 3 * gradient.stderr())
