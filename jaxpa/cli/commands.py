@@ -134,8 +134,7 @@ def _execute(options: Namespace, arguments: list[str]) -> None:
         if options.report and cluster.position()[0] == 0:
             source = None if study is None else model_file.read_text(model_file.locate(subject))
             facts = {"command": shlex.join(["jaxpa", *arguments]), "source": source}
-            with cluster.alone():  # its figures simulate a little more
-                save_report(options.report, lambda path: jaxpa.write_report(result, path, study, **facts))
+            save_report(options.report, lambda path: jaxpa.write_report(result, path, study, **facts))
 
 
 def execute(options: Namespace, arguments: list[str]) -> int:

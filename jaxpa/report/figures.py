@@ -13,8 +13,8 @@ from ..analysis import warmup
 from ..analysis.maxplus import longest_path
 from ..analysis.passes import Pass
 from ..analysis.settings import Settings
-from ..engine.paths import sample_paths
 from ..engine import cluster
+from ..engine.paths import sample_paths
 from ..engine.runner import Runner, host
 from ..estimators.base import metrics_of
 from ..models import EventGraph, Line
