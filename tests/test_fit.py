@@ -43,3 +43,39 @@ def test_data_that_cannot_be_fitted():
     for values, message in (([1, 2], "too few"), ([3] * 9, "every time is 3")):
         with pytest.raises(pa.InputError, match=message):
             pa.fit(values)
+
+
+def wait(line, tmp_path):
+    """Pollaczek and Khinchine's, at a mean gap of 100."""
+    (tmp_path / "m.toml").write_text(f'model = "queue"\narrivals = 100\nservice = {line}')
+    service = pa.load(tmp_path / "m.toml").model.service
+    return (service.variance() + service.expectation() ** 2) / (2 * (100 - service.expectation()))
+
+
+RNG = np.random.default_rng(0)
+LUMPY = {
+    "two values": np.repeat([45.0, 700.0], [288, 12]),
+    "three values": np.repeat([30.0, 60.0, 600.0], [150, 45, 5]),
+    "a few rows": np.repeat([7.0, 13.0, 29.0], 4),
+    "clusters": np.repeat([49.0, 50.0, 51.0, 400.0, 401.0], [30, 130, 30, 5, 5]),
+    "rare spikes": np.append(RNG.gamma(4, 12, 997), [2500.0] * 3),
+}
+
+
+@pytest.mark.parametrize("times", LUMPY.values(), ids=LUMPY)
+def test_lumpy_times_fit_poorly_and_are_offered_as_they_are(times, tmp_path):
+    result = pa.fit(np.random.default_rng(0).permutation(times))
+    assert codes(result) == ["poor_fit"]
+    right = (times**2).mean() / (2 * (100 - times.mean()))
+    assert wait(result.data["toml"], tmp_path) == pytest.approx(right, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("law", "step"),
+    [(stats.gamma(4, scale=0.75), 1), (stats.norm(60, 8), 10), (stats.lognorm(0.5, scale=40), 1 / 6)],
+)
+def test_rounded_times_fit_well(law, step, tmp_path):
+    result = pa.fit((law.rvs(500, random_state=0) / step).round() * step)
+    assert "poor_fit" not in codes(result) and result.data["toml"] == result.fits[0]["toml"]
+    right = law.moment(2) / (2 * (100 - law.mean()))
+    assert wait(result.data["toml"], tmp_path) == pytest.approx(right, rel=0.12)

@@ -11,11 +11,13 @@ from .. import __version__
 from ..distributions.observed import as_times
 from ..errors import InputError, Notice
 from ..results import Fit
+from . import goodness
 
 _FEWEST = 5
 _MOST = 20_000  # a larger sample is fitted through this many of its order statistics, and judged on all
 _BLOCKS = 8
 _ALARM = 1e-3
+_PASTED = 200  # values of an empirical distribution, unless it needs more
 
 
 class _Mixture(NamedTuple):
@@ -29,6 +31,9 @@ class _Mixture(NamedTuple):
 
     def cdf(self, x: Any) -> Any:
         return -np.expm1(-np.divide.outer(x, self.means)) @ self.weights
+
+    def moment(self, order: int) -> float:
+        return float(special.factorial(order) * self.weights @ self.means**order)
 
     def ppf(self, levels: np.ndarray) -> np.ndarray:
         return np.array(
@@ -118,17 +123,17 @@ def _toml(name: str, parameters: dict[str, Any]) -> str:
     )
 
 
-def _distance(law: Any, times: np.ndarray) -> float:
-    """Kolmogorov and Smirnov's statistic. Where values repeat they were rounded, so it is taken between them."""
-    values, counts = np.unique(times, return_counts=True)
-    if counts.max() == 1:
-        return float(stats.ks_1samp(times, law.cdf, method="asymp").statistic)
-    half = np.diff(values).min() / 2
-    upper = np.cumsum(counts) / len(times)
-    below = np.where(values > 0, law.cdf(np.maximum(values - half, 0)), 0)
-    return float(
-        max(np.abs(upper - law.cdf(values + half)).max(), np.abs(upper - counts / len(times) - below).max())
-    )
+def _resampled(times: np.ndarray, counts: np.ndarray) -> str:
+    """An empirical distribution with as few values as keep the mean, and the variance to a part in 200."""
+    values = times[:: np.gcd.reduce(counts)]
+    size = _PASTED
+    while size < len(values):
+        edges = np.linspace(0, len(times), size + 1)
+        means = np.diff(np.interp(edges, np.arange(len(times) + 1), np.append(0, times.cumsum()))) / edges[1]
+        if means.var() > 0.995 * times.var():
+            return _toml("empirical", {"values": means.tolist()})
+        size *= 2
+    return _toml("empirical", {"values": values.tolist()})
 
 
 def _dependence(times: np.ndarray, blocks: list[np.ndarray], timestamps: bool) -> list[Notice]:
@@ -159,7 +164,8 @@ def fit(values: Any, *, timestamps: bool = False) -> Fit:
     """Fit each family of distributions to `values`, and rank them by Akaike's criterion.
 
     `values` is a list, an array or a pandas column, as from `read_log`. With `timestamps`, their gaps are
-    fitted. The p-values ignore that the parameters were fitted, and so are too kind.
+    fitted. The p-values ignore that the parameters were fitted, and so are too kind. The result's
+    `data["toml"]` is the line for a model file: the best family, or the times themselves if it fits poorly.
     """
     observed = as_times(values, timestamps)[int(timestamps) :]
     times = np.sort(observed)
@@ -170,15 +176,17 @@ def fit(values: Any, *, timestamps: bool = False) -> Fit:
     positive = times[times > 0]
     zeros, resolution = len(times) - len(positive), positive[0] / 2
     levels = (np.arange(min(len(times), 200)) + 0.5) / min(len(times), 200)
-    fits = []
+    fits, laws, tally = [], {}, goodness.tally(times)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # a family that does not suit the data overflows on the way
         for name, parameters, law in _candidates(times, resolution):
             count = 3 if name == "hyperexponential" else len(parameters)
-            aic, distance = (
-                2 * count - 2 * _log_likelihood(law, positive, zeros, resolution),
-                _distance(law, times),
+            likelihood = (
+                goodness.log_likelihood(law, tally)
+                if tally.coarse
+                else _log_likelihood(law, positive, zeros, resolution)
             )
+            aic, distance = 2 * count - 2 * likelihood, goodness.distance(law, tally)
             if np.isfinite([aic, *np.hstack(list(parameters.values()))]).all():
                 judged = {"aic": aic, "ks": distance, "p_value": float(stats.kstwo.sf(distance, len(times)))}
                 drawn = {
@@ -186,17 +194,19 @@ def fit(values: Any, *, timestamps: bool = False) -> Fit:
                     "quantiles": np.maximum(law.ppf(levels), 0).tolist(),
                 }
                 fits.append({"dist": name, "parameters": parameters, **judged, **drawn})
+                laws[name] = law
+        fits.sort(key=lambda each: each["aic"])
+        flaw = goodness.flaw(laws[fits[0]["dist"]], tally)
         blocks = np.array_split(observed, min(_BLOCKS, len(times)))
         notices = _dependence(observed, blocks, timestamps)
-    fits.sort(key=lambda each: each["aic"])
     if zeros:
         notices.append(
             Notice("zeros", f"{zeros} of the times are zero; they were taken to be below {resolution:g}")
         )
-    if fits[0]["p_value"] < 0.01:
-        notices.append(
-            Notice("poor_fit", f'even the best, {fits[0]["dist"]}, fits poorly; consider dist = "empirical"')
-        )
+    if poor := bool(flaw or fits[0]["p_value"] < 0.01):
+        why = f": {flaw}" if flaw else ""
+        message = f'even the best, {fits[0]["dist"]}, fits poorly{why}; use dist = "empirical" with the log'
+        notices.append(Notice("poor_fit", message))
     data = {
         "count": len(times),
         "mean": float(times.mean()),
@@ -204,6 +214,7 @@ def fit(values: Any, *, timestamps: bool = False) -> Fit:
         "zeros": zeros,
         "quantiles": np.quantile(times, levels, method="hazen").tolist(),
         "block_means": [float(block.mean()) for block in blocks],
+        "toml": _resampled(times, tally.counts) if poor else fits[0]["toml"],
     }
     return Fit(
         fits=fits,
