@@ -94,8 +94,21 @@ def _fit(commands: Any) -> None:
     add("--encoding", help="the file's code page, if it is not found")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--date-order", metavar="ORDER", help="dmy, mdy or ymd")
-    add("--clock", metavar="FORM", help="how to read 1:30: h:mm or m:ss")
+    add(
+        "--clock", metavar="FORM", help="1:30 is h:mm or m:ss; 0855 is hhmm, hhmmss, h.mm, or none (a number)"
+    )
     add("--serial-dates", action=argparse.BooleanOptionalAction, help="numbers are a spreadsheet's days")
+    add(
+        "--fill-down",
+        action=argparse.BooleanOptionalAction,
+        help="a blank in a --where column repeats the label above",
+    )
+    add(
+        "--no-check-totals",
+        dest="check_totals",
+        action="store_false",
+        help="read a row that looks like a total as an observation",
+    )
     _output(command)
 
 

@@ -26,7 +26,19 @@ from .cache import use_cache
 from .output import save_report, show
 
 _SEARCH = ("iterations", "runs", "batch", "single_run", "update_every", "gain")
-_LOG = ("start", "timestamps", "unit", "sheet", "encoding", "decimal", "date_order", "clock", "serial_dates")
+_LOG = (
+    "start",
+    "timestamps",
+    "unit",
+    "sheet",
+    "encoding",
+    "decimal",
+    "date_order",
+    "clock",
+    "serial_dates",
+    "fill_down",
+    "check_totals",
+)
 
 
 def _pairs(flag: str, texts: list[str]) -> dict[str, str]:

@@ -1,16 +1,14 @@
 """Rows of text cells from CSV, TSV, text in columns, or a workbook."""
 
 import csv
-import datetime
 import io
 import re
-import zipfile
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .. import limits
-from ..errors import InputError, unknown
-from .text import decode, fold
+from ..errors import InputError
+from .text import decode
+from .workbook import sheet_rows
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 
@@ -105,44 +103,6 @@ def _text_rows(text: str, delimiter: str | None) -> Iterator[Row]:
         raise InputError(f"row {reader.line_num}: {error}; mend its quotation marks") from None
 
 
-def _cell_text(cell: Any) -> str:
-    if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(abs(cell.total_seconds()), 60)
-        return f"{'-' * (cell.days < 0)}{int(minutes // 60)}:{int(minutes % 60):02}:{seconds:09.6f}"
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-
-
-def _sheet_rows(data: bytes, sheet: str | int | None, names: Sequence[str]) -> Iterator[Row]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if (
-            data.startswith(b"PK")
-            and sum(i.file_size for i in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 4 * limits.LOG_BYTES
-        ):
-            raise InputError(
-                f"it unpacks to over {4 * limits.LOG_BYTES >> 20} MiB, the limit; keep only what you need"
-            )
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        titles = [
-            t for i, t in enumerate(book.sheet_names, 1) if sheet in (None, i) or fold(sheet) == fold(t)
-        ]
-        sheets = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(f"it is no readable workbook ({error}); save it again as xlsx or CSV") from None
-    if not titles:
-        raise unknown("sheet", sheet, book.sheet_names)
-    filled = [title for title, rows in sheets.items() if rows]
-    named = [
-        t for t in filled if set(map(fold, names)) <= {fold(cell) for row in sheets[t][:100] for cell in row}
-    ]
-    if len(choices := named or filled) > 1:
-        raise InputError(f"it has several sheets that could be meant ({', '.join(choices)}); set sheet")
-    for number, row in enumerate(sheets[choices[0]] if choices else [], 1):
-        if "".join(cells := [_cell_text(cell) for cell in row]).strip():
-            yield number, cells
-
-
 def open_table(
     data: bytes,
     names: Sequence[str],
@@ -153,7 +113,7 @@ def open_table(
 ) -> Table:
     """`names` must appear in the file, and `second_column` says that a column after the first is wanted."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return Table(_sheet_rows(data, sheet, names), None)
+        return Table(sheet_rows(data, sheet, names), None)
     text = decode(data, encoding, names)
     if declared := re.match(r'"?sep=(.)"?(?=\n)', text):
         return Table(_text_rows(text[declared.end() :], declared[1]), declared[1])
