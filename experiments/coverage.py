@@ -76,7 +76,7 @@ def busy_optimum(seed: int) -> Outcome:
 
 
 def hard_cases() -> dict[str, Callable[[int], Outcome]]:
-    long_jobs = pa.Hyperexponential(probabilities=(0.9998, 0.0002), means=(0.5, 500.0))
+    long_jobs = pa.Empirical(values=np.append(np.linspace(0, 1, 4999), 500))
     skewed = pa.Lognormal(mean=0.7, sd=3.5)
     return {
         "one job in 5,000 is 1,000 times as long": estimating(

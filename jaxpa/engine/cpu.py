@@ -1,14 +1,14 @@
 """All that is particular to XLA's CPU compiler. Without it the results are the same, only slower."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import core
 
+from ..tracing import primitives
 from ..tree import Tree
 
 # What the one-kernel compiler is known to handle. Anything else would abort the process, not raise.
@@ -39,13 +39,6 @@ def compiler_options() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return options
-
-
-def _primitives(jaxpr: Any) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _primitives(inner)
 
 
 def _metadata_call() -> Any:
@@ -86,7 +79,7 @@ def one_kernel(
         )
 
     operands = [jnp.asarray(x) for x in closed.consts], [jnp.asarray(x) for x in jax.tree.leaves(arguments)]
-    if compiler_options() and _SUPPORTED.issuperset(_primitives(closed.jaxpr)):
+    if compiler_options() and _SUPPORTED.issuperset(primitives(closed.jaxpr)):
         call = xla_metadata_call(xla_cpu_small_call="true", inlineable="false")(run_and_touch)
         results = lax.optimization_barrier(call(*jax.tree.map(_opaque, operands)))[0]
     elif otherwise is not None:
