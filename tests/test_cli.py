@@ -122,7 +122,7 @@ def test_users_names_stay_text(jaxpa, tmp_path):
     stations += '[[stations]]\nname = "b"\nservice = 1\nbuffer = 0\n'
     (model := tmp_path / "m.toml").write_text(f'model = "line"\n{stations}')
     output = jaxpa("run", model, "--report", tmp_path / "r.html", *SMALL).out
-    assert "\x1b" not in output and "1% faster at =<script>$x_{$\\x1b[2J gives 0.8" in output
+    assert "\x1b" not in output and "1% faster at =<script>$x_{$\\x1b[2J gives about 0.8" in output
     assert sum("=<script>$x_{$" in figure for figure in figures_in(tmp_path / "r.html")) == 3
     result = pa.Result(metrics={"=<b>": pa.Estimate.exactly(-1)}, gradients={}, parameters={})
     assert result.to_csv().splitlines()[1].startswith("'=<b>,,,-1.0") and "<b>" not in result._repr_html_()

@@ -55,15 +55,38 @@ class Observing(Lindley):
         (lambda w, c, d: w + (w > c) * (d["index"] == 50_000), True),
         (lambda w, c, d: jnp.round(w * c, 3), True),
         (lambda w, c, d: w * jax.lax.stop_gradient(c), True),
+        (lambda w, c, d: jnp.where(w > c, w - c + 5 * (d["index"] % 365 == 364), 0), True),
+        (lambda w, c, d: c + (w - c) / jnp.abs(w - c), True),
+        (lambda w, c, d: c + jnp.clip(1e7 * (w - c), 0, 1), True),
+        (lambda w, c, d: c + pa.later(0.0, w - c) / (pa.later(0.0, w - c) + 1e-9), True),
+        (lambda w, c, d: 1e6 * pa.later(0.0, w - c) + pa.later(0.0, c - w) / (c * d["gap"]), False),
         (lambda w, c, d: jax.nn.softplus(w - c) + jax.nn.logsumexp(jnp.array([w, c])), False),
         (lambda w, c, d: jnp.sort(jnp.array([w, c, d["gap"]]))[1], False),
         (lambda w, c, d: jnp.where(d["index"] % 7 == 0, w, c), False),
     ],
-    ids=["far", "rare_draw", "late_step", "fine", "stopped", "soft", "sorted", "weekday"],
+    ids=str.split(
+        "far rare_draw late_step fine stopped one_day sign big_m guarded ratio soft sorted weekday"
+    ),
 )
 def test_jumps_are_told_from_bends(formula, jumps, x64):
     found = methods(Observing(**MM1, limit=1.0, formula=formula))
     assert found["limit"] == ("finite_difference" if jumps else "autodiff")
+
+
+class Aging(Demand):
+    """A fee on demand above the limit begins once the age, in days or in work done, has passed 300."""
+
+    limit: float
+    by_work: bool = pa.static()
+
+    def step(self, age, draws):
+        excess, fee = draws["demand"] - self.limit, 5 * jnp.clip(age - 300, 0, 1)
+        return age + (draws["demand"] if self.by_work else 1), {"y": jnp.where(excess > 0, excess + fee, 0)}
+
+
+@pytest.mark.parametrize("by_work", [False, True])
+def test_a_jump_that_begins_late_in_a_run_is_found(by_work, x64):
+    assert methods(Aging(demand=exp(1.0), limit=1.0, by_work=by_work))["limit"] == "finite_difference"
 
 
 def test_a_jump_in_one_parameter_leaves_the_others_to_autodiff(x64):
@@ -87,6 +110,26 @@ def test_the_optimum_of_a_path_that_jumps():
     assert_near(best.optimum["s"], 10.413, cap=0.02)
     assert_near(best.optimum["S"], 35.712, cap=0.02)
     assert reorder(10, best.optimum["s"].mean, best.optimum["S"].mean) < 35.72
+    assert codes(best) == ["finite_difference"]
+
+
+@pytest.mark.slow
+def test_an_optimum_where_the_path_jumps_although_it_did_not_at_the_start():
+    class Fee(Demand):
+        limit: float
+        fee: float
+
+        def step(self, state, draws):
+            excess = draws["demand"] - self.limit
+            return state, {"y": jnp.where(excess > 0, excess + self.fee, 0)}
+
+    best = pa.optimize(
+        lambda limit, fee: Fee(demand=exp(1.0), limit=limit, fee=fee),
+        parameters={"limit": pa.Parameter(1.0, (0.1, 5)), "fee": pa.Parameter(0.0, (0, 1))},
+        minimize="y + 0.2 * limit - fee",
+        **SMALL,
+    )
+    assert_near(best.optimum["limit"], np.log(10), cap=0.02)
     assert codes(best) == ["finite_difference"]
 
 

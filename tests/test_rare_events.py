@@ -149,6 +149,35 @@ def test_skewed_totals_that_no_source_foretells_are_warned_of():
     assert {"heavy_tail", "rare_event"} & set(codes(result))
 
 
+class Pipeline(pa.Model):
+    order: pa.Distribution
+
+    def init(self):
+        return jnp.zeros(300)
+
+    def step(self, under_way, draws):
+        return jnp.append(under_way[1:], draws["order"]), {"delivered": under_way[0]}
+
+
+def test_a_long_delay_does_not_pass_for_a_steady_state():
+    result = pa.estimate(Pipeline(order=exp(1.0)), method="none", replications=64, length=1000)
+    assert_near(result.metrics["delivered"], 1, cap=0.01)
+
+
+def test_a_run_that_ends_within_a_cycle_says_so():
+    class Weekly(Scalar):
+        order: pa.Distribution
+
+        def step(self, state, draws):
+            return state, {"y": (draws["index"] % 7 == 0) * (1 + 1e-3 * draws["order"])}
+
+    cut, whole = (
+        pa.estimate(Weekly(order=exp(1.0)), method="none", replications=64, length=n) for n in (1000, 980)
+    )
+    assert (codes(cut), codes(whole)) == (["cycle"], [])
+    assert_near(whole.metrics["y"], 1.001 / 7, cap=1e-4)
+
+
 def quantile_slope(load, level, **options):
     name = f"waiting_time.p{level}"
     return pa.estimate(mmm(load), metrics=[name], parameters=["service.mean"], **options).gradients[name][

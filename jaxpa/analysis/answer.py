@@ -167,6 +167,7 @@ class Answer:
         found = (
             experiment.warnings + experiment.settling + experiment.drift(first, self.tables[0], self.runner)
         )
+        found += experiment.cycles(self.values, first, self.tables[0])
         if experiment.random:
             found += rarity.too_short(experiment.model, experiment.replications * experiment.steps)
         found += diagnostics.shape_of_errors(self.values, experiment.job(first).batched())

@@ -91,6 +91,14 @@ def trending(table: Table, ratio: Ratio, stderr: float) -> bool:
     return bool(abs(trend) > 4.5 * 2 * stderr)  # a quarter's error is at most twice that of the whole
 
 
+def uneven(table: Table, ratio: Ratio, stderr: float) -> bool:
+    """Whether any two quarters of the run differ by more than chance explains."""
+    if len(table.profile) != 4:
+        return False
+    quarters = over_time(table, table.profile, ratio)
+    return bool(np.ptp(quarters) > 4.5 * np.sqrt(2) * 2 * stderr + 1e-6 * np.abs(quarters).max())
+
+
 def ties(each: Pass, job: Job, runner: Runner, length: int) -> list[Notice]:
     """Nudge the parameters each way. Only at a corner does the gradient jump."""
     if not each.point.names:

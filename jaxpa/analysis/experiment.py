@@ -11,7 +11,7 @@ from ..engine import kernels
 from ..engine.identity import has_own_code
 from ..engine.jobs import SCRAMBLES, Job, Table
 from ..engine.runner import Runner
-from ..errors import InputError, Notice, check_whole, unknown
+from ..errors import InputError, Notice, check_whole, some_of, unknown
 from ..estimators.base import metrics_of
 from ..estimators.likelihood import Restarts
 from ..estimators.validity import continuity_of, is_own
@@ -135,7 +135,8 @@ class Experiment:
     ) -> bool:
         """Whether the run met something lasting that its pilots never did. The next search then starts later."""
         level = warmup.level_that_sees(self.steps, self.replications)
-        if not self._foreseen or not self.random or self._least_level or self.skipped > level:
+        own, foreseeable = has_own_code(self.model), self.skipped > level
+        if not self._foreseen or not self.random or self._least_level or (foreseeable and not own):
             return False
         errors = {metric: values[metric].stderr()[0] for metric in self.ratios}
         trending = not self.settings.control_variates and any(
@@ -143,10 +144,10 @@ class Experiment:
             for metric, ratio in passes[0].ratios.items()
         )
         # A built-in model has declared its rare chances, but a user's code may hide one.
-        noisier = has_own_code(self.model) and any(
-            errors[m] > 3 * error for m, error in self._foreseen.items()
-        )
-        if trending or (
+        noisier = own and not foreseeable and any(errors[m] > 3 * e for m, e in self._foreseen.items())
+        if trending and own:  # pilots agree all through a long delay, so skip all that was seen to move
+            self._least_level = max(level, kernels.power_of_two(self.skipped + self.steps, 1, 2**62))
+        elif trending or (
             noisier and not warmup.holds(passes, runner, self.skipped, self.steps, self.replications)
         ):
             self._least_level = level
@@ -220,6 +221,22 @@ class Experiment:
         each = each.values_only() if self.job(each).backward else each
         metric = warmup.drift(each, runner, min(self.replications, 64), self.window)
         return [warmup.unstable(metric)] if metric else []
+
+    def cycles(self, values: Mapping[str, Sample], each: Pass, table: Table) -> list[Notice]:
+        """A run that ends part-way through a calendar weighs some of its dates too much."""
+        if not self.steady or not is_own(self.model):
+            return []
+        uneven = [
+            metric
+            for metric, ratio in each.ratios.items()
+            if diagnostics.uneven(table, ratio, values[metric].stderr()[0])
+            and continuity_of(self.model).follows_calendar([c for side in ratio.sides() for c in side])
+        ]
+        message = (
+            f"{some_of(uneven)} follows a calendar and differs between the quarters of the run, so its mean depends "
+            "on where the run ends; make length a multiple of four cycles, or give a warmup for a finite run"
+        )
+        return [Notice("cycle", message)] if uneven else []
 
     def facts(self, runner: Runner) -> dict[str, object]:
         return {

@@ -24,7 +24,6 @@ from ..estimators.sampler import Sampler
 from ..estimators.states import Layout
 from ..inheritance import built_in
 from ..models.base import Model, Perturbation, flat_sources
-from ..models.chain import JumpModel
 from ..tree import Node, Tree
 from .digests import Digest, digest, hashed
 
@@ -146,13 +145,13 @@ def _read_steps(model: Model) -> list[Digest]:
         _optional(lambda model, state: (model.congestion(state), model.finished(state)), model, state),
         _optional(lambda model: model.loads(), model),
     ]
-    if isinstance(model, JumpModel):
+    if hasattr(model, "scores"):  # it gives a likelihood ratio of its own
 
-        def chain(model: JumpModel, state: Tree, draws: Tree) -> Tree:
+        def scored(model: Any, state: Tree, draws: Tree) -> Tree:
             fired = model.step(state, draws)[1]["fired"]
             return model.scores(state, fired), model.log_likelihood(state, draws)
 
-        found.append(_optional(chain, model, state, draws))
+        found.append(_optional(scored, model, state, draws))
     return found
 
 

@@ -18,6 +18,7 @@ from ..inheritance import outdated
 from ..models.base import Model
 from ..models.rebuilt import plain
 from . import trials
+from .decisions import Decision
 from .trials import Noise, Setup, Step, Watched
 
 JUMPS = "the path jumps as it moves"
@@ -28,6 +29,8 @@ _HALVINGS = 46
 _REACHES = (3, 1, 0.3, 0.1, 0.03, 0.01)  # in logarithms: far, so that distant thresholds are crossed too
 _JUMP = 1e-8  # relative to the size of an output; the last bracket is 1e-13 wide
 _ASIDE = 1e-6
+_RAMP = 3e-5  # of the bracket: a rise as narrow as this is met too seldom for autodiff
+_STRETCHES = 32
 
 
 class _Crossings(NamedTuple):
@@ -39,6 +42,7 @@ class _Crossings(NamedTuple):
     result_jumped: np.ndarray
     jumped: np.ndarray  # [replication, total]
     bent: np.ndarray
+    steep: np.ndarray
 
 
 def _moved(value: np.ndarray, by: np.ndarray) -> np.ndarray:
@@ -78,12 +82,38 @@ class Continuity:
             (t, d)
             for t in self._totals(columns)
             for d in self.step.origins[t].decisions
-            if i in decisions[d].arguments
+            if i in self._movers(decisions[d])
         ]
         seen = self._crossings if any(decisions[d].equation for _, d in suspects) else None
-        if seen and any((seen.found & (seen.inputs == i) & seen.jumped[:, t]).any() for t, _ in suspects):
+        if seen and any(self._jumped(seen, t, d, i) for t, d in suspects):
             return JUMPS
-        return None if all(seen and self._cleared(seen, t, d, i) for t, d in suspects) else MAY_JUMP
+        plain = [(t, d) for t, d in suspects if not decisions[d].disguised]
+        # A trial visits few dates, and a path may jump on only one of them.
+        if plain and self.follows_calendar(columns):
+            return MAY_JUMP
+        return None if all(seen and self._cleared(seen, t, d, i) for t, d in plain) else MAY_JUMP
+
+    def follows_calendar(self, columns: Iterable[str]) -> bool:
+        """Whether these outputs read the step's number, or a part of the state that chance never moves."""
+        states = enumerate(self.step.reading.origins[: len(self.step.first)], len(self.values))
+        clocks = [place for place, origin in states if self.step.uniforms not in origin.arguments]
+        if self.model.fixed_length() or not self.is_random(columns):  # then all of it is such a part
+            return False
+        return self.reads_index(columns) or any(self._reads(columns, place) for place in clocks)
+
+    def _movers(self, decision: Decision) -> list[int]:
+        """The inputs that can change a decision. A division by a mere parameter is none."""
+        if decision.disguised and self.step.uniforms not in decision.arguments:
+            return []
+        return sorted(i for i in decision.arguments if i < len(self.values))
+
+    def _jumped(self, seen: _Crossings, total: int, decision: int, i: int) -> bool:
+        decisions, crossed = self.step.reading.decisions, seen.found & (seen.inputs == i)
+        if decisions[decision].disguised:  # an honest quotient is steep now and then, too
+            steep = seen.steep[crossed & (seen.decisions == decision), total]
+            return bool(steep.sum() > 0.7 * len(steep))
+        crossed &= ~np.array([each.disguised for each in decisions])[seen.decisions]
+        return bool(seen.jumped[crossed, total].any())
 
     @staticmethod
     def _cleared(seen: _Crossings, total: int, decision: int, i: int) -> bool:
@@ -107,29 +137,37 @@ class Continuity:
             return sign * reach
         return 0.0
 
+    def _starts(self, watched: np.ndarray) -> Noise:
+        """Half of the paths start far into a run, since wear or a long queue may change what a decision does."""
+        rng, noise = np.random.default_rng(1), Noise.of(_REPLICATIONS, self.step.sources)
+        ages = rng.integers(1, _STRETCHES + 1, _REPLICATIONS) * rng.integers(0, 2, _REPLICATIONS)
+        starts = [np.zeros((_REPLICATIONS, *leaf.shape)) for leaf in self.step.first]
+        setup, ordinary = jax.device_put((self.setup, rng.random(noise.uniforms.shape)))
+        values, state = np.tile(self.values, (_REPLICATIONS, 1)), starts
+        for age in range(1, _STRETCHES + 1):
+            stretch = Noise(ordinary, noise.first + (age - 1) * trials.STEPS, state)
+            reached = trials.watch(setup, values, jax.device_put(stretch), watched).state or ()
+            state = [np.roll(leaf, 1, axis=0) for leaf in reached]  # on to another path's draws
+            for start, leaf in zip(starts, state, strict=True):
+                start[ages == age] = leaf[ages == age]
+        return Noise(noise.uniforms, ages * trials.STEPS, starts)
+
     @functools.cached_property
     def _crossings(self) -> _Crossings:
         decisions, rng = self.step.reading.decisions, np.random.default_rng(0)
         used = sorted(frozenset[int]().union(*(origin.decisions for origin in self.step.origins)))
-        pairs = [
-            (i, d)
-            for d in used
-            if decisions[d].equation
-            for i in sorted(decisions[d].arguments)
-            if i < len(self.values)
-        ]
+        pairs = [(i, d) for d in used if decisions[d].equation for i in self._movers(decisions[d])]
         inputs, watched = np.resize(rng.permutation(pairs), (_REPLICATIONS, 2)).T
         reaches = {i: [self._reach(i, -1), self._reach(i, 1)] for i in set(inputs.tolist())}
-        noise = Noise.of(_REPLICATIONS, self.step.sources)
-        setup, noise = jax.device_put((self.setup, noise))
+        setup, noise = jax.device_put((self.setup, self._starts(watched)))
 
         def at(moves: np.ndarray) -> Watched:
             values = np.tile(self.values, (_REPLICATIONS, 1))
             values[np.arange(_REPLICATIONS), inputs] = _moved(self.values[inputs], moves)
-            return jax.device_get(trials.watch(setup, values, noise, watched))
+            return jax.device_get(trials.watch(setup, values, noise, watched)._replace(state=None))
 
         low, high = (np.array([reaches[i] for i in inputs]) * 0.02 ** rng.random((_REPLICATIONS, 1))).T
-        aside, ends = _ASIDE * (high - low), [at(low), at(high)]
+        aside, ramp, ends = _ASIDE * (high - low), _RAMP * (high - low), [at(low), at(high)]
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
             unchanged = at(middle).choice == ends[0].choice
@@ -141,6 +179,7 @@ class Continuity:
         )
         with np.errstate(invalid="ignore"):
             before, after = left.outputs - at(low - aside).outputs, at(high + aside).outputs - right.outputs
+            inner, outer = (at(high + k * ramp).outputs - at(low - k * ramp).outputs for k in (1, 2))
             return _Crossings(
                 inputs,
                 watched,
@@ -148,6 +187,7 @@ class Continuity:
                 result_jumped=~(np.abs(left.result - right.result) <= _JUMP * result_size),
                 jumped=np.abs(left.outputs - right.outputs) > _JUMP * size,
                 bent=np.abs(before - after) > 1e-4 * (np.abs(before) + np.abs(after)) + 1e-13 * size,
+                steep=np.abs(2 * inner - outer) > 10 * _JUMP * size,
             )
 
     def rule_faults(self, columns: tuple[str, ...]) -> np.ndarray:

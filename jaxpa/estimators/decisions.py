@@ -1,7 +1,8 @@
 """The decisions in a traced step: the places where a path could jump as an input moves.
 
 A decision is an operation that makes a real number from a truth value, an index or a rounding. Taking the larger
-or the smaller of two numbers is none. What depends on no decision is continuous for certain; the rest needs a trial.
+or the smaller of two numbers is none. A quotient or a huge factor may be one in disguise, as in z / |z| or
+min(1, 1e9 z). What depends on no decision is continuous for certain; the rest needs a trial.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -21,6 +22,7 @@ _CALLS = dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr") | dict.fromkeys
 )
 _ROUNDINGS = ("floor", "ceil", "round", "sign", "rem")
 _ORDERINGS = ("lt", "le", "gt", "ge")
+_HUGE = 1e4
 _COPIES = ("convert_element_type", "broadcast_in_dim", "copy")
 # Forward autodiff cannot see through these, whatever the path does.
 _OPAQUE = ("stop_gradient", "custom_vjp_call", "pure_callback", "io_callback")
@@ -84,10 +86,13 @@ def _union(origins: Iterable[Origin]) -> Origin:
 class Decision(NamedTuple):
     equation: Any  # None if no trial could watch it, as inside a loop
     arguments: frozenset[int]  # what it is decided by
+    disguised: bool = False  # mere arithmetic, which counts only if a trial shows a jump
 
     def choices(self, read: Callable[[Any], Real]) -> list[Real]:
         """What was decided: values that change only when the decision does."""
         equation = self.equation
+        if self.disguised:
+            return [jnp.sign(read(each)) for each in equation.invars]
         if equation.primitive.name == "rem":
             return [jnp.trunc(jnp.divide(*map(read, equation.invars)))]
         if equation.primitive.name in _ROUNDINGS:
@@ -129,8 +134,8 @@ class Reading:
     def _origin(self, variable: Any) -> Origin:
         return Origin() if isinstance(variable, Literal) else self._origins.get(variable, Origin())
 
-    def _decide(self, equation: Any, deciding: Origin) -> Origin:
-        self.decisions.append(Decision(equation, deciding.arguments))
+    def _decide(self, equation: Any, deciding: Origin, disguised: bool = False) -> Origin:
+        self.decisions.append(Decision(equation, deciding.arguments, disguised))
         return Origin(deciding.arguments, deciding.decisions | {len(self.decisions) - 1})
 
     def _follow(self, equation: Any) -> list[Origin]:
@@ -148,6 +153,8 @@ class Reading:
             name == "sort" and len(operands) > 1
         ):
             origin = self._decide(None, origin)
+        elif (magnified := _union(map(self._origin, self._magnified(equation)))).arguments:
+            origin = _union([origin, self._decide(equation, magnified, disguised=True)])
         elif not self._is_extremum(equation):
             deciding = _union(self._origin(each) for each in operands if not _is_real(each))
             if deciding.arguments:
@@ -169,7 +176,8 @@ class Reading:
         inside = Reading(body, {held - carried + i: i for i in range(carried)})
 
         def translate(reading: Reading, origin: Origin, operands: list[Origin]) -> Origin:
-            decided = [_union(operands[i] for i in reading.decisions[d].arguments) for d in origin.decisions]
+            plain = [reading.decisions[d] for d in origin.decisions if not reading.decisions[d].disguised]
+            decided = [_union(operands[i] for i in decision.arguments) for decision in plain]
             return _union(
                 [*(operands[i] for i in origin.arguments), *(self._decide(None, each) for each in decided)]
             )
@@ -194,6 +202,16 @@ class Reading:
             return variable
         source = maker.invars[0]
         return self._same(source) if source.aval.shape in ((), variable.aval.shape) else variable
+
+    def _magnified(self, equation: Any) -> Sequence[Any]:
+        """The operands whose slightest change about zero can move the result a long way."""
+        name, operands = equation.primitive.name, equation.invars
+        if name not in ("mul", "div"):
+            return operands if name == "atan2" else ()
+        values = list(map(self._same, operands))
+        if name == "mul":
+            return operands if any(isinstance(x, float) and abs(x) >= _HUGE for x in values) else ()
+        return operands if isinstance(values[1], float) and abs(values[1]) <= 1 / _HUGE else operands[1:]
 
     def _is_extremum(self, equation: Any) -> bool:
         """Whether it selects between the very two numbers that it compares."""

@@ -44,6 +44,7 @@ class Noise(NamedTuple):
 
     uniforms: Real  # [replication, step, source]
     first: Real  # the number of its first step
+    state: list[Real] | None = None  # to go on from, where `first` is not 0
 
     @classmethod
     def of(cls, replications: int, sources: int) -> "Noise":
@@ -53,8 +54,9 @@ class Noise(NamedTuple):
         shares = rng.choice([0, 0, 0.05, 0.5], (replications, 1, sources))
         tails = _RAREST ** rng.random(uniforms.shape)
         tails = np.where(rng.random(shares.shape) < 0.5, tails, 1 - tails)
-        first = rng.integers(0, 10**4, replications) * rng.integers(0, 2, replications)
-        return cls(np.where(rng.random(uniforms.shape) < shares, tails, uniforms), first)
+        return cls(
+            np.where(rng.random(uniforms.shape) < shares, tails, uniforms), np.zeros(replications, int)
+        )
 
 
 def _quantile(source: Distribution, u: Real, table: Tree) -> Real:
@@ -140,6 +142,7 @@ class Watched(NamedTuple):
     choice: Real  # [replication]: of what the watched decision chose
     result: Real  # of the number that it made
     result_size: Real
+    state: list[Real] | None = None  # after the last step
 
 
 @jax.jit
@@ -151,8 +154,9 @@ def watch(setup: Setup, values: Real, noise: Noise, decisions: Real) -> Watched:
     def replication(values: Real, noise: Noise, watched: Real) -> Watched:
         def advance(state: list, now: tuple) -> tuple:
             t, uniforms = now
+            index = noise.first + t
             read = evaluate(
-                step.trace, jax.tree.leaves((list(values), state, uniforms, noise.first + t, t == 0, setup))
+                step.trace, jax.tree.leaves((list(values), state, uniforms, index, index == 0, setup))
             )
             results = [jnp.asarray(read(each)) for each in step.trace.jaxpr.outvars]
             outputs = jnp.stack([_blend([each]) for each in results[len(state) :]])
@@ -167,10 +171,10 @@ def watch(setup: Setup, values: Real, noise: Noise, decisions: Real) -> Watched:
             terms = Watched(outputs, jnp.abs(outputs), choice, result, jnp.abs(result))
             return results[: len(state)], jax.tree.map(lambda term: (2 + jnp.sin(t)) * term, terms)
 
-        terms: Watched = lax.scan(
-            advance, [jnp.zeros(leaf.shape) for leaf in step.first], (jnp.arange(STEPS), noise.uniforms)
-        )[1]
-        return jax.tree.map(lambda term: term.sum(axis=0), terms)
+        terms: Watched
+        state, terms = lax.scan(advance, list(noise.state or ()), (jnp.arange(STEPS), noise.uniforms))
+        sums: Watched = jax.tree.map(lambda term: term.sum(axis=0), terms)
+        return sums._replace(state=state)
 
     return jax.vmap(replication)(values, noise, decisions)
 

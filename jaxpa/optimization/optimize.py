@@ -20,7 +20,7 @@ from ..engine import cluster, kernels
 from ..engine.runner import Runner, host
 from ..engine.scan import Tuning
 from ..errors import InputError, Notice, check_flag, check_real, check_whole, unknown
-from ..estimators.validity import PREFERENCE, Validity
+from ..estimators.validity import PREFERENCE, Validity, is_own
 from ..results import Estimate, Optimum
 from ..study import as_study
 from .check import Verdict
@@ -189,14 +189,21 @@ def _along_one_path(
     return algorithm.run(runs, updates), [], facts | {"simulated": runs * updates * every}
 
 
-def _slopes(problem: Problem, settings: Settings, facts: dict, runner: Runner) -> Slopes:
+def _slopes(
+    problem: Problem, path: Trajectory, settings: Settings, asked: str, facts: dict, runner: Runner
+) -> tuple[Slopes, list[Notice]]:
     """The check takes the search's estimator, and as many steps as the search's answer rests on."""
-    method, effort = facts["method"], facts["simulated"]
+    method, effort, notices = facts["method"], facts["simulated"], list[Notice]()
+    point = problem.study.point()
     if method == "single_run":
-        return Slopes(problem, settings, "ipa", effort, runner)
+        return Slopes(problem, point, settings, "ipa", effort, runner), notices
     if method in ("spsa", "finite_difference"):
         method, effort = "finite_difference", effort // (2 * len(problem.names))
-    return Slopes(problem, settings, method, effort // 2, runner)
+    elif is_own(point.model):  # its path may jump here, though it did not at the start
+        point = problem.study.set(problem.named(path.answer.mean(axis=0).tolist())).point()
+        each, notices = _gradient_pass(Experiment(point, settings, problem.metrics), asked)
+        method = each.method
+    return Slopes(problem, point, settings, method, effort // 2, runner), notices
 
 
 def _conclude(
@@ -281,12 +288,12 @@ def optimize(
         )
         names = Keys() if settings.checkpoint is None else of_search(search, iterations, optimizer is None)
         path, facts = _in_batches(search, runner, names, runs, iterations)
-    slopes = _slopes(problem, settings, facts, runner) if check else None
+    slopes, late = _slopes(problem, path, settings, method, facts, runner) if check else (None, [])
     verdict, doubts = _conclude(problem, path, slopes, iterations is not None)
     best, active = np.array([each.mean for each in verdict.optimum]), _active(problem, verdict.optimum)
     assessed, values, objective, warnings = _assess(problem, metrics or (), best, settings, runner)
     given = {warning.code for warning in notices + warnings}
-    notices += [doubt for doubt in doubts if doubt.code not in given]
+    notices += [doubt for doubt in late + doubts if doubt.code not in given]
     facts |= {
         "check": verdict.outcome,
         "runs": runs,

@@ -44,7 +44,7 @@ class Slopes:
     """Gradients of the objective to be minimized, all on the same draws, for about `effort` steps each."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, method: str, effort: int, runner: Runner
+        self, problem: Problem, start: Point, settings: Settings, method: str, effort: int, runner: Runner
     ) -> None:
         self.problem, self.effort, self.runner = problem, effort, runner
         self.settings = dataclasses.replace(
@@ -55,7 +55,7 @@ class Slopes:
             sampling="independent",
             control_variates=False,
         )
-        self._start = problem.study.point()
+        self._start = start
         ratios = Experiment(self._start, self.settings, problem.metrics).ratios
         (self._pass,) = choose(self._start, ratios, method, self.settings).passes
         self._step = relative_step(self._pass) if method == "finite_difference" else 0.0
