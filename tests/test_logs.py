@@ -175,3 +175,47 @@ def test_a_long_log_is_read_whole_and_a_huge_one_refused(read, monkeypatch):
     monkeypatch.setattr(limits, "LOG_BYTES", 2**20)
     with pytest.raises(pa.InputError, match="above the limit of 1 MiB"):
         read(content, "t")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "# t cost\n3.5 7\n4 9\n",
+        "# t cost\n1 3.5 7\n2 4 9\n",
+        "wait (s) t (s) repair (s)\n7 3.5 30\n9 4 50\n",
+        "job t repair time\n1 3.5 30\n2 4 50\n",
+        "job t who cost\n1 3.5 Ann Lee 7\n2 4 Bo Chan 9\n",
+        "job t at\n1 3.5 08:00 CET\n2 4 09:00 CET\n",
+        "job t\n1 3.5 min\n2 4 mins\n",
+        "t\n3.5 ok\n4 late\n",
+        "t size\n3.5 s\n4 m\n",
+        "job\tt\n1\t3.5\tlate\n2\t4\t\n",
+    ],
+)
+def test_a_name_finds_its_column_in_a_header_of_another_length(read, content):
+    assert read(content, "t") == [3.5, 4]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "job no t cost\n1 3.5 7\n2 4 9\n",
+        "who t\nAnn Lee 3.5\nBo Chan 4\n",
+        "   wait    t\n0     7  3.5\n1     9  4.0\n",
+        '"wait" "t" "cell"\n"1" 7 3.5 "a"\n"2" 9 4 "b"\n',
+        "wait\tt\n1\t7\t3.5\n4\t9\t4\n",
+    ],
+)
+def test_a_name_that_may_stand_over_another_column_is_refused(read, content):
+    with pytest.raises(pa.InputError, match=r"unclear which is 't'.*position"):
+        read(content, "t")
+    assert read(content, 2 if content.startswith("job") else 3) == [3.5, 4]
+
+
+@pytest.mark.parametrize(
+    "cells", ["1 200\n2 300", "1 1/2\n2 1/4", "0 days 00:10:00\n1 days 00:20:00", "5 min\n2 h"]
+)
+def test_a_space_does_not_cut_a_value_short(read, cells):
+    for column in ("t", None):
+        with pytest.raises(pa.InputError, match=r"unclear which|one unit|several columns"):
+            read(f"t\n{cells}\n", column)

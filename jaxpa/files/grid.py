@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, check_whole, unknown
-from . import cells, dates, tables, zones
+from . import alignment, cells, dates, tables, zones
 from .cells import Column
 from .tables import Row
 from .text import fold
@@ -143,6 +143,9 @@ def read_grid(
     )
     if above == len(head):
         raise InputError("it has no row of data; check that it is the right file")
+    spaced = table.delimiter == " "
+    if spaced:
+        header = alignment.bare_names(header, len(head[above][1]))
     filled = sorted({j for _, row in head[above:] for j, cell in enumerate(row) if _is_value(cell)}) or [0]
     places = [_position(key, header, filled) for key in (*keys, *others)]
     # Cells beyond a header, or missing from text in columns, would shift the others.
@@ -151,7 +154,6 @@ def read_grid(
         if len(header) >= len(head[above][1]) - (table.delimiter == ",") > 0 and table.delimiter != " "
         else len(head[above][1])
     )
-    spaced = table.delimiter == " "
     suffixes = [j + after for j in places for after in (1, 2) if spaced and j + after < width]
     held = sorted({*range(min(width, _BESIDE)), *places, *suffixes})
     pick = operator.itemgetter(*held) if held[-1] >= len(held) else operator.itemgetter(slice(len(held)))
@@ -167,6 +169,15 @@ def read_grid(
             flat.extend(pick(row))
         numbers.append(number)
     grid = Grid(header, np.array(numbers), {j: flat[k :: len(held)] for k, j in enumerate(held)})
-    for key, place in zip(keys, places, strict=False) if spaced else ():
-        _rejoin_times(grid, place, isinstance(key, str) and not key.isdecimal(), width)
+    for key, place in zip(keys, places, strict=False):
+        named = isinstance(key, str) and not key.isdecimal()
+        if spaced:
+            _rejoin_times(grid, place, named, width)
+        if named:
+            alignment.check_name(header, [row for _, row in head[above:]], place, spaced)
+        if spaced and not (named and len(header) == width) and (i := alignment.other_unit(grid.cells, place)):
+            raise InputError(
+                f"row {numbers[i]} is in {grid.cells[place + 1][i]!r} and row {numbers[0]} in "
+                f"{grid.cells[place + 1][0]!r}; write all times in one unit"
+            )
     return grid, places
