@@ -41,6 +41,8 @@ def quoted(cells):
         "%Y%m%d%H%M",
         "%Y%m%d%H%M%S",
         "%Y%m%dT%H%M%SZ",
+        "%Y%m%d%H%M%S250",
+        "%Y%m%d.%H%M%S",
     ],
 )
 def test_every_part_is_used(form):
@@ -141,3 +143,38 @@ def test_plain_numbers_stay_plain():
         gaps.round() + 1.76e9,
     ):
         assert read(quoted(values), "at", timestamps=True) == list(values)
+
+
+def test_one_odd_stamp_does_not_make_plain_numbers_of_the_rest():
+    stamps = ["202510172310", "202510172350", "202510172400", "202510180010"]
+    assert read(quoted(stamps), "at", timestamps=True, unit="minutes") == [0, 40, 50, 60]
+    assert read(quoted(["20251017235959750", "20251018000000250"]), "at", timestamps=True) == [0, 0.5]
+    stamps[2] = "202510172365"
+    for order in (None, "ymd"):
+        with pytest.raises(pa.InputError, match=r"row 4.*like the others"):
+            read(quoted(stamps), "at", timestamps=True, date_order=order)
+
+
+@pytest.mark.parametrize("form", ["%m%d%H%M", "1%y%m%d%H%M%S", "%H%M%S.5", "%H%M%S125"])
+def test_a_clock_in_an_unknown_form_is_no_plain_number(form):
+    cells = [f"{MOMENTS[1] + dt.timedelta(seconds=433 * i):{form}}" for i in range(60)]
+    with pytest.raises(pa.InputError, match=r'row 2.*clock = "none"'):
+        read(quoted(cells), "at", timestamps=True)
+    assert read(quoted(cells), "at", timestamps=True, clock="none") == list(map(float, cells))
+
+
+@pytest.mark.parametrize(("form", "clock"), [("{:02}{:02}", "hhmm"), ("{}.{:02}", "h.mm")])
+def test_durations_in_hours_and_minutes(form, clock):
+    minutes = list(range(20, 300, 7))
+    log = quoted(form.format(*divmod(each, 60)) for each in minutes)
+    with pytest.raises(pa.InputError, match=f'set clock = "{clock}"'):
+        read(log, "at")
+    assert read(log, "at", clock=clock, unit="minutes") == minutes
+
+
+def test_digits_that_a_spreadsheet_hid():
+    with pytest.raises(pa.InputError, match="lost its last digits"):
+        read(quoted(["1.76071E+12", "1.76071E+12", "1.76072E+12"]), "at", timestamps=True)
+    with pytest.raises(pa.InputError, match=r'lost its hours.*"m:ss"'):
+        read(quoted(["05:10.5", "25:10.0"]), "at")
+    assert read(quoted(["05:10.5", "75:10,0", "1:30"]), "at", clock="m:ss") == [310.5, 4510, 90]

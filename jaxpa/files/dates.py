@@ -24,6 +24,7 @@ _DATE_AND_MORE = re.compile(
     r"\d+[-/.]\d+[-/.]\d+[ T]\d|\b(jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)[a-z]*[-/., ]+\d",
     re.IGNORECASE,
 )
+_LAP = re.compile(r"(\d+):([0-5]\d[.,]\d+)")
 _DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-3])\.[0-5]\d\.[0-5]\d")
 _EPOCH = datetime.date(2020, 1, 1).toordinal()  # near the present, so that seconds keep their fractions
 
@@ -85,7 +86,11 @@ def _split(column: Column, clock: str | None) -> _Times:
     for i, cell in enumerate(column.cells):
         value, date, zone = 0.0, cell, ""
         iso = cell.find(":") == 13 and cell[10] in " T"  # the commonest form needs no search
-        if match := _TIME.search(cell, 11 * iso):
+        if not iso and (lap := _LAP.fullmatch(cell)):
+            if clock != "m:ss":  # a spreadsheet shows a time with fractions so, and hides its hours
+                raise column.fault(i, 'may have lost its hours; write them, or set clock = "m:ss"')
+            value, date = 60 * int(lap[1]) + float(lap[2].replace(",", ".")), ""
+        elif match := _TIME.search(cell, 11 * iso):
             hours, minutes, rest, half, zone = match.groups("")
             date, after = cell[: match.start()].rstrip(" ,_:"), cell[match.end() :]
             if date[-1:] in "Tt" and date[-2:-1].isdigit():

@@ -110,6 +110,8 @@ def read_log(
                 problem = "may be a spreadsheet's date, in days; set serial_dates to true or false"
                 raise columns[0].fault(0, problem)
             clocks.check_plain(columns, found)
+        elif clock != "none":
+            clocks.check_durations(columns[0], found[0])
         values = found[0] - found[1] if start is not None else found[0]
         for i in np.flatnonzero(~np.isfinite(values))[:1]:
             raise columns[0].fault(i, "is too large; correct it or remove the row")
