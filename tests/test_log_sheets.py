@@ -113,3 +113,20 @@ def test_the_remedies_are_flags_and_keys(tmp_path, capsys):
         f'model = "queue"\narrivals = 50\nservice = {{ dist = "empirical", {source} }}'
     )
     assert pa.load(model).model.service.values.tolist() == [7]
+
+
+def test_a_merged_time_is_not_counted_twice_unasked(book):
+    path = book([["who", "took"], ["Ida", 7], ["Lin", None], ["Lin", 4]], merged=["B2:B3"])
+    with pytest.raises(pa.InputError, match=r"row 3.*merged with row 2.*fill_down"):
+        pa.read_log(path, "took")
+    assert pa.read_log(path, "took", fill_down=True).tolist() == [7, 7, 4]
+    assert pa.read_log(path, "took", fill_down=False).tolist() == [7, 4]
+    assert pa.read_log(path, "took", where={"who": "Lin"}).tolist() == [7, 4]
+
+
+@pytest.mark.parametrize("cells", [[7, 4, "=A2*2"], [7, 4, "=A2*2", 5]])
+def test_a_formula_without_a_value_is_not_skipped(book, cells):
+    with pytest.raises(pa.InputError, match=r"row 4.*formula with no value"):
+        pa.read_log(book(["t", *cells]), "t")
+    assert pa.read_log(book(["t", 7, 4, "=SUM(A2:A3)"]), "t").tolist() == [7, 4]
+    assert pa.read_log(book([["t", "twice"], [7, "=A2*2"], [4, "=A3*2"]])).tolist() == [7, 4]

@@ -38,6 +38,10 @@ class Grid(NamedTuple):
         column = Column(self.name(place), self.numbers, list(map(cells.clean, self.cells[place])))
         if "" in column.cells:
             raise column.fault(column.cells.index(""), "is an empty cell; fill it in or remove the row")
+        if formula := next((cell for cell in column.cells if cell[0] == "="), None):
+            raise column.fault(
+                column.cells.index(formula), "is a formula with no value; open and save it in a spreadsheet"
+            )
         return column
 
 

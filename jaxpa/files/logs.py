@@ -12,7 +12,7 @@ from ..errors import InputError, check_flag, located, unknown
 from . import cells, clocks, dates, summaries, tables
 from .grid import Key, read_grid
 from .text import read_bytes
-from .where import select
+from .where import select, without_repeats
 
 UNITS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 CHOICES = {
@@ -55,7 +55,8 @@ def read_log(
     The rest settle what a file leaves open: `decimal` ("." or ","), `date_order` ("dmy", "mdy" or "ymd"),
     `clock` ("h:mm", "m:ss", "hhmm", "hhmmss", "h.mm", or "none" for plain numbers), `serial_dates` (whether
     numbers are a spreadsheet's days since 1900), and `fill_down` (whether a blank in a `where` column repeats
-    the label above). With `check_totals` false, a row that looks like a total is read as an observation.
+    the label above, and a merged time counts on each of its rows). With `check_totals` false, a row that looks
+    like a total is read as an observation.
     """
     for key, value in {"unit": unit, "decimal": decimal, "date_order": date_order, "clock": clock}.items():
         if value is not None and value not in CHOICES[key]:
@@ -85,6 +86,8 @@ def read_log(
         places, filters = places[: len(keys)], list(zip(places[len(keys) :], where.values(), strict=True))
         if filters:
             grid = select(grid, filters, fill_down, places, check_totals)
+        if table.merged:
+            grid = without_repeats(grid, table.merged, places, fill_down)
         if check_totals:
             summaries.refuse(grid, summaries.labelled(grid, places))
         columns = [grid.column(j) for j in places]

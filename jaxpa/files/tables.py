@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from .text import decode
-from .workbook import sheet_rows
+from .workbook import Merged, sheet_rows
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 
@@ -23,6 +23,7 @@ _SAMPLE = 400
 class Table(NamedTuple):
     rows: Iterator[Row]  # blank ones left out
     delimiter: str | None  # " " for text in columns, None for a workbook or a single column
+    merged: Merged | None = None
 
 
 def starts_like_value(cell: str) -> bool:
@@ -113,7 +114,8 @@ def open_table(
 ) -> Table:
     """`names` must appear in the file, and `second_column` says that a column after the first is wanted."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return Table(sheet_rows(data, sheet, names), None)
+        rows, merged = sheet_rows(data, sheet, names)
+        return Table(rows, None, merged)
     text = decode(data, encoding, names)
     if declared := re.match(r'"?sep=(.)"?(?=\n)', text):
         return Table(_text_rows(text[declared.end() :], declared[1]), declared[1])

@@ -1,4 +1,4 @@
-"""The rows of a log that `where` keeps."""
+"""The rows of a log that `where` and `fill_down` keep."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from ..errors import InputError, located
 from . import summaries
 from .grid import Grid
 from .text import fold
+from .workbook import Merged
 
 _AS_ABOVE = {"", '"', "''", "〃", "”", "ditto"}
 
@@ -81,3 +82,18 @@ def select(
         seen = ", ".join(repr(cell) for j, _ in filters for cell in list(dict.fromkeys(grid.cells[j]))[:10])
         raise InputError(f"no row has {asked}; the values there include {seen}")
     return grid.only(kept)
+
+
+def without_repeats(grid: Grid, merged: Merged, times: list[int], fill_down: bool | None) -> Grid:
+    """A time that is merged over several rows may be that of one job, or of each job in a batch."""
+    if fill_down or not any(j in times for _, j in merged):
+        return grid
+    firsts = dict[tuple[int, ...], int]()
+    for i, number in enumerate(grid.numbers.tolist()):
+        first = firsts.setdefault(tuple(merged.get((number, j), number) for j in times), i)
+        if first != i and fill_down is None:
+            raise InputError(
+                f"row {number}, column {grid.name(times[0])}: the cell is merged with row {grid.numbers[first]}; "
+                "set fill_down = true (--fill-down) to count it on each row, or false (--no-fill-down) to count it once"
+            )
+    return grid.only(np.isin(np.arange(len(grid.numbers)), list(firsts.values())))

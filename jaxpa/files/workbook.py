@@ -14,9 +14,12 @@ from .cells import Number
 from .text import fold
 
 Cells = list[list[Any]]
+Merged = dict[tuple[int, int], int]  # from a filled cell's row number and place to the number of its top row
 
 # Calamine wraps a negative time, or one that rounds to 24 hours, around midnight, and leaves an error empty.
 _LOST = re.compile(rb'v>(?:-|0\.99999999)|t="e"')
+# A program that writes a formula leaves its value out. One over a range is a total, and may stay empty.
+_UNCOMPUTED = re.compile(rb'(<c(?: [rs]="\w+")*)><f>([^<:]*)</f>(?:<v></v>|<v ?/>)?(?=</c>)')
 
 
 def _text(cell: Any) -> str:
@@ -29,21 +32,28 @@ def _text(cell: Any) -> str:
 
 
 def _unformatted(data: bytes) -> io.BytesIO | None:
-    """A copy in which times are bare numbers and errors are text, if there is one that would be lost."""
+    """A copy in which times are bare numbers, and errors and bare formulas are text, if any would be lost."""
     source, copy = zipfile.ZipFile(io.BytesIO(data)), io.BytesIO()
     names = source.namelist()
-    if not any(_LOST.search(source.read(name)) for name in names if "worksheets/" in name):
+    sheets = (source.read(name) for name in names if "worksheets/" in name)
+    if not any(_LOST.search(part) or (b"<f>" in part and _UNCOMPUTED.search(part)) for part in sheets):
         return None
     with zipfile.ZipFile(copy, "w") as target:
         for name in names:
             if not name.endswith("styles.xml"):
                 part = source.read(name)
-                target.writestr(name, part.replace(b' t="e"', b' t="str"') if "worksheets/" in name else part)
+                if "worksheets/" in name:
+                    part = _UNCOMPUTED.sub(rb'\1 t="str"><v>=\2</v>', part.replace(b' t="e"', b' t="str"'))
+                target.writestr(name, part)
     copy.seek(0)
     return copy
 
 
 def _restore(rows: Cells, bare: Cells) -> None:
+    rows.extend([] for _ in bare[len(rows) :])  # cells that seemed empty may lie beyond the others
+    width = max(map(len, rows[:1] + bare[:1]), default=0)
+    for row in rows:
+        row.extend([""] * (width - len(row)))
     for row, bare_row in zip(rows, bare, strict=False):
         for j, (cell, held) in enumerate(zip(row, bare_row, strict=False)):
             if cell == "":
@@ -65,16 +75,17 @@ def _long_times(rows: Cells) -> None:
                     row[j] = moment - datetime.datetime(*zero)
 
 
-def _fill_merged(rows: Cells, ranges: list[tuple[tuple[int, int], tuple[int, int]]]) -> None:
+def _fill_merged(rows: Cells, ranges: list[tuple[tuple[int, int], tuple[int, int]]]) -> Merged:
     """Downwards only, lest a title pass for a header. An empty row is part of the one above, and stays empty."""
-    fills = [
-        (row, left, rows[top][left])
+    merged = {
+        (number, left): top + 1
         for (top, left), (bottom, _) in ranges
-        for row in rows[top + 1 : bottom + 1]
+        for number, row in enumerate(rows[top + 1 : bottom + 1], top + 2)
         if left < len(row) and any(cell != "" for cell in row)
-    ]
-    for row, j, cell in fills:
-        row[j] = cell
+    }
+    for (number, j), top in merged.items():
+        rows[number - 1][j] = rows[top - 1][j]
+    return merged
 
 
 def _choose(sheets: dict[str, Cells], names: Sequence[str]) -> str | None:
@@ -87,7 +98,7 @@ def _choose(sheets: dict[str, Cells], names: Sequence[str]) -> str | None:
     return choices[0] if choices else None
 
 
-def _cells(data: bytes, sheet: str | int | None, names: Sequence[str]) -> Cells:
+def _cells(data: bytes, sheet: str | int | None, names: Sequence[str]) -> tuple[Cells, Merged]:
     from python_calamine import CalamineWorkbook
 
     zipped = data.startswith(b"PK")
@@ -105,24 +116,24 @@ def _cells(data: bytes, sheet: str | int | None, names: Sequence[str]) -> Cells:
     sheets = {title: book.get_sheet_by_name(title) for title in titles}
     cells = {title: each.to_python(skip_empty_area=False) for title, each in sheets.items()}
     if (title := _choose(cells, names)) is None:
-        return []
+        return [], {}
     rows = cells[title]
     if zipped and (copy := _unformatted(data)):
         bare = CalamineWorkbook.from_filelike(copy).get_sheet_by_name(title)
         _restore(rows, bare.to_python(skip_empty_area=False))
     _long_times(rows)
-    _fill_merged(rows, sheets[title].merged_cell_ranges or [])
-    return rows
+    return rows, _fill_merged(rows, sheets[title].merged_cell_ranges or [])
 
 
-def sheet_rows(data: bytes, sheet: str | int | None, names: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
+def sheet_rows(
+    data: bytes, sheet: str | int | None, names: Sequence[str]
+) -> tuple[Iterator[tuple[int, list[str]]], Merged]:
     """The rows that are not blank, each with its number, of `sheet` or of the one that has `names`."""
     from python_calamine import CalamineError
 
     try:
-        rows = _cells(data, sheet, names)
+        rows, merged = _cells(data, sheet, names)
     except (CalamineError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"it is no readable workbook ({error}); save it again as xlsx or CSV") from None
-    for number, row in enumerate(rows, 1):
-        if "".join(cells := [_text(cell) for cell in row]).strip():
-            yield number, cells
+    texts = enumerate(([_text(cell) for cell in row] for row in rows), 1)
+    return ((number, cells) for number, cells in texts if "".join(cells).strip()), merged
