@@ -79,3 +79,12 @@ def test_rounded_times_fit_well(law, step, tmp_path):
     assert "poor_fit" not in codes(result) and result.data["toml"] == result.fits[0]["toml"]
     right = law.moment(2) / (2 * (100 - law.mean()))
     assert wait(result.data["toml"], tmp_path) == pytest.approx(right, rel=0.12)
+
+
+def test_a_short_log_does_not_pass_with_a_wait_far_from_its_own(tmp_path):
+    times = np.array([4.1, 5.3, 4.6, 61.0, 5.9, 4.4, 6.8, 5.0, 4.2, 7.5, 5.6, 4.8])
+    result = pa.fit(times)
+    assert result.fits[0]["dist"] == "pareto" and codes(result) == ["poor_fit"]
+    assert "0.21 times the wait" in result.warnings[0].message
+    right = (times**2).mean() / (2 * (100 - times.mean()))
+    assert wait(result.data["toml"], tmp_path) == pytest.approx(right, rel=0.005)

@@ -8,6 +8,8 @@ from scipy import stats
 _FEW = 6  # among fewer distinct values, the smallest gap may well be a real one
 _COARSE = 24
 _TAIL = 100  # the longest times that are judged apart
+_SMALL = 200  # in a smaller sample the distance lets much pass
+_LOAD = 0.8  # of the queue in which a law is tried
 
 
 class Tally(NamedTuple):
@@ -59,6 +61,18 @@ def distance(law: Any, observed: Tally) -> float:
     )
 
 
+def _wait_ratio(law: Any, observed: Tally) -> float:
+    """Pollaczek and Khinchine's wait under `law`, over that with the times themselves."""
+    mean, square = (np.average(observed.values**order, weights=observed.counts) for order in (1, 2))
+    if law.cdf(0.0) > 0:  # a model clips negative times
+        draws = np.maximum(law.ppf((np.arange(1000) + 0.5) / 1000), 0)
+        first, second = draws.mean(), (draws**2).mean()
+    else:
+        first, second = law.moment(1), law.moment(2)
+    idle = 1 - _LOAD * first / mean
+    return float(second / square * (1 - _LOAD) / idle) if idle > 0 and second > 0 else np.inf
+
+
 def flaw(law: Any, observed: Tally) -> str | None:
     """What is wrong with `law` that the distance cannot show."""
     values, counts, step = observed
@@ -81,4 +95,7 @@ def flaw(law: Any, observed: Tally) -> str | None:
     surplus = np.cumsum((counts * values**2)[::-1])[:_TAIL] * (1 - size * expected_share / beyond)
     for i in np.flatnonzero(unlikely & (surplus > 0.05 * (counts @ values**2)))[:1]:
         return f"it all but rules out times of {longest[i]:.4g} or more, and the log has {beyond[i]}"
+    if size < _SMALL and not 0.5 <= (ratio := _wait_ratio(law, observed)) <= 2:
+        waits = f"{ratio:.2g} times the wait of the log's own times" if ratio < np.inf else "no finite wait"
+        return f"one server at {_LOAD:.0%} load would have {waits}"
     return None
