@@ -9,14 +9,22 @@ from .tables import starts_like_value
 
 _ANNOTATION = re.compile(r"\(.*\)|\[.*\]")
 _UNIT = re.compile(r"ms|[smhd]|(?i:secs?|seconds?|mins?|minutes?|hrs?|hours?|days?)")
+_TIME_OF_DAY = re.compile(r"time|zeit|heure|hora", re.IGNORECASE)
 _BY_POSITION = "or give the column's position, from 1"
 
 
-def bare_names(header: list[str], width: int) -> list[str]:
-    """The header of text in columns, without units such as `(s)` and the mark of a comment, if they are extra."""
-    names = [name for name in header if not _ANNOTATION.fullmatch(name)]
-    names = names if len(names) >= width else header
-    return names[1:] if len(names) > width and names[0] in ("#", "%", "//") else names
+def bare_names(header: list[str], row: list[str]) -> list[str]:
+    """The header of text in columns, less the extra words that name no cell of `row`: `#`, `(s)`, `in minutes`."""
+    extra = {j for j, name in enumerate(header) if _ANNOTATION.fullmatch(name)}
+    for j, (word, unit) in enumerate(itertools.pairwise(header)):
+        extra |= {j, j + 1} if word == "in" and _UNIT.fullmatch(unit) else set()
+    names = [name for j, name in enumerate(header) if j not in extra or len(header) - len(extra) < len(row)]
+    if len(names) > len(row) and names[0] in ("#", "%", "//"):
+        del names[0]
+    for j, cell in enumerate(row):  # a date and its time are one cell, even under two names
+        if len(names) > len(row) and re.search(r"\d \d+:", cell) and _TIME_OF_DAY.search(names[j + 1]):
+            del names[j + 1]
+    return names
 
 
 def _row_numbers(column: list[str]) -> bool:
@@ -38,12 +46,12 @@ def _phrases(cells: list[str]) -> list[str]:
 
 def _shifted(names: int, rows: list[list[str]], place: int, spaced: bool) -> bool:
     """Whether the cells for which there are no names may stand before the one at `place`, or be part of it."""
-    row, numbered = rows[0], _row_numbers([each[0] for each in rows])
+    row = rows[0]
+    # With row names the next cell would be the one meant, which it is not if it is a word.
+    numbered = _row_numbers([each[0] for each in rows]) and starts_like_value(row[place + 1])
     if not spaced:
         return numbered and all(len(each) == names + 1 and each[-1].strip() for each in rows)
     extra = (row[:place] + _phrases(row[place:]))[names:]
-    if len(extra) == 1 and _UNIT.fullmatch(extra[0]) and place == names - 1:
-        return False
     two_words = any(not any(map(starts_like_value, pair)) for pair in itertools.pairwise(row[:place]))
     return bool(extra) and (numbered or two_words or any(map(starts_like_value, extra)))
 
@@ -53,8 +61,8 @@ def check_name(header: list[str], rows: list[list[str]], place: int, spaced: boo
     name, row = header[place].strip(), rows[0]
     if spaced and len(header) > len(row) and place > 1:
         raise InputError(
-            f"the header has {len(header)} words for {len(row)} columns, so it is unclear which is {name!r}; "
-            f"put two spaces between the names, {_BY_POSITION}"
+            f"the header has {len(header)} words for {len(row)} cells ({', '.join(row)[:80]}), so it is unclear "
+            f"which is {name!r}; put two spaces between the names, {_BY_POSITION}"
         )
     if len(header) < len(row) and _shifted(len(header), rows, place, spaced):
         raise InputError(

@@ -149,7 +149,7 @@ def read_grid(
         raise InputError("it has no row of data; check that it is the right file")
     spaced = table.delimiter == " "
     if spaced:
-        header = alignment.bare_names(header, len(head[above][1]))
+        header = alignment.bare_names(header, head[above][1])
     filled = sorted({j for _, row in head[above:] for j, cell in enumerate(row) if _is_value(cell)}) or [0]
     places = [_position(key, header, filled) for key in (*keys, *others)]
     # Cells beyond a header, or missing from text in columns, would shift the others.
