@@ -163,6 +163,38 @@ def test_pure_functions_refuse_or_doubt_a_gradient_through_a_jump():
         jax.eval_shape(lambda x: pa.value_and_gradient(inventory(StockoutFine, x), "cost", length=10), 30.0)
 
 
+def test_a_path_that_jumps_with_no_random_source():
+    class Sawtooth(Scalar):
+        lot: float
+
+        def step(self, stock, draws):
+            return stock, {"y": jnp.floor(self.lot) + 2 * self.lot}
+
+    assert pa.estimate(Sawtooth(lot=3.5), warmup=0, length=8).gradients["y"]["lot"].mean == pytest.approx(2)
+
+
+class Delayed(pa.Exponential):
+    def quantile(self, u, table=None):
+        return super().quantile(u, table) + 1
+
+
+class Doubled(pa.Distribution):
+    time: float
+
+    def quantile(self, u, table=None):
+        return 4 * self.time * u
+
+
+@pytest.mark.parametrize("service", [Delayed(mean=1.0), Doubled(time=1.0)], ids=["inherited", "missing"])
+def test_a_mean_that_a_distribution_of_ones_own_does_not_give(service):
+    queue = pa.Queue(arrivals=exp(4.0), service=service)
+    assert queue.loads()["the queue"] == pytest.approx(0.5, rel=1e-4)
+    with pytest.raises(pa.InputError, match="an `expectation`"):
+        pa.estimate(queue, control_variates=True)
+    with pytest.raises(pa.InputError, match="needs exponential times"):
+        pa.Network(classes=[pa.JobClass(name="a", station="s", arrivals=exp(4.0), service=service)])
+
+
 TIMES = np.array([0.8, 0.2, 0.5])
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from helpers import assert_near, codes, exp, line, mmm
 from known_models import ByMaximum, Lindley, Scalar
 
 import jaxpa as pa
+from jaxpa.estimators.continuity import Continuity
 from jaxpa.report.sections import as_text, effect_sentence
 
 SMALL = {"replications": 256}
@@ -147,6 +149,23 @@ def test_skewed_totals_that_no_source_foretells_are_warned_of():
         Inverse(gap=exp(1.0), service=exp(0.5)), method="none", warmup=0, length=100, **SMALL
     )
     assert {"heavy_tail", "rare_event"} & set(codes(result))
+
+
+class Compounding(Scalar):
+    years: pa.Distribution
+    rate: float
+
+    def step(self, state, draws):
+        return state, {"y": jnp.exp(self.rate * draws["years"])}
+
+
+@pytest.mark.parametrize(("rate", "warnings"), [(0.7, ["heavy_tail"]), (0.1, [])])
+def test_a_heavy_tail_that_the_step_makes(rate, warnings):
+    """The output is Pareto, with index 1 / rate."""
+    model = Compounding(years=exp(1.0), rate=rate)
+    assert codes(pa.estimate(model, method="none", warmup=0, length=100, **SMALL)) == warnings
+    with jax.enable_x64(True):
+        assert Continuity(model).tail_index(["y"]) == pytest.approx(1 / rate, rel=1e-3)
 
 
 class Pipeline(pa.Model):

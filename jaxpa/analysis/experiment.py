@@ -15,6 +15,7 @@ from ..errors import InputError, Notice, check_whole, some_of, unknown
 from ..estimators.base import metrics_of
 from ..estimators.likelihood import Restarts
 from ..estimators.validity import continuity_of, is_own
+from ..inheritance import outdated
 from ..models.base import Ratio, flat_sources
 from ..models.rebuilt import plain
 from ..study import Point
@@ -48,6 +49,11 @@ class Experiment:
         self.replications, self._least_level = 0, 0
         self._foreseen: Mapping[str, float] = {}
         self.settling: list[Notice] = []
+        for name, source in flat_sources(self.model) if settings.control_variates else ():
+            if outdated(source, "expectation"):
+                raise InputError(
+                    f"control variates need the exact mean of {name}; give {type(source).__name__} an `expectation`"
+                )
         if settings.sampling == "sobol" and (self.steady or self.horizon):
             raise InputError(
                 "sobol sampling needs a short run of a fixed number of steps; give a warmup and a length"

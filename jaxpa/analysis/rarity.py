@@ -148,6 +148,14 @@ def unmoved(experiment: "Experiment", slopes: Mapping[tuple[str, str], Sample]) 
     return found
 
 
+def _without_moments(experiment: "Experiment") -> list[str]:
+    """In a user's model, the metrics to which the step itself gives a tail with no third moment."""
+    model = experiment.model
+    if not experiment.random or not is_own(model):
+        return []
+    return [m for m in experiment.ratios if continuity_of(model).tail_index(_columns(model, m)) < 3]
+
+
 def warnings(
     experiment: "Experiment", values: Mapping[str, Sample], slopes: Mapping[tuple[str, str], Sample]
 ) -> list[Notice]:
@@ -178,5 +186,8 @@ def warnings(
         message = (
             f"a few replications give most of the variance of {some_of(skewed)}, so distrust it; run longer"
         )
+        found.append(Notice("heavy_tail", message))
+    elif heavy := _without_moments(experiment):
+        message = f"rare draws make {some_of(heavy)} so large that its intervals may be far too narrow"
         found.append(Notice("heavy_tail", message))
     return found

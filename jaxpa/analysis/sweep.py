@@ -48,7 +48,7 @@ def sweep(
     method: str = "auto",
     **options: Any,
 ) -> Sweep:
-    """The metrics on a grid, with slopes and with intervals on the differences between neighbours.
+    """The metrics on a grid, their slopes in the varied parameters, and the differences between neighbours.
 
     `vary` maps each name to its values. A name is a parameter, or a path such as `servers` or
     `stations.paint.buffer`. All points share the draws and the longest warm-up that any of them needs.

@@ -4,8 +4,11 @@ import math
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
+from scipy.special import expit
 
 from ..errors import check_real, traced
+from ..inheritance import outdated
 from ..tree import Node, Real, Tree
 
 
@@ -64,6 +67,14 @@ class Distribution(Node):
 
 def as_float(u: Real) -> Real:
     return jnp.asarray(u, dtype=jnp.result_type(u, float))
+
+
+def mean_of(source: Distribution) -> Real:
+    """The mean, by quadrature if a user has changed the draws and not said what they average."""
+    if not outdated(source, "expectation"):
+        return source.expectation()
+    u = expit(np.linspace(-15, 15, 2**13))  # dense in the tails
+    return jnp.average(source.quantile(as_float(u), source.tabulate()), weights=u * (1 - u))
 
 
 class Constant(Distribution):

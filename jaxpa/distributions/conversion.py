@@ -39,9 +39,8 @@ def _from_scipy(frozen: Any, signed: bool) -> Distribution:
     if family not in builders:
         raise InputError(f"scipy.stats.{family} is not supported; use one of: {', '.join(builders)}")
     if family in _FROM_ZERO and keys.pop("loc"):
-        raise InputError(
-            f"scipy.stats.{family} has loc = {given['loc']:g}; only 0 is supported (the mean is `scale`)"
-        )
+        hint = " (the mean is `scale`)" if family == "expon" else ""
+        raise InputError(f"scipy.stats.{family} has loc = {given['loc']:g}; only 0 is supported{hint}")
     if signed and (family == "norm" or keys.get("loc", 0) < 0):
         return builders[family](**keys, _signed=True)
     return builders[family](**keys)

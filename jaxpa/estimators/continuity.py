@@ -31,6 +31,7 @@ _JUMP = 1e-8  # relative to the size of an output; the last bracket is 1e-13 wid
 _ASIDE = 1e-6
 _RAMP = 3e-5  # of the bracket: a rise as narrow as this is met too seldom for autodiff
 _STRETCHES = 32
+_EXPLOSIVE = ("exp", "exp2", "expm1", "pow", "div", "rsqrt", "integer_pow", "tan", "sinh", "cosh")
 
 
 class _Crossings(NamedTuple):
@@ -189,6 +190,23 @@ class Continuity:
                 bent=np.abs(before - after) > 1e-4 * (np.abs(before) + np.abs(after)) + 1e-13 * size,
                 steep=np.abs(2 * inner - outer) > 10 * _JUMP * size,
             )
+
+    def tail_index(self, columns: Iterable[str]) -> float:
+        """The order from which these outputs have no moments, if they grow as a power of a draw's rarity."""
+        return float(self._tail_indices[self._totals(columns)].min(initial=np.inf))
+
+    @functools.cached_property
+    def _tail_indices(self) -> np.ndarray:
+        step = self.step
+        if not step.sources or not any(each.primitive.name in _EXPLOSIVE for each in step.trace.jaxpr.eqns):
+            return np.full(len(step.totals), np.inf)
+        chances = np.array([1e-6, 1e-9, 1e-12])
+        tails = np.stack([chances, 1 - chances], axis=1)[:, :, None, None]
+        uniforms = np.where(np.eye(step.sources, dtype=bool), tails, 0.5).reshape(-1, step.sources)
+        sizes = np.reshape(trials.extremes(self.setup, self.values, uniforms), (3, -1, len(step.totals)))
+        with np.errstate(all="ignore"):
+            growth = np.diff(np.log(sizes), axis=0).min(axis=0) / np.log(1e3)
+            return 1 / np.where(growth > 0, growth, 0).max(axis=0)
 
     def rule_faults(self, columns: tuple[str, ...]) -> np.ndarray:
         """For each input, whether the hand-written rule and autodiff differ on these outputs."""

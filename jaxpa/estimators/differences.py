@@ -28,9 +28,8 @@ class FiniteDifferences(Estimator):
         return super().init() | {"shifted": first}
 
     def draw(self, uniforms: list[jax.Array]) -> dict[str, Tree]:
-        return super().draw(uniforms) | {
-            "shifted": jax.vmap(lambda s: self.sampler.draw(s, uniforms))(self.all_stacked)
-        }
+        draw = jax.vmap(lambda s: self.sampler.draw(s, uniforms), axis_size=len(self.shifted))
+        return super().draw(uniforms) | {"shifted": draw(self.all_stacked)}
 
     def step(
         self, carry: dict[str, Tree], drawn: dict[str, Tree], index: Real

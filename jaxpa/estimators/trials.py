@@ -179,6 +179,23 @@ def watch(setup: Setup, values: Real, noise: Noise, decisions: Real) -> Watched:
     return jax.vmap(replication)(values, noise, decisions)
 
 
+@jax.jit
+def extremes(setup: Setup, values: Real, uniforms: Real) -> Real:
+    """[path, total]: the size of the outputs, if the first step has the `uniforms` and the next an ordinary one."""
+    step = Step(setup, values)
+
+    def advance(state: list, now: tuple) -> tuple:
+        read = evaluate(step.trace, jax.tree.leaves((list(values), state, now, now[1] == 0, setup)))
+        results = [jnp.asarray(read(each)) for each in step.trace.jaxpr.outvars]
+        return results[: len(state)], jnp.stack([jnp.abs(each).max() for each in results[len(state) :]])
+
+    def path(first: Real) -> Real:
+        steps = jnp.stack([first, jnp.full_like(first, 0.5)]), jnp.arange(2)
+        return lax.scan(advance, [jnp.zeros(leaf.shape) for leaf in step.first], steps)[1].max(axis=0)
+
+    return jax.vmap(path)(uniforms)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def both_slopes(columns: tuple[str, ...], setup: Setup, values: Real, noise: Noise) -> Real:
     """[replication, input, output or autodiff or rule]: the sums of some outputs, and their derivatives."""

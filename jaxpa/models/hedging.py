@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 
 from ..distributions import Distribution
+from ..distributions.base import mean_of
 from ..errors import InputError, check_real, traced
 from ..numerics import earlier, later, wins
 from ..tree import Real, Tree, data
@@ -83,9 +84,7 @@ class Hedging(Model):
 
     def loads(self) -> dict[str, Real]:
         return {
-            "the machine": jnp.divide(
-                self.demand * self.step_duration(), self.max_rate * self.up.expectation()
-            )
+            "the machine": jnp.divide(self.demand * self.step_duration(), self.max_rate * mean_of(self.up))
         }
 
     def true_zeros(self) -> set[str]:
@@ -95,7 +94,7 @@ class Hedging(Model):
         return state.surplus
 
     def step_duration(self) -> Real:
-        return self.up.expectation() + self.down.expectation()
+        return mean_of(self.up) + mean_of(self.down)
 
     def between(self, start: float, stop: float) -> Self:
         return self._with(_horizon=(start, stop))

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import limits, rows
 from ..distributions import Bernoulli, Constant, Distribution
+from ..distributions.base import mean_of
 from ..errors import InputError, check_names, check_real, check_whole, unknown
 from ..hints import once
 from ..numerics import later, wins
@@ -45,8 +46,8 @@ class Station(Part):
             check_real("failure_probability", self.failure_probability, at_least=0, at_most=1)
 
     def mean_time(self) -> Real:
-        repairs = 0.0 if self.repair is None else self.failure_probability * self.repair.expectation()
-        return self.service.expectation() + repairs
+        repairs = 0.0 if self.repair is None else self.failure_probability * mean_of(self.repair)
+        return mean_of(self.service) + repairs
 
     def tail_moments(self) -> np.ndarray:
         repairs = (
@@ -125,8 +126,7 @@ class Line(Model):
         if self.arrivals is None:
             return {}
         return {
-            f"station {s.name!r}": jnp.divide(s.mean_time(), self.arrivals.expectation())
-            for s in self.stations
+            f"station {s.name!r}": jnp.divide(s.mean_time(), mean_of(self.arrivals)) for s in self.stations
         }
 
     def bounded(self) -> bool:

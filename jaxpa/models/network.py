@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .. import limits
 from ..distributions import Distribution, Exponential
 from ..errors import InputError, Notice, check_flag, check_names, check_real, located, traced, unknown
+from ..inheritance import own_paths
 from ..tree import Real, Tree, static
 from .base import Outputs, Part, Ratio, check_parts
 from .chain import JumpModel
@@ -34,7 +35,7 @@ class JobClass(Part):
         check_names("station", [self.station])
         for key in ("service", "arrivals"):
             time = getattr(self, key)
-            if time is not None and not isinstance(time, Exponential):
+            if time is not None and (not isinstance(time, Exponential) or own_paths(time)):
                 raise InputError(
                     f"{key} is {type(time).__name__.lower()}, but a network is a Markov chain and needs "
                     "exponential times; for other times use a line or an event graph"

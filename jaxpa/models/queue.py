@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from .. import limits, rows
 from ..distributions import Distribution
+from ..distributions.base import mean_of
 from ..errors import check_real, check_whole
 from ..numerics import later, wins
 from ..rows import Row
@@ -88,9 +89,7 @@ class Queue(Model):
     def loads(self) -> dict[str, Real]:
         if self.capacity is not None:
             return {}
-        return {
-            "the queue": jnp.divide(self.service.expectation(), self.servers * self.arrivals.expectation())
-        }
+        return {"the queue": jnp.divide(mean_of(self.service), self.servers * mean_of(self.arrivals))}
 
     def bounded(self) -> bool:
         return self.capacity is not None
