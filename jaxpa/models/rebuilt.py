@@ -55,7 +55,9 @@ class Rebuilt(Model):
 
     def bias(self, method: str, metric: str, path: str) -> str | None:
         if (name := self._parameter(path)) in self.in_data:
-            return "it moves observed data, which only differences follow; for a factor, `scale` is far faster"
+            return (
+                "it moves observed data, which only differences follow; for a factor, `scale` is far faster"
+            )
         if name is not None and method == "ipa":
             return "it enters through a closure, of which a hand-written rule knows nothing"
         return self.model.bias(method, metric, path)

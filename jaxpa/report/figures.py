@@ -67,6 +67,11 @@ def _effects(result: Result, metric: str) -> Figure:
         range(len(means)), means, 0.65, xerr=widths, color=[ORANGE if mean > 0 else BLUE for mean in means]
     )
     axes.axvline(0, color="black", linewidth=0.8)
+    for row, effect in enumerate(effects.values()):
+        if effect.method == "overload":
+            axes.text(
+                0, row, " overload ", color=RED, va="center", ha="left" if axes.get_xlim()[1] > 0 else "right"
+            )
     _name_rows(axes, effects)
     figure.supxlabel(f"% change in {_label(words(metric))}", fontsize=11)
     return figure
