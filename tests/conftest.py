@@ -1,3 +1,6 @@
+import os
+import tempfile
+
 import jax
 import pytest
 
@@ -5,6 +8,16 @@ _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda name, *_, **__: _compilations.append(name) if name.endswith("backend_compile_duration") else None
 )
+
+
+def pytest_configure(config):
+    """Compiling is most of the suite's time, so its workers share their programs, in a folder that they inherit."""
+    if "JAXPA_TEST_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXPA_TEST_CACHE"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAXPA_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture
@@ -21,5 +34,5 @@ def x64():
 
 @pytest.fixture(autouse=True)
 def no_disk_cache(monkeypatch):
-    """The command would otherwise fill the user's own cache, and switch it on for the tests that follow."""
+    """The command would otherwise fill the user's own cache."""
     monkeypatch.setenv("JAXPA_CACHE_DIR", "")

@@ -20,6 +20,7 @@ every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks(page, tmp_path):
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "JAXPA_CACHE_DIR": os.environ["JAXPA_TEST_CACHE"],
         "no_proxy": "127.0.0.1",
     }
     script = []
