@@ -69,12 +69,10 @@ def captured():
     assert_near(result.optimum["k"], (20 / TIMES.mean()) ** 0.5, cap=0.01)
 
 
-@pytest.mark.parametrize(
-    "cases", ["resampled", pytest.param("single_run replayed captured", marks=pytest.mark.slow)]
-)
-def test_a_long_log_does_not_abort_the_search(cases):
+@pytest.mark.slow
+def test_a_long_log_does_not_abort_the_search():
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    command = [sys.executable, __file__, *cases.split()]
+    command = [sys.executable, __file__, "resampled", "single_run", "replayed", "captured"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
 

@@ -71,6 +71,7 @@ def routed(rng, **keys):
 
 
 @pytest.mark.parametrize("preemptive", [True, False])
+@pytest.mark.slow
 def test_random_networks_meet_the_solver_and_the_scaling_identity(preemptive):
     for seed in range(3):
         model = routed(np.random.default_rng(seed), preemptive=preemptive)
@@ -134,6 +135,7 @@ def test_a_finite_run_gets_the_gradient_of_that_run():
     )
 
 
+@pytest.mark.slow
 def test_a_network_that_seldom_empties_uses_a_window():
     result = pa.estimate(
         reentrant("ABCDEFGH", (1.0,) * 8, 0.6),
@@ -147,6 +149,7 @@ def test_a_network_that_seldom_empties_uses_a_window():
     assert_near(result.gradients["wip"]["classes.c0.arrivals.rate"], 8 / 0.16, cap=0.04)
 
 
+@pytest.mark.slow
 def test_compare_checks_the_scores_and_shows_the_pathwise_zero():
     result = pa.compare(reentrant("AA", (1.0, 1.0), 0.2), metrics=["wip"], replications=256)
     assert result.max_score_difference < 1e-9

@@ -66,6 +66,7 @@ def test_a_long_line_with_large_buffers_shares_its_work_evenly():
     assert_near(result.optimum["first"], 1.0, cap=0.005)
 
 
+@pytest.mark.slow
 def test_the_best_hedging_point():
     assert means(pa.optimize(pa.load("hedging"))) == pytest.approx([1.7329], rel=0.01)
 
@@ -141,11 +142,8 @@ def test_any_optax_optimizer_respects_a_budget():
     )
 
 
-@pytest.mark.parametrize(
-    "method",
-    [pytest.param(m, marks=pytest.mark.slow) for m in ("autodiff", "likelihood_ratio", "finite_difference")]
-    + ["spsa"],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["autodiff", "likelihood_ratio", "finite_difference", "spsa"])
 def test_every_estimator_drives_the_search(method):
     assert means(best_rate(5.0, method=method, iterations=300, **QUICK)) == pytest.approx([BEST_MU], rel=0.01)
 

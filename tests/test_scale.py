@@ -114,10 +114,9 @@ def two_processes(first, second, **environment):
             process.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("command", "here"),
-    [(WITH_QUANTILE, with_quantile_here), pytest.param(SEARCH, search_here, marks=pytest.mark.slow)],
-    ids=["run", "optimize"],
+    ("command", "here"), [(WITH_QUANTILE, with_quantile_here), (SEARCH, search_here)], ids=["run", "optimize"]
 )
 def test_two_unequal_processes(command, here):
     with two_processes(command, [*command, "--threads", 3], JAX_NUM_CPU_DEVICES="3") as processes:
@@ -269,6 +268,7 @@ def test_short_replications_share_calls(monkeypatch):
     same(stacked, run_here(**options))
 
 
+@pytest.mark.slow
 def test_a_run_measured_in_time_does_not_depend_on_its_neighbours():
     options = {"metrics": ["cost"], "warmup": 0, "length": 300, "replications": 200, "control_variates": True}
     same(*(numbers(pa.estimate(hedging(1.7), tile=tile, **options)) for tile in (8, 64)))
