@@ -122,7 +122,7 @@ def test_preventive_hedging(example, paper):
 
     h, s = pa.Parameter(3.0, (0, 10)), pa.Parameter(5.0, (0, 60))
     plain, preventive = (
-        costs(*means(pa.optimize(model, parameters=p, minimize="cost", **run)))
+        costs(*means(pa.optimize(model, parameters=p, minimize="cost", check=example == 1, **run)))
         for p in ({"h": h}, {"h": h, "s": s})
     )
     error = (plain - preventive).std() / len(plain) ** 0.5

@@ -68,7 +68,7 @@ def test_the_sequence_equals_an_event_list_simulation(model, names, every, x64, 
 @pytest.mark.parametrize("every", [1, 10, 100])
 def test_the_mean_squared_error_falls_as_one_over_n(every):
     best = 2**0.5 / (1 + 2**0.5)
-    result = parmsr(series, "ab", update_every=every, iterations=40_000 // every, runs=256)
+    result = parmsr(series, "ab", update_every=every, iterations=40_000 // every, runs=256, check=False)
     customers = every * np.array(result.history["iterations"])
     errors = ((np.array(result.history["parameters"]["a"]) - best) ** 2).mean(axis=1)
     late = customers >= 4000
