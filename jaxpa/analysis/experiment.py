@@ -179,7 +179,7 @@ class Experiment:
             return False
         if any(warning.code == "unstable" for warning in self.warnings):
             return False
-        columns = [column for ratio in self.ratios.values() for side in ratio.sides() for column in side]
+        columns = [column for ratio in self.ratios.values() for column in ratio.columns()]
         return not (is_own(self.model) and continuity_of(self.model).reads_index(columns))
 
     def share_warmup(self, steps: int) -> None:
@@ -236,7 +236,7 @@ class Experiment:
             metric
             for metric, ratio in each.ratios.items()
             if diagnostics.uneven(table, ratio, values[metric].stderr()[0])
-            and continuity_of(self.model).follows_calendar([c for side in ratio.sides() for c in side])
+            and continuity_of(self.model).follows_calendar(ratio.columns())
         ]
         message = (
             f"{some_of(uneven)} follows a calendar and differs between the quarters of the run, so its mean depends "

@@ -47,7 +47,7 @@ def _still(sample: Sample) -> bool:
 
 
 def _columns(model: Model, metric: str) -> list[str]:
-    return [column for side in metrics_of(model)[metric].sides() for column in side]
+    return metrics_of(model)[metric].columns()
 
 
 def unseen(experiment: "Experiment", values: Mapping[str, Sample]) -> list[str]:

@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import expit
 
 from ..errors import check_real, traced
 from ..inheritance import outdated
@@ -73,7 +72,7 @@ def mean_of(source: Distribution) -> Real:
     """The mean, by quadrature if a user has changed the draws and not said what they average."""
     if not outdated(source, "expectation"):
         return source.expectation()
-    u = expit(np.linspace(-15, 15, 2**13))  # dense in the tails
+    u = 1 / (1 + np.exp(-np.linspace(-15, 15, 2**13)))  # dense in the tails
     return jnp.average(source.quantile(as_float(u), source.tabulate()), weights=u * (1 - u))
 
 

@@ -133,6 +133,14 @@ class Step:
         self.origins = self.reading.origins[len(self.first) :]  # of the totals
         self.uniforms = len(values) + len(self.first)  # their place among the arguments; the index is next
 
+    def run(self, setup: Setup, values: Real, state: list, uniforms: Real, index: Real) -> tuple:
+        """The next state, the outputs, and a reader of the trace's variables. Step 0 ignores `state`."""
+        read = evaluate(
+            self.trace, jax.tree.leaves((list(values), state, uniforms, index, index == 0, setup))
+        )
+        results = [jnp.asarray(read(each)) for each in self.trace.jaxpr.outvars]
+        return results[: len(state)], results[len(state) :], read
+
 
 class Watched(NamedTuple):
     """Sums over each replication's steps, with unequal weights."""
@@ -154,12 +162,8 @@ def watch(setup: Setup, values: Real, noise: Noise, decisions: Real) -> Watched:
     def replication(values: Real, noise: Noise, watched: Real) -> Watched:
         def advance(state: list, now: tuple) -> tuple:
             t, uniforms = now
-            index = noise.first + t
-            read = evaluate(
-                step.trace, jax.tree.leaves((list(values), state, uniforms, index, index == 0, setup))
-            )
-            results = [jnp.asarray(read(each)) for each in step.trace.jaxpr.outvars]
-            outputs = jnp.stack([_blend([each]) for each in results[len(state) :]])
+            state, totals, read = step.run(setup, values, state, uniforms, noise.first + t)
+            outputs = jnp.stack([_blend([each]) for each in totals])
             choice, result = jnp.array(
                 [
                     (_blend(each.choices(read)), _blend(map(read, each.equation.outvars)))
@@ -169,7 +173,7 @@ def watch(setup: Setup, values: Real, noise: Noise, decisions: Real) -> Watched:
                 ]
             )[watched]
             terms = Watched(outputs, jnp.abs(outputs), choice, result, jnp.abs(result))
-            return results[: len(state)], jax.tree.map(lambda term: (2 + jnp.sin(t)) * term, terms)
+            return state, jax.tree.map(lambda term: (2 + jnp.sin(t)) * term, terms)
 
         terms: Watched
         state, terms = lax.scan(advance, list(noise.state or ()), (jnp.arange(STEPS), noise.uniforms))
@@ -185,9 +189,8 @@ def extremes(setup: Setup, values: Real, uniforms: Real) -> Real:
     step = Step(setup, values)
 
     def advance(state: list, now: tuple) -> tuple:
-        read = evaluate(step.trace, jax.tree.leaves((list(values), state, now, now[1] == 0, setup)))
-        results = [jnp.asarray(read(each)) for each in step.trace.jaxpr.outvars]
-        return results[: len(state)], jnp.stack([jnp.abs(each).max() for each in results[len(state) :]])
+        state, totals, _ = step.run(setup, values, state, *now)
+        return state, jnp.stack([jnp.abs(each).max() for each in totals])
 
     def path(first: Real) -> Real:
         steps = jnp.stack([first, jnp.full_like(first, 0.5)]), jnp.arange(2)

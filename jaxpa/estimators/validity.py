@@ -121,8 +121,8 @@ class Validity:
         return None
 
     def columns(self, metric: str) -> tuple[str, ...]:
-        sides = metrics_of(self.model)[metric].sides()
-        return tuple(column for side in sides for column in side if column not in ("steps", "runs"))
+        columns = metrics_of(self.model)[metric].columns()
+        return tuple(column for column in columns if column not in ("steps", "runs"))
 
     def found_by_trial(self, method: str, metric: str, support: tuple[int, ...]) -> str | None:
         """A jump in a user's path, or a fault in the rule."""

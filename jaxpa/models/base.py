@@ -23,6 +23,9 @@ class Ratio(NamedTuple):
     numerator: str | tuple[str, ...]
     denominator: str | tuple[str, ...] = "steps"
 
+    def columns(self) -> list[str]:
+        return [column for side in self.sides() for column in side]
+
     def sides(self) -> tuple[tuple[str, ...], ...]:
         return tuple((side,) if isinstance(side, str) else side for side in self)
 
