@@ -9,10 +9,10 @@ import jaxpa as pa
 from jaxpa.analysis.experiment import Experiment
 from jaxpa.analysis.passes import choose
 from jaxpa.analysis.settings import Settings
+from jaxpa.analysis.study import as_study
 from jaxpa.engine.kernels import Work
 from jaxpa.engine.runner import find_devices, host
 from jaxpa.engine.tiles import BackwardTiles, Tiles
-from jaxpa.study import as_study
 
 from .common import figure, line, means_of, quick_mode, save, table
 

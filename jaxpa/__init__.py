@@ -12,12 +12,12 @@ _HOMES = {
     "distributions": "Distribution Empirical Erlang Exponential Gamma Hyperexponential Lognormal Normal Pareto "
     "Trace Triangular Uniform Weibull",
     "models": "Arc Event EventGraph Hedging JobClass Line MarkovChain Model Network Queue Ratio Station",
-    "tree": "static",
-    "numerics": "earlier later",
-    "errors": "InputError",
-    "study": "Parameter Study",
-    "results": "Estimate Result read_json",
-    "streams": "uniforms",
+    "core.tree": "static",
+    "core.numerics": "earlier later",
+    "core.errors": "InputError",
+    "analysis.study": "Parameter Study",
+    "core.results": "Estimate Result read_json",
+    "core.streams": "uniforms",
     "engine.pure": "simulate value_and_gradient",
     "engine.paths": "sample_paths",
     "engine.cluster": "connect",
@@ -27,7 +27,7 @@ _HOMES = {
     "analysis.maxplus": "critical_path maxplus_product state_matrices",
     "analysis.curves": "local_expression makespan_curve",
     "analysis.fit": "fit",
-    "exact": "potentials",
+    "analysis.exact": "potentials",
     "optimization.optimize": "optimize",
     "optimization.projection": "project",
     "optimization.transforms": "polyak_ruppert robbins_monro",
@@ -53,9 +53,16 @@ if TYPE_CHECKING:
     from .analysis.compare import compare
     from .analysis.curves import local_expression, makespan_curve
     from .analysis.estimate import estimate
+    from .analysis.exact import potentials
     from .analysis.fit import fit
     from .analysis.maxplus import critical_path, maxplus_product, state_matrices
+    from .analysis.study import Parameter, Study
     from .analysis.sweep import sweep
+    from .core.errors import InputError
+    from .core.numerics import earlier, later
+    from .core.results import Estimate, Result, read_json
+    from .core.streams import uniforms
+    from .core.tree import static
     from .distributions import (
         Distribution,
         Empirical,
@@ -74,8 +81,6 @@ if TYPE_CHECKING:
     from .engine.cluster import connect
     from .engine.paths import sample_paths
     from .engine.pure import simulate, value_and_gradient
-    from .errors import InputError
-    from .exact import potentials
     from .files.logs import read_log
     from .files.model_file import load
     from .models import (
@@ -92,16 +97,11 @@ if TYPE_CHECKING:
         Ratio,
         Station,
     )
-    from .numerics import earlier, later
     from .optimization.optimize import optimize
     from .optimization.projection import project
     from .optimization.transforms import polyak_ruppert, robbins_monro
     from .report.figures import plot
     from .report.page import write_report
-    from .results import Estimate, Result, read_json
-    from .streams import uniforms
-    from .study import Parameter, Study
-    from .tree import static
 
 
 def __getattr__(name: str) -> Any:

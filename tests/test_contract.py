@@ -10,14 +10,14 @@ from helpers import ROOT, exp, hedging, line, mmm, reentrant, repair_shop
 from own_models import inventory
 
 import jaxpa as pa
-from jaxpa import tree
 from jaxpa.analysis.experiment import Experiment
 from jaxpa.analysis.passes import choose
 from jaxpa.analysis.settings import Settings
+from jaxpa.analysis.study import as_study
+from jaxpa.core import tree
 from jaxpa.engine import kernels
 from jaxpa.estimators import Plan
 from jaxpa.estimators.validity import PREFERENCE, Validity
-from jaxpa.study import as_study
 
 MODELS = {
     "queue": (mmm(0.7, 2, wait_limit=1.0), "sojourn_time"),

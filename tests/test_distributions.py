@@ -6,7 +6,7 @@ from helpers import assert_near, exp
 from scipy import integrate, optimize, stats
 
 import jaxpa as pa
-from jaxpa import tree
+from jaxpa.core import tree
 from jaxpa.distributions import as_distribution
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,8 +8,9 @@ from helpers import exp, line
 from jax import lax
 
 import jaxpa as pa
-from jaxpa import ring, rows
-from jaxpa.engine import fusion, kernels
+from jaxpa.engine import kernels
+from jaxpa.models import rows
+from jaxpa.xla import fusion, ring
 
 SIZE = 5  # of every axis, so that a cut along the wrong one cannot be told by its shape
 

@@ -10,9 +10,10 @@ import pytest
 from helpers import exp, line, mmm
 
 import jaxpa as pa
-from jaxpa import ring, rows
 from jaxpa.engine import kernels
 from jaxpa.estimators import Plan
+from jaxpa.models import rows
+from jaxpa.xla import ring
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 import jaxpa as pa
-from jaxpa import limits
+from jaxpa.core import limits
 
 TIMES = [12.5, 0.25, 1234.5, 7.0]
 CLEAN = "job,service\n1,12.5\n2,0.25\n3,1234.5\n4,7\n"

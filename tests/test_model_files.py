@@ -1,7 +1,7 @@
 import pytest
 
 import jaxpa as pa
-from jaxpa import tree
+from jaxpa.core import tree
 from jaxpa.files.model_file import examples
 
 QUEUE = """model = "queue"  # café

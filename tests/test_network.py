@@ -3,8 +3,8 @@ import pytest
 from helpers import assert_near, codes, exp, reentrant, repair_shop
 
 import jaxpa as pa
-from jaxpa import limits
-from jaxpa.exact.chain import Chain
+from jaxpa.core import limits
+from jaxpa.solvers.chain import Chain
 
 # η, then its derivatives in μ1, λ, μ2, μ3 and μ4, from the chain cut off at 48 jobs.
 TABLE = [

@@ -10,8 +10,8 @@ from own_models import InventoryWithRule, StockoutFine, WrongRule, inventory
 from scipy import stats
 
 import jaxpa as pa
-from jaxpa import tree
 from jaxpa.analysis import diagnostics
+from jaxpa.core import tree
 from jaxpa.estimators.validity import Validity
 
 SMALL = {"replications": 256, "length": 4000}

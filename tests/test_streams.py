@@ -6,7 +6,7 @@ from helpers import mmm
 from scipy import stats
 
 import jaxpa as pa
-from jaxpa import numerics, streams
+from jaxpa.core import numerics, streams
 
 # The first outputs of SplitMix64 for the seed 1234567, as published with it.
 KNOWN = [

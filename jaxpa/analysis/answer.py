@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
+from ..core.errors import Notice, some_of
+from ..core.results import Estimate, Gradients
 from ..engine.histograms import Survey, bin_of
 from ..engine.jobs import Table
 from ..engine.runner import Runner
-from ..errors import Notice, some_of
 from ..estimators.validity import PATHWISE
-from ..results import Estimate, Gradients
 from . import diagnostics, quantiles, rarity
 from .differences import Difference, kinked, refine
 from .experiment import Experiment

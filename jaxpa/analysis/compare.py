@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from ..core.errors import InputError, Notice, some_of
+from ..core.results import Comparison, Gradients
 from ..engine.pure import sides
 from ..engine.runner import Runner, host
-from ..errors import InputError, Notice, some_of
 from ..estimators.validity import PREFERENCE, Validity
 from ..models.chain import JumpModel
-from ..results import Comparison, Gradients
-from ..study import as_study
 from .answer import Answer
 from .estimate import answer
+from .exact import solve
 from .experiment import Experiment
 from .passes import Choice, Pass, choose
 from .settings import Settings
+from .study import as_study
 
 _FALSE_ALARM = 0.005  # over all tests together
 _PATHS = 4096
@@ -63,7 +64,6 @@ def _disagreements(
 
 
 def _exact(experiment: Experiment) -> dict[str, Any] | None:
-    from ..exact import solve
 
     began = time.perf_counter()
     try:

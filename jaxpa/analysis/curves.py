@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ..core.errors import InputError
 from ..engine.paths import sample_paths
 from ..engine.runner import host
-from ..errors import InputError
 from ..models import Model, Queue
-from ..study import as_study
 from .maxplus import graph_model, longest_path
+from .study import as_study
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..core.errors import InputError, Notice
 from ..distributions import Normal
 from ..engine.jobs import Job, Table
 from ..engine.runner import Runner
-from ..errors import InputError, Notice
 from ..models.base import Model, Ratio, flat_sources
 from .intervals import Sample, congestion_over_time, over_time, ratio_sample
 from .passes import Pass

@@ -12,14 +12,14 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .. import tree
+from ..core import tree
+from ..core.errors import InputError
+from ..core.results import Estimate, Gradients
 from ..distributions import Distribution
-from ..errors import InputError
-from ..results import Estimate, Gradients
-from ..study import Point
 from .answer import Answer
 from .intervals import Sample, ratio_sample
 from .passes import Pass
+from .study import Point
 
 LARGE = 6  # percent
 _REPLICATIONS = 256

@@ -5,18 +5,19 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from ..core.errors import InputError, Notice
+from ..core.results import Estimate, Result
 from ..engine.runner import Runner, host
-from ..errors import InputError, Notice
 from ..estimators.validity import PATHWISE
 from ..models import EventGraph
 from ..models.rebuilt import plain
-from ..results import Estimate, Result
-from ..study import as_study
 from . import effects
 from .answer import Answer
+from .exact import solve
 from .experiment import Experiment
 from .passes import Choice, check_method, choose
 from .settings import Settings
+from .study import as_study
 
 
 def second_thoughts(found: Answer) -> Choice | None:
@@ -101,8 +102,6 @@ def estimate(
     study = as_study(model, parameters)
     settings = Settings.of(study.settings, options)
     if method == "exact":
-        from ..exact import solve
-
         if options.get("warmup") is not None:  # a model file's warm-up only says how to simulate it
             raise InputError(
                 "method exact gives the steady state, but a warmup asks for a finite run; leave it out"

@@ -6,23 +6,23 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .. import limits
+from ..core import limits
+from ..core.errors import InputError, Notice, check_whole, some_of, unknown
+from ..core.inheritance import outdated
 from ..engine import kernels
 from ..engine.identity import has_own_code
 from ..engine.jobs import SCRAMBLES, Job, Table
 from ..engine.runner import Runner
-from ..errors import InputError, Notice, check_whole, some_of, unknown
 from ..estimators.base import metrics_of
 from ..estimators.likelihood import Restarts
 from ..estimators.validity import continuity_of, is_own
-from ..inheritance import outdated
 from ..models.base import Ratio, flat_sources
 from ..models.rebuilt import plain
-from ..study import Point
 from . import diagnostics, quantiles, warmup
 from .intervals import Sample, ratio_sample
 from .passes import SCORED, Pass
 from .settings import Settings
+from .study import Point
 
 _STEPS = 10_000
 _REPLICATIONS = 4096

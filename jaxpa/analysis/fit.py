@@ -8,9 +8,9 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from .. import __version__
+from ..core.errors import InputError, Notice
+from ..core.results import Fit
 from ..distributions.observed import as_times
-from ..errors import InputError, Notice
-from ..results import Fit
 from . import goodness
 
 _FEWEST = 5

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from ..core.results import Estimate
 from ..engine.jobs import Table
 from ..engine.pure import quotient, sides
 from ..models.base import Ratio
-from ..results import Estimate
 
 
 class Sample(NamedTuple):

@@ -7,19 +7,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .. import limits, tree
+from ..core import limits, tree
+from ..core.errors import InputError
+from ..core.results import Estimate
+from ..core.streams import Streams
+from ..core.tree import Real
 from ..engine.paths import Recorder, sample_paths
 from ..engine.runner import host
-from ..errors import InputError
 from ..estimators.sampler import Sampler
 from ..models import EventGraph, Line
 from ..models.event_graph import Link, firing_order, last_nodes
 from ..models.rebuilt import plain
-from ..results import Estimate
-from ..streams import Streams
-from ..study import Point, as_study
-from ..tree import Real
 from .intervals import Sample
+from .study import Point, as_study
 
 
 def maxplus_product(left: Real, right: Real) -> Real:

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import tree
+from ..core import tree
+from ..core.errors import InputError, Notice, some_of, unknown
 from ..engine.jobs import Job
-from ..errors import InputError, Notice, some_of, unknown
 from ..estimators import Plan
 from ..estimators.base import reversible, totals_for
 from ..estimators.likelihood import Restarts
 from ..estimators.validity import PATHWISE, PREFERENCE, RULE_DIFFERS, Validity
 from ..models.base import Ratio
-from ..study import Point
 from .settings import Settings
+from .study import Point
 
 METHODS = ("auto", *PREFERENCE, "exact", "none")
 SCORED = ("likelihood_ratio", "autodiff_score")

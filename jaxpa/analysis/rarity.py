@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import Notice, some_of
+from ..core.errors import Notice, some_of
+from ..core.results import Estimate
 from ..estimators.base import metrics_of
 from ..estimators.validity import continuity_of, is_own
 from ..models.base import Model, flat_sources
-from ..results import Estimate
 from .intervals import Sample
 
 if TYPE_CHECKING:

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from .. import __version__, limits
+from .. import __version__
+from ..core import limits
+from ..core.errors import InputError, check_flag, check_real, check_whole, unknown
 from ..engine import cluster
 from ..engine.checkpoint import Checkpoint
 from ..engine.fingerprints import fingerprint_of_values
 from ..engine.identity import has_own_code
 from ..engine.runner import Runner
-from ..errors import InputError, check_flag, check_real, check_whole, unknown
 from ..models.base import Model
 
 

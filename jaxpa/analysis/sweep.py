@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
+from ..core import limits
+from ..core.errors import InputError, Notice, located
+from ..core.results import Sweep
 from ..engine.runner import Runner, host
-from ..errors import InputError, Notice, located
 from ..models.rebuilt import plain
-from ..results import Sweep
-from ..study import as_study
 from .answer import Answer
 from .estimate import second_thoughts
 from .experiment import Experiment
 from .passes import Choice, check_method, choose
 from .settings import Settings
+from .study import as_study
 
 
 def _answers(plans: list[tuple[Experiment, Choice]], runner: Runner) -> list[Answer]:

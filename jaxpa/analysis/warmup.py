@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from ..core.errors import Notice
 from ..engine.kernels import power_of_two
 from ..engine.runner import Runner
-from ..errors import Notice
 from ..estimators.base import output_shapes
 from ..estimators.likelihood import Restarts
 from ..models.base import Ratio

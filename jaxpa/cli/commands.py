@@ -13,16 +13,16 @@ import numpy as np
 
 import jaxpa
 
-from .. import limits
 from ..analysis.settings import Settings
+from ..analysis.study import Study
+from ..core import limits
+from ..core.errors import InputError, check_real, check_whole, located, unknown
+from ..core.expressions import Expression
+from ..core.results import Outcome
 from ..engine import cluster
-from ..errors import InputError, check_real, check_whole, located, unknown
-from ..expressions import Expression
 from ..files import model_file
 from ..report.sections import as_text, plain, table_text
-from ..results import Outcome
-from ..study import Study
-from .cache import use_cache
+from ..xla.cache import use_cache
 from .output import save_report, show
 
 _SEARCH = ("iterations", "runs", "batch", "single_run", "update_every", "gain")

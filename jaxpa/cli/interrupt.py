@@ -10,7 +10,7 @@ import signal
 import socket
 import threading
 
-from ..engine import atomic
+from ..core import atomic
 
 STATUS = 130
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TextIO
 
-from ..engine.atomic import replacing
-from ..errors import InputError
+from ..core.atomic import replacing
+from ..core.errors import InputError
 
 
 def show(text: str, stream: TextIO) -> None:

@@ -6,9 +6,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import check_real, traced
-from ..inheritance import outdated
-from ..tree import Node, Real, Tree
+from ..core.errors import check_real, traced
+from ..core.inheritance import outdated
+from ..core.tree import Node, Real, Tree
 
 
 class Distribution(Node):

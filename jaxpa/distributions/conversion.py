@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .base import Constant, Distribution
 from .bounded import Normal, Triangular, Uniform
 from .gamma import Erlang, Gamma

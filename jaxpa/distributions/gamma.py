@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import digamma, gammainc, gammaln, ndtri
 
-from .. import limits
-from ..errors import check_real, check_whole
-from ..tree import Real, Tree, static
+from ..core import limits
+from ..core.errors import check_real, check_whole
+from ..core.tree import Real, Tree, static
 from . import tables
 from .base import Distribution, as_float
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import InputError, check_flag, check_real, traced
-from ..tree import Real, Tree, data, static
+from ..core.errors import InputError, check_flag, check_real, traced
+from ..core.tree import Real, Tree, data, static
 from .base import Distribution, as_float
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln, ndtr
 
-from ..errors import InputError, check_real, traced
-from ..numerics import log, unit_exponential
-from ..tree import Real, Tree
+from ..core.errors import InputError, check_real, traced
+from ..core.numerics import log, unit_exponential
+from ..core.tree import Real, Tree
 from . import tables
 from .base import Distribution, as_float
 

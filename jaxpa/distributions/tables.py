@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from ..hints import once
-from ..numerics import negative_log
-from ..tree import Real
+from ..core.numerics import negative_log
+from ..core.tree import Real
+from ..xla.hints import once
 
 _NODES, _CELLS, _DEGREE = 128, 64, 8
 _REACH = 6.0  # the most extreme draw has |z| = 5.95

@@ -14,10 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import tree
-from ..errors import InputError
-from ..tree import Tree
-from .atomic import replacing
+from ..core import tree
+from ..core.atomic import replacing
+from ..core.errors import InputError
+from ..core.tree import Tree
 
 FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 1.0

@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import InputError, check_whole
+from ..core.errors import InputError, check_whole
 from .fingerprints import likeness
 
 _WAIT_MILLISECONDS = 7 * 24 * 3600 * 1000  # a peer that dies is noticed by its heartbeat, not by this

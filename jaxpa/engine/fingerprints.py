@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..inheritance import built_in
+from ..core.inheritance import built_in
 from ..models.base import Model
 from .identity import has_own_code, model_identity, visible_code
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.tree import Real
 from ..models.base import Model
-from ..tree import Real
 from . import cluster
 from .checkpoint import Arrays, as_arrays, from_arrays
 from .fingerprints import fingerprint

@@ -18,13 +18,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import tree
+from ..core import tree
+from ..core.inheritance import built_in
+from ..core.tree import Node, Tree
 from ..distributions import Distribution, Trace
 from ..estimators.sampler import Sampler
 from ..estimators.states import Layout
-from ..inheritance import built_in
 from ..models.base import Model, Perturbation, flat_sources
-from ..tree import Node, Tree
 from .digests import Digest, digest, hashed
 
 _MOST_STRUCTURES = 4096

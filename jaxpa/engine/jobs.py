@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import limits
-from ..errors import InputError
+from ..core import limits
+from ..core.errors import InputError
+from ..core.streams import Streams
 from ..estimators import Plan
 from ..estimators.likelihood import Restarts
 from ..models.base import Model, flat_sources
-from ..streams import Streams
 from .fingerprints import fingerprint
 from .kernels import power_of_two
 

@@ -10,14 +10,17 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .. import estimators, limits, rows, tree
-from ..errors import InputError
+from .. import estimators
+from ..core import limits, tree
+from ..core.errors import InputError
+from ..core.streams import Streams
+from ..core.tree import Real, Tree
 from ..estimators import Inputs, Pathwise, Plan
 from ..estimators.base import state_size
+from ..models import rows
 from ..models.base import Model, flat_sources
-from ..streams import Streams
-from ..tree import Real, Tree
-from . import cpu, reverse, scan
+from ..xla import cpu
+from . import reverse, scan
 from .reverse import Sweep
 from .scan import Loop, Tuning
 from .trails import Strides

@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import limits
-from ..errors import InputError, check_whole
+from ..core import limits
+from ..core.errors import InputError, check_whole
+from ..core.streams import Streams
+from ..core.tree import Tree, validate
 from ..estimators import Plan
 from ..estimators.base import output_shapes
 from ..models.base import Model, flat_sources
-from ..streams import Streams
-from ..tree import Tree, validate
 from . import kernels
 from .identity import model_identity
 from .kernels import Place

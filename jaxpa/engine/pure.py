@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import estimators, tree
-from ..errors import InputError, check_real, check_whole, traced, unknown
+from .. import estimators
+from ..core import tree
+from ..core.errors import InputError, check_real, check_whole, traced, unknown
+from ..core.limits import LENGTH, REPLICATIONS
+from ..core.streams import Streams, as_seed
+from ..core.tree import Real
 from ..estimators import Inputs, Plan
 from ..estimators.base import metrics_of, totals_for
 from ..estimators.continuity import JUMPS
 from ..estimators.validity import PREFERENCE, RULE_DIFFERS, Validity, is_own
-from ..limits import LENGTH, REPLICATIONS
 from ..models.base import Model, Ratio
-from ..streams import Streams, as_seed
-from ..tree import Real
 from . import scan
 
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.tree import Real, Tree
 from ..estimators import Pathwise
 from ..estimators.base import across
 from ..estimators.directions import Seeds
-from ..tree import Real, Tree
 from .scan import Loop, add, zeros
 from .trails import Seen, Strides, Trail
 

@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..models.base import Model
 from . import cluster, identity
 from .checkpoint import Store

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..core.streams import Streams
+from ..core.tree import Real, Tree
 from ..estimators import Estimator
-from ..hints import honoured, once
-from ..streams import Streams
-from ..tree import Real, Tree
-from . import cpu, fusion
+from ..xla import cpu, fusion
+from ..xla.hints import honoured, once
 
 
 class Tuning(NamedTuple):

@@ -11,11 +11,11 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.streams import Streams
+from ..core.tree import Tree
 from ..estimators import Plan
 from ..estimators.base import state_size
-from ..streams import Streams
-from ..tree import Tree
 from . import cluster, kernels
 from .jobs import Job
 from .kernels import Place, Work, power_of_two

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .. import tree
-from ..tracing import dependencies
-from ..tree import Real, Tree
+from ..core import tree
+from ..core.tracing import dependencies
+from ..core.tree import Real, Tree
 from .scan import Loop, at_step, stack_of, store, zeros
 
 KEPT_BYTES = 2**26  # for the states or the decisions of one span

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import tree
-from ..tree import Tree
+from ..core import tree
+from ..core.tree import Tree
 from . import cluster
 from .checkpoint import Arrays
 from .tiles import Tiles

@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import ring, tree
-from ..errors import InputError, unknown
+from ..core import tree
+from ..core.errors import InputError, unknown
+from ..core.tracing import primitives
+from ..core.tree import Real, Tree
 from ..models.base import Draws, Model, Outputs, Ratio, flat_sources
-from ..tracing import primitives
-from ..tree import Real, Tree
+from ..xla import ring
 from .sampler import Sampler
 from .states import Layout
 

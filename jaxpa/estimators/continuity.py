@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .. import tree
-from ..errors import InputError
-from ..inheritance import outdated
+from ..core import tree
+from ..core.errors import InputError
+from ..core.inheritance import outdated
 from ..models.base import Model
 from ..models.rebuilt import plain
 from . import trials

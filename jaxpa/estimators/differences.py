@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from .. import tree
+from ..core import tree
+from ..core.tree import Real, Tree
 from ..models.base import Model
-from ..tree import Real, Tree
 from .base import Estimator, Inputs, Plan, across
 
 

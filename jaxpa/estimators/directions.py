@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .. import tree
+from ..core import tree
+from ..core.tracing import dependencies
+from ..core.tree import Real, Tree
 from ..models.base import Model
 from ..models.chain import JumpModel
-from ..tracing import dependencies
-from ..tree import Real, Tree
 from .base import Estimator, Inputs, Plan
 
 # Directions compiled one by one skip their known zeros and run fastest, but each adds compile time.

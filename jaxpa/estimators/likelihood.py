@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..hints import once
+from ..core.tracing import dependencies
+from ..core.tree import Real, Tree
 from ..models.base import Model
 from ..models.chain import JumpModel
-from ..tracing import dependencies
-from ..tree import Real, Tree
+from ..xla.hints import once
 from .base import across
 from .directions import Bundle, Directional, Seeds
 from .sampler import Stacked, autodiff_partials

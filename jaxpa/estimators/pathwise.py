@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .. import tree
+from ..core import tree
+from ..core.tracing import dependencies
+from ..core.tree import Real, Tree
 from ..models.base import Model, Outputs, Perturbation
-from ..tracing import dependencies
-from ..tree import Real, Tree
 from .base import Inputs, Plan, across, check_rule_covers
 from .directions import Bundle, Directional, Seeds
 from .sampler import Stacked, autodiff_partials

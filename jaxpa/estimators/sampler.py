@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import rows, tree
+from ..core import tree
+from ..core.streams import Streams
+from ..core.tree import Real, Tree
 from ..distributions import Distribution, Trace
+from ..models import rows
 from ..models.base import Draws, Model, flat_sources
-from ..streams import Streams
-from ..tree import Real, Tree
 
 
 class Group(NamedTuple):

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import tree
-from ..errors import InputError
+from ..core import tree
+from ..core.errors import InputError
+from ..core.tree import Tree
 from ..models.base import Draws, Model
-from ..tree import Tree
 
 
 def _is_float(kind: Any) -> bool:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .. import tree
+from ..core import tree
+from ..core.inheritance import own_paths
+from ..core.tree import Real, Tree
 from ..distributions import Distribution
-from ..inheritance import own_paths
 from ..models.base import Draws, Model, Outputs, Perturbation
-from ..tree import Real, Tree
 from .base import check_rule_covers, possible_totals
 from .decisions import SMOOTH, Reading, evaluate, flatten
 from .sampler import Sampler

@@ -5,14 +5,14 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from .. import tree
+from ..core import tree
+from ..core.inheritance import built_in, outdated, own_paths
+from ..core.tracing import dependencies
+from ..core.tree import Real, Tree
 from ..distributions import Distribution
-from ..inheritance import built_in, outdated, own_paths
 from ..models.base import Model, flat_sources, has_rule
 from ..models.chain import JumpModel
 from ..models.rebuilt import plain
-from ..tracing import dependencies
-from ..tree import Real, Tree
 from .base import metrics_of
 from .continuity import Continuity
 from .sampler import Sampler

@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Mapping
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .tables import starts_like_value
 
 _ANNOTATION = re.compile(r"\(.*\)|\[.*\]")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, check_whole, unknown
+from ..core.errors import InputError, check_whole, unknown
 from . import alignment, cells, dates, tables, zones
 from .cells import Column
 from .tables import Row

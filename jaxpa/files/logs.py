@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
-from ..errors import InputError, check_flag, located, unknown
+from ..core import limits
+from ..core.errors import InputError, check_flag, located, unknown
 from . import cells, clocks, dates, summaries, tables
 from .grid import Key, read_grid
 from .text import read_bytes

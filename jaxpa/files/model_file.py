@@ -16,15 +16,15 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from .. import limits, tree
 from ..analysis.settings import Settings
+from ..analysis.study import Parameter, Study, as_study
+from ..core import limits, tree
+from ..core.errors import InputError, Notice, check_real, located, unknown
+from ..core.expressions import Expression, linear_constraint
+from ..core.tree import Real
 from ..distributions import FAMILIES, Constant, Empirical, Trace
-from ..errors import InputError, Notice, check_real, located, unknown
 from ..estimators.base import metrics_of
-from ..expressions import Expression, linear_constraint
 from ..models import Arc, EventGraph, Hedging, JobClass, Line, Network, Queue, Station
-from ..study import Parameter, Study, as_study
-from ..tree import Real
 from .text import decode, marked_encoding, read_bytes
 
 Recipe = Callable[[Mapping[str, Real]], Any]

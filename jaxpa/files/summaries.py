@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .coincidence import chances, step
 from .grid import Grid
 from .patterns import Look, Patterns, counts_up

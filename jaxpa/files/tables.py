@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .text import decode
 from .workbook import Merged, sheet_rows
 

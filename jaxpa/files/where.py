@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, located
+from ..core.errors import InputError, located
 from . import summaries
 from .grid import Grid
 from .text import fold

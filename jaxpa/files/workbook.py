@@ -8,8 +8,8 @@ import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from .. import limits
-from ..errors import InputError, unknown
+from ..core import limits
+from ..core.errors import InputError, unknown
 from .cells import Number
 from .text import fold
 

@@ -4,9 +4,9 @@ from .base import Model, Perturbation, Ratio
 from .chain import Event, JumpModel, MarkovChain
 from .event_graph import Arc, EventGraph
 from .hedging import Hedging
-from .line import Line, Station
+from .line.model import Line, Station
 from .network import JobClass, Network
-from .queue import Queue
+from .queue.model import Queue
 
 __all__ = [
     "Arc", "Event", "EventGraph", "Hedging", "JobClass", "JumpModel", "Line", "MarkovChain", "Model",

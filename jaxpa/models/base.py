@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
+from ..core.errors import InputError, Notice, located
+from ..core.inheritance import built_in
+from ..core.tree import Node, Real, Tree
 from ..distributions import Distribution, Trace, as_distribution
-from ..errors import InputError, Notice, located
-from ..inheritance import built_in
-from ..tree import Node, Real, Tree
 
 Draws = dict[str, Any]
 Outputs = dict[str, Any]

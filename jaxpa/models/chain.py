@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from .. import limits
+from ..core import limits
+from ..core.errors import InputError, check_names, check_real, check_whole, traced, unknown
+from ..core.tree import Real, Tree, static
 from ..distributions import Uniform
-from ..errors import InputError, check_names, check_real, check_whole, traced, unknown
-from ..hints import once
-from ..tree import Real, Tree, static
+from ..xla.hints import once
 from .base import Draws, Model, Outputs, Part, Ratio, Sources, check_parts
 
 State = Mapping[str, Real]

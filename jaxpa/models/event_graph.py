@@ -8,14 +8,15 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .. import limits, rows
+from ..core import limits
+from ..core.errors import InputError, Notice, check_names, check_whole, some_of
+from ..core.numerics import later, wins
+from ..core.tree import Real, Tree, static
 from ..distributions import Distribution
-from ..errors import InputError, Notice, check_names, check_whole, some_of
-from ..numerics import later, wins
-from ..rows import Row
-from ..tree import Real, Tree, static
+from . import rows
 from .base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts
 from .names import look_alike
+from .rows import Row
 
 
 class Link(NamedTuple):

@@ -5,11 +5,11 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
+from ..core.errors import InputError, check_real, traced
+from ..core.numerics import earlier, later, wins
+from ..core.tree import Real, Tree, data
 from ..distributions import Distribution
 from ..distributions.base import mean_of
-from ..errors import InputError, check_real, traced
-from ..numerics import earlier, later, wins
-from ..tree import Real, Tree, data
 from .base import Draws, Model, Outputs, Perturbation, Ratio
 
 

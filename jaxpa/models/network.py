@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .. import limits
+from ..core import limits
+from ..core.errors import InputError, Notice, check_flag, check_names, check_real, located, traced, unknown
+from ..core.inheritance import own_paths
+from ..core.tree import Real, Tree, static
 from ..distributions import Distribution, Exponential
-from ..errors import InputError, Notice, check_flag, check_names, check_real, located, traced, unknown
-from ..inheritance import own_paths
-from ..tree import Real, Tree, static
 from .base import Outputs, Part, Ratio, check_parts
 from .chain import JumpModel
 from .names import look_alike

@@ -9,10 +9,10 @@ from typing import Any, Self
 
 import jax
 
-from .. import tree
-from ..errors import Notice, traced
-from ..tracing import dependencies
-from ..tree import Real, Tree, data, static
+from ..core import tree
+from ..core.errors import Notice, traced
+from ..core.tracing import dependencies
+from ..core.tree import Real, Tree, data, static
 from .base import Draws, Model, Outputs, Perturbation, Ratio, Sources
 from .chain import JumpModel
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .. import ring
-from ..tree import Real, Tree
+from ..core.tree import Real, Tree
+from ..xla import ring
 
 _SHIFTED = 4  # wider windows keep a ring and a running sum, so a step's cost does not grow with them
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..analysis.intervals import Sample
-from ..results import Estimate
+from ..core.results import Estimate
 from .problem import LOAD_LIMIT, Problem
 from .slopes import Slopes, along
 

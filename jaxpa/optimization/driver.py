@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ..engine import cluster, cpu
+from ..core.tree import Tree
+from ..engine import cluster
 from ..engine.checkpoint import Arrays, as_arrays, from_arrays
 from ..engine.fingerprints import fingerprint
 from ..engine.runner import Runner
-from ..tree import Tree
+from ..xla import cpu
 from .keys import Keys
 from .loop import Search
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.tree import Real, Tree
 from ..engine.fingerprints import fingerprint
 from ..engine.identity import has_own_code, trace_digest
-from ..tree import Real, Tree
 from .loop import Search
 from .problem import Problem
 

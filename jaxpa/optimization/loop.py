@@ -9,14 +9,15 @@ import numpy as np
 import optax
 from jax import lax
 
-from .. import estimators, tree
+from .. import estimators
+from ..core import tree
+from ..core.streams import Streams, uniforms
+from ..core.tree import Real, Tree
 from ..engine import scan
 from ..engine.jobs import Job
 from ..engine.pure import sides
 from ..estimators import Estimator, Inputs
 from ..models.base import Ratio
-from ..streams import Streams, uniforms
-from ..tree import Real, Tree
 from .problem import LOAD_LIMIT, WIDE_STEP, Problem
 from .transforms import polyak_ruppert
 

@@ -16,13 +16,13 @@ from ..analysis.experiment import Experiment
 from ..analysis.intervals import Sample
 from ..analysis.passes import SCORED, Pass, choose
 from ..analysis.settings import Settings
+from ..analysis.study import as_study
+from ..core.errors import InputError, Notice, check_flag, check_real, check_whole, unknown
+from ..core.results import Estimate, Optimum
 from ..engine import cluster, kernels
 from ..engine.runner import Runner, host
 from ..engine.scan import Tuning
-from ..errors import InputError, Notice, check_flag, check_real, check_whole, unknown
 from ..estimators.validity import PREFERENCE, Validity, is_own
-from ..results import Estimate, Optimum
-from ..study import as_study
 from .check import Verdict
 from .check import check as check_answer
 from .driver import Trajectory, drive

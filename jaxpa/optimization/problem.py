@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import tree
 from ..analysis import quantiles
-from ..errors import InputError, unknown
+from ..analysis.study import Study
+from ..core import tree
+from ..core.errors import InputError, unknown
+from ..core.expressions import Expression, linear_constraint
+from ..core.tree import Real
 from ..estimators.base import metrics_of
-from ..expressions import Expression, linear_constraint
-from ..study import Study
-from ..tree import Real
 from .projection import Polytope
 
 LOAD_LIMIT = 0.99  # no step may take a station's load above this

@@ -15,18 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .. import tree
-from ..analysis.estimate import Answer
+from ..analysis.answer import Answer
 from ..analysis.experiment import Experiment
 from ..analysis.passes import choose
-from ..engine import cpu
+from ..core import tree
+from ..core.errors import InputError
+from ..core.streams import Streams
+from ..core.tree import Real, Tree
 from ..engine.runner import Runner
-from ..errors import InputError
 from ..estimators import Inputs, Pathwise, Plan
 from ..estimators.base import Total, output_shapes
 from ..estimators.validity import Validity
-from ..streams import Streams
-from ..tree import Real, Tree
+from ..xla import cpu
 from .driver import Groups, Record, Trajectory, moments
 from .keys import Keys, of_single_run
 from .problem import Problem

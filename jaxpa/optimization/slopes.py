@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import tree
 from ..analysis.answer import Answer
 from ..analysis.estimate import answer
 from ..analysis.experiment import Experiment
 from ..analysis.intervals import Sample
 from ..analysis.passes import SCORED, Choice, Pass, choose
 from ..analysis.settings import Settings
+from ..analysis.study import Point
+from ..core import tree
+from ..core.errors import Notice
+from ..core.results import Estimate
+from ..core.tree import Real
 from ..engine.runner import Runner
-from ..errors import Notice
-from ..results import Estimate
-from ..study import Point
-from ..tree import Real
 from .problem import WIDE_STEP, Problem
 
 _OTHER_SEED = (

@@ -13,13 +13,13 @@ from ..analysis import warmup
 from ..analysis.maxplus import longest_path
 from ..analysis.passes import Pass
 from ..analysis.settings import Settings
+from ..analysis.study import Point, as_study
+from ..core.results import Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
 from ..engine import cluster
 from ..engine.paths import sample_paths
 from ..engine.runner import Runner, host
 from ..estimators.base import metrics_of
 from ..models import EventGraph, Line
-from ..results import Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
-from ..study import Point, as_study
 from . import sections
 from .sections import plain, words
 

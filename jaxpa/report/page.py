@@ -13,9 +13,9 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from ..errors import InputError
-from ..results import Outcome
-from ..study import as_study
+from ..analysis.study import as_study
+from ..core.errors import InputError
+from ..core.results import Outcome
 from . import figures, sections
 from .sections import Section, plain
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..results import Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
+from ..core.results import Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
 
 SHARES = {"utilization": "busy", "down": "down", "blocked": "blocked", "starved": "starved"}
 _HEADLINES = ("cost", "makespan", "cycle_time", "sojourn_time", "loss_probability", "late_probability")

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpa as pa
-from jaxpa import results
 from jaxpa.analysis.settings import Settings
 from jaxpa.cli import main
 from jaxpa.cli.arguments import parser
-from jaxpa.engine.jobs import fingerprint
-from jaxpa.tree import inputs
+from jaxpa.core import results
+from jaxpa.core.tree import inputs
+from jaxpa.engine.fingerprints import fingerprint
 
 HERE = Path(__file__).parent
 MODEL_FILES = sorted(path.stem for path in (HERE / "models").glob("*.toml"))

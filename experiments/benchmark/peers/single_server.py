@@ -39,7 +39,7 @@ def plain_jax(mean: float) -> Peer:
 
 
 def vectorized_c(mean: float) -> Peer:
-    from jaxpa.numerics import _SERIES
+    from jaxpa.core.numerics import _SERIES
 
     if not (compiler := shutil.which("cc")):
         raise ImportError("there is no C compiler")

@@ -4,14 +4,15 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
-from .. import limits, rows
-from ..distributions import Distribution
-from ..distributions.base import mean_of
-from ..errors import check_real, check_whole
-from ..numerics import later, wins
+from ...core import limits
+from ...core.errors import check_real, check_whole
+from ...core.numerics import later, wins
+from ...core.tree import Real, Tree, static
+from ...distributions import Distribution
+from ...distributions.base import mean_of
+from .. import rows
+from ..base import Draws, Model, Outputs, Perturbation, Ratio
 from ..rows import Row
-from ..tree import Real, Tree, static
-from .base import Draws, Model, Outputs, Perturbation, Ratio
 
 
 class _State(NamedTuple):

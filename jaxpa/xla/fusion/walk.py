@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
-from ...hints import once
-from ...tree import Real
+from ...core.tree import Real
+from ..hints import once
 from .cuts import Cut, direction, item_params, item_shape
 from .program import Equation, Values, Variable
 

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from . import hidden, tree
-from .errors import InputError, Notice, check_real, located, unknown
-from .models.base import Model
-from .tracing import dependencies
-from .tree import Real
+from ..core import tree
+from ..core.errors import InputError, Notice, check_real, located, unknown
+from ..core.tracing import dependencies
+from ..core.tree import Real
+from ..models.base import Model
+from . import hidden
 
 
 @dataclass(frozen=True)

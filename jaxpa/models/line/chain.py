@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from ..models import JumpModel, Line, Ratio
-from ..models.base import Outputs
-from ..tree import Real, Tree
+from ...core.tree import Real, Tree
+from .. import JumpModel, Line, Ratio
+from ..base import Outputs
 
 
 class LineChain(JumpModel):

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 from jax.interpreters import partial_eval
 
-from ... import ring, rows
-from ...hints import once
-from ...tree import Real
+from ...core.tree import Real
+from ...models import rows
+from .. import ring
+from ..hints import once
 
 _CALLS = {"jit": "jaxpr"} | dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr")
 

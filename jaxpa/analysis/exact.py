@@ -8,24 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import limits, tree
-from ..analysis import diagnostics, effects
-from ..analysis.experiment import Experiment
-from ..analysis.intervals import Sample, without_rounding
-from ..analysis.settings import Settings
+from ..core import limits, tree
+from ..core.errors import InputError, Notice, some_of, unknown
+from ..core.results import Estimate, Result
+from ..core.tree import Real
 from ..engine import kernels
 from ..engine.pure import quotient, sides
 from ..engine.runner import Runner, host
-from ..errors import InputError, Notice, some_of, unknown
 from ..estimators.base import metrics_of
 from ..models import JumpModel, Line, Model
+from ..models.line.chain import LineChain
+from ..models.queue import formulas
 from ..models.rebuilt import Rebuilt, plain
-from ..results import Estimate, Result
-from ..study import Point, as_study
-from ..tree import Real
-from . import formulas
-from .chain import Chain, TooManyStates
-from .line_chain import LineChain
+from ..solvers.chain import Chain, TooManyStates
+from . import diagnostics, effects
+from .experiment import Experiment
+from .intervals import Sample, without_rounding
+from .settings import Settings
+from .study import Point, as_study
 
 _FIRST_CUTOFFS = (6, 10)
 _LARGEST_CUTOFF = 5000

@@ -12,17 +12,17 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .. import limits, rows
-from ..distributions import Bernoulli, Constant, Distribution
-from ..distributions.base import mean_of
-from ..errors import InputError, check_names, check_real, check_whole, unknown
-from ..hints import once
-from ..numerics import later, wins
+from ...core import limits
+from ...core.errors import InputError, check_names, check_real, check_whole, unknown
+from ...core.numerics import later, wins
+from ...core.tree import Real, Tree, static
+from ...distributions import Bernoulli, Constant, Distribution
+from ...distributions.base import mean_of
+from ...xla.hints import once
+from .. import rows, window
+from ..base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts, tail_chance
+from ..event_graph import Arc, EventGraph, Link
 from ..rows import Row
-from ..tree import Real, Tree, static
-from . import window
-from .base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts, tail_chance
-from .event_graph import Arc, EventGraph, Link
 
 
 class Station(Part):

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from .. import limits, tree
-from ..errors import InputError
+from ..core import limits, tree
+from ..core.errors import InputError
+from ..core.tree import Real
 from ..models import JumpModel
-from ..tree import Real
 
 _BATCH = 1024
 _DIRECT_STATES = 3000  # above this, factors fill in badly unless the chain has only a dimension or two

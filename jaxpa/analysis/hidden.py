@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import tree
-from .estimators.sampler import Sampler
-from .estimators.states import Layout
-from .inheritance import own_paths
-from .models.base import Model, flat_sources
-from .models.chain import JumpModel
-from .models.rebuilt import Rebuilt, RebuiltChain
-from .tracing import dependencies
-from .tree import Node, Real, Tree
+from ..core import tree
+from ..core.inheritance import own_paths
+from ..core.tracing import dependencies
+from ..core.tree import Node, Real, Tree
+from ..estimators.sampler import Sampler
+from ..estimators.states import Layout
+from ..models.base import Model, flat_sources
+from ..models.chain import JumpModel
+from ..models.rebuilt import Rebuilt, RebuiltChain
 
 Build = Callable[[Mapping[str, Real]], Model]
 

@@ -13,8 +13,8 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..core.tree import Real
 from .hints import once
-from .tree import Real
 
 _read, _write = Primitive("ring_read"), Primitive("ring_write")
 _read.multiple_results = True

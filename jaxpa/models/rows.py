@@ -13,9 +13,9 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from . import ring
-from .hints import once
-from .tree import Real, Tree
+from ..core.tree import Real, Tree
+from ..xla import ring
+from ..xla.hints import once
 
 SHORT = 8
 Row = Any

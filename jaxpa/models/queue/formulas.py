@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax.nn import softmax
 from jax.scipy.special import gammaincc
 
-from ..distributions import Exponential
-from ..inheritance import outdated, own_paths
-from ..models import Hedging, Line, Model, Queue
-from ..numerics import later
-from ..tree import Real
+from ...core.inheritance import outdated, own_paths
+from ...core.numerics import later
+from ...core.tree import Real
+from ...distributions import Exponential
+from .. import Hedging, Line, Model, Queue
 
 Metrics = dict[str, Real]
 

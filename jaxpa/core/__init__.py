@@ -1,0 +1,1 @@
+"""What every layer uses: errors, limits, pytrees, expressions, streams and results. It knows no model."""

@@ -1,0 +1,3 @@
+from .model import Line, Station
+
+__all__ = ["Line", "Station"]

@@ -1,0 +1,3 @@
+from .model import Queue
+
+__all__ = ["Queue"]
