@@ -6,13 +6,14 @@ The model is an open exponential line, whose derivative in the first mean is 1 /
 import numpy as np
 
 import jaxpa as pa
-from jaxpa.analysis.experiment import Experiment
-from jaxpa.analysis.passes import choose
+from jaxpa.analysis.plan import Plan
 from jaxpa.analysis.settings import Settings
 from jaxpa.analysis.study import as_study
 from jaxpa.engine.kernels import Work
-from jaxpa.engine.runner import find_devices, host
-from jaxpa.engine.tiles import BackwardTiles, Tiles
+from jaxpa.engine.runner import host
+from jaxpa.engine.tiles import ReverseTiles, Tiles
+from jaxpa.estimators.methods import method_named
+from jaxpa.xla.devices import find_devices
 
 from .common import figure, line, means_of, quick_mode, save, table
 
@@ -32,12 +33,11 @@ def kernel_bytes(model: pa.Line, method: str, mode: str, length: int) -> int:
         as_study(model, means_of(len(model.stations))).point(),
         Settings(mode=mode, length=length),
     )
-    experiment = Experiment(point, settings, ["sojourn_time"])
-    experiment.resize(1024)
-    job = experiment.job(choose(point, experiment.ratios, method, settings).passes[0])
-    tiles = (BackwardTiles if job.backward else Tiles)(job, find_devices("cpu"), None)
+    plan = Plan.of(point, settings, ["sojourn_time"], method_named(method)).sized(1024)
+    job = plan.job(plan.passes[0])
+    tiles = (ReverseTiles if job.backward else Tiles)(job, find_devices("cpu"), None)
     work, streams = Work(np.zeros(3 if job.backward else 6, int), np.int64(1)), tiles._streams([0])
-    kernel = tiles._sweep if job.backward else tiles._advance
+    kernel = tiles._reverse if job.backward else tiles._advance
     carry = (tiles.start["state"], tiles._no_adjoint) if job.backward else tiles.start
     return (
         kernel.func.lower(*kernel.args, work, streams, carry).compile().memory_analysis().temp_size_in_bytes

@@ -6,17 +6,26 @@ Names load on first use, so importing the package is quick and changes no JAX se
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _moved
+
 __version__ = "0.1.0"
+_moved.install()
 
 _HOMES = {
     "distributions": "Distribution Empirical Erlang Exponential Gamma Hyperexponential Lognormal Normal Pareto "
     "Trace Triangular Uniform Weibull",
-    "models": "Arc Event EventGraph Hedging JobClass Line MarkovChain Model Network Queue Ratio Station",
+    "models": "Arc Event EventGraph Hedging JobClass Line MarkovChain Model Network Part Queue Ratio Station",
+    "models.plots": "Plot",
+    "core.labels": "Label",
+    "analysis.options": "Options",
+    "optimization.batches": "GradientSearch SPSA",
+    "optimization.single_run": "SingleRun",
+    "solvers.maxplus": "maxplus_product",
     "core.tree": "static",
     "core.numerics": "earlier later",
     "core.errors": "InputError",
     "analysis.study": "Parameter Study",
-    "core.results": "Estimate Result read_json",
+    "core.results": "Comparison Estimate Fit Optimum Result Sweep read_json",
     "core.streams": "uniforms",
     "engine.pure": "simulate value_and_gradient",
     "engine.paths": "sample_paths",
@@ -24,7 +33,7 @@ _HOMES = {
     "analysis.estimate": "estimate",
     "analysis.compare": "compare",
     "analysis.sweep": "sweep",
-    "analysis.maxplus": "critical_path maxplus_product state_matrices",
+    "analysis.maxplus": "critical_path state_matrices",
     "analysis.curves": "local_expression makespan_curve",
     "analysis.fit": "fit",
     "analysis.exact": "potentials",
@@ -39,28 +48,32 @@ _HOMES = {
 _HOME = {name: module for module, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
-    "Arc", "Distribution", "Empirical", "Erlang", "Estimate", "Event", "EventGraph", "Exponential",
-    "Gamma", "Hedging", "Hyperexponential", "InputError", "JobClass", "Line", "Lognormal", "MarkovChain",
-    "Model", "Network", "Normal", "Parameter", "Pareto", "Queue", "Ratio", "Result", "Station", "Study",
-    "Trace", "Triangular", "Uniform", "Weibull", "compare", "connect", "critical_path", "earlier",
-    "estimate", "fit", "later", "load", "local_expression", "makespan_curve", "maxplus_product",
-    "optimize", "plot", "polyak_ruppert", "potentials", "project", "read_json", "read_log",
-    "robbins_monro", "sample_paths", "simulate", "state_matrices", "static", "sweep", "uniforms",
-    "value_and_gradient", "write_report",
+    "SPSA", "Arc", "Comparison", "Distribution", "Empirical", "Erlang", "Estimate", "Event", "EventGraph",
+    "Exponential", "Fit", "Gamma", "GradientSearch", "Hedging", "Hyperexponential", "InputError",
+    "JobClass", "Label", "Line", "Lognormal", "MarkovChain", "Model", "Network", "Normal", "Optimum",
+    "Options", "Parameter", "Pareto", "Part", "Plot", "Queue", "Ratio", "Result", "SingleRun", "Station",
+    "Study", "Sweep", "Trace", "Triangular", "Uniform", "Weibull", "compare", "connect", "critical_path",
+    "earlier", "estimate", "fit", "kit", "later", "load", "local_expression", "makespan_curve",
+    "maxplus_product", "optimize", "plot", "polyak_ruppert", "potentials", "project", "read_json",
+    "read_log", "robbins_monro", "sample_paths", "simulate", "state_matrices", "static", "sweep",
+    "uniforms", "value_and_gradient", "write_report",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
+    from . import kit
     from .analysis.compare import compare
     from .analysis.curves import local_expression, makespan_curve
     from .analysis.estimate import estimate
     from .analysis.exact import potentials
     from .analysis.fit import fit
-    from .analysis.maxplus import critical_path, maxplus_product, state_matrices
+    from .analysis.maxplus import critical_path, state_matrices
+    from .analysis.options import Options
     from .analysis.study import Parameter, Study
     from .analysis.sweep import sweep
     from .core.errors import InputError
+    from .core.labels import Label
     from .core.numerics import earlier, later
-    from .core.results import Estimate, Result, read_json
+    from .core.results import Comparison, Estimate, Fit, Optimum, Result, Sweep, read_json
     from .core.streams import uniforms
     from .core.tree import static
     from .distributions import (
@@ -93,19 +106,26 @@ if TYPE_CHECKING:
         MarkovChain,
         Model,
         Network,
+        Part,
         Queue,
         Ratio,
         Station,
     )
+    from .models.plots import Plot
+    from .optimization.batches import SPSA, GradientSearch
     from .optimization.optimize import optimize
     from .optimization.projection import project
+    from .optimization.single_run import SingleRun
     from .optimization.transforms import polyak_ruppert, robbins_monro
     from .report.figures import plot
     from .report.page import write_report
+    from .solvers.maxplus import maxplus_product
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOME:
+        if name == "kit":
+            return import_module(".kit", __name__)
         raise AttributeError(f"module 'jaxpa' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f".{_HOME[name]}", __name__), name)
     return globals()[name]

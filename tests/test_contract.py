@@ -10,14 +10,16 @@ from helpers import ROOT, exp, hedging, line, mmm, reentrant, repair_shop
 from own_models import inventory
 
 import jaxpa as pa
-from jaxpa.analysis.experiment import Experiment
-from jaxpa.analysis.passes import choose
+from jaxpa.analysis.plan import Plan
 from jaxpa.analysis.settings import Settings
 from jaxpa.analysis.study import as_study
 from jaxpa.core import tree
 from jaxpa.engine import kernels
-from jaxpa.estimators import Plan
-from jaxpa.estimators.validity import PREFERENCE, Validity
+from jaxpa.estimators.base import KernelSpec
+from jaxpa.estimators.methods import AUTODIFF, PREFERENCE, VALUES_ONLY
+from jaxpa.estimators.validity import Validity
+from jaxpa.xla import devices
+from jaxpa.xla.devices import Place
 
 MODELS = {
     "queue": (mmm(0.7, 2, wait_limit=1.0), "sojourn_time"),
@@ -83,10 +85,10 @@ def test_pure_functions_under_jit_vmap_and_grad_in_float32(model, metric):
 def test_the_wide_tile_of_a_gpu_gives_the_same_answer_on_the_cpu(model, metric, monkeypatch):
     options = RUN | {"metrics": [metric], "replications": 3000}
     usual = pa.estimate(model, **options)
-    monkeypatch.setattr(kernels.Place, "on_cpu", False)
-    kernels._program.cache_clear()
+    monkeypatch.setattr(Place, "on_cpu", False)
+    devices._program.cache_clear()
     wide, narrow_numbers = pa.estimate(model, **options), pa.estimate(model, dtype="float32", **options)
-    kernels._program.cache_clear()
+    devices._program.cache_clear()
     np.testing.assert_allclose(numbers(wide, metric), numbers(usual, metric), rtol=1e-11, atol=1e-13)
     np.testing.assert_allclose(numbers(narrow_numbers, metric), numbers(usual, metric), rtol=2e-3, atol=1e-4)
 
@@ -94,13 +96,12 @@ def test_the_wide_tile_of_a_gpu_gives_the_same_answer_on_the_cpu(model, metric, 
 @every_model_slowly
 def test_every_estimator_lowers_for_cuda(model, metric, x64):
     point = as_study(model).point().only([0, 1])
-    methods = ["none", *filter(Validity(model).available, PREFERENCE)]
-    for method, mode in [*((method, "forward") for method in methods), ("autodiff", "reverse")]:
+    methods = [VALUES_ONLY, *(method for method in PREFERENCE if not method.lacks(Validity(model)))]
+    for method, mode in [*((method, "forward") for method in methods), (AUTODIFF, "reverse")]:
         settings = Settings(mode=mode, dtype="float32", **RUN)
-        experiment = Experiment(point, settings, [metric])
-        experiment.resize(4096)
-        job = experiment.job(choose(point, experiment.ratios, method, settings).passes[0])
-        tuning = kernels.shape_for(job.model, job.plan, job.backward, 100, on_cpu=False)[1]
+        plan = Plan.of(point, settings, [metric], method).sized(4096)
+        job = plan.job(plan.passes[0])
+        tuning = kernels.shape_for(job.model, job.spec, job.backward, 100, on_cpu=False)[1]
         inputs = kernels.inputs_for(job.model, job.tangents)
 
         def run(inputs, streams, job=job, tuning=tuning):
@@ -109,11 +110,13 @@ def test_every_estimator_lowers_for_cuda(model, metric, x64):
 
             work = kernels.Work(jnp.array(job.marks), 1)
             if not job.backward:
-                carry = stacked(kernels.start(job.plan, 4096, inputs))
-                return kernels.advance(job.plan, tuning, inputs, work, streams, carry)
-            first = kernels.start(Plan("none", job.plan.totals, dtype="float32"), 4096, inputs)["state"]
-            both = stacked((first, kernels.no_adjoint(job.plan, 4096, inputs)))
-            return kernels.sweep(job.plan, tuning, kernels.Strides(16, 16), inputs, work, streams, both)
+                carry = stacked(kernels.start(job.spec, 4096, inputs))
+                return kernels.advance(job.spec, tuning, inputs, work, streams, carry)
+            first = kernels.start(KernelSpec(VALUES_ONLY, job.spec.totals, dtype="float32"), 4096, inputs)[
+                "state"
+            ]
+            both = stacked((first, kernels.no_adjoint(job.spec, 4096, inputs)))
+            return kernels.pull_back(job.spec, tuning, kernels.Strides(16, 16), inputs, work, streams, both)
 
         streams = job.streams(np.arange(4096)[None])
         program = jax.export.export(jax.jit(run), platforms=["cuda"])(inputs, streams).mlir_module()

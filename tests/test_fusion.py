@@ -8,9 +8,8 @@ from helpers import exp, line
 from jax import lax
 
 import jaxpa as pa
-from jaxpa.engine import kernels
 from jaxpa.models import rows
-from jaxpa.xla import fusion, ring
+from jaxpa.xla import devices, fusion, ring
 
 SIZE = 5  # of every axis, so that a cut along the wrong one cannot be told by its shape
 
@@ -77,7 +76,7 @@ def test_a_random_step_is_unchanged(seed, x64):
 def test_a_long_line_and_its_gradient_pass_over_the_stations_once(buffer, arrivals, monkeypatch):
     programs, fuse = [], fusion.fuse
     monkeypatch.setattr(fusion, "fuse", lambda program: programs.append(fuse(program)) or programs[-1])
-    kernels._program.cache_clear()
+    devices._program.cache_clear()
     model = line([exp(1.0)] * 13, buffer, arrivals)
     pa.estimate(model, metrics=["makespan"], replications=4, warmup=0, length=40, device="cpu")
     assert len(programs) >= 2  # there and back

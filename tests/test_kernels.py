@@ -11,7 +11,8 @@ from helpers import exp, line, mmm
 
 import jaxpa as pa
 from jaxpa.engine import kernels
-from jaxpa.estimators import Plan
+from jaxpa.estimators.base import KernelSpec
+from jaxpa.estimators.methods import VALUES_ONLY
 from jaxpa.models import rows
 from jaxpa.xla import ring
 
@@ -60,7 +61,7 @@ def test_rearranged_rows_and_their_derivatives_under_vmap(x64):
 
 def test_a_queue_that_steps_in_pairs_equals_an_event_list_simulation():
     queue = mmm(1.1, 50)
-    assert kernels.shape_for(queue, Plan("none", ()), False, 338, on_cpu=True)[1].in_pairs
+    assert kernels.shape_for(queue, KernelSpec(VALUES_ONLY, ()), False, 338, on_cpu=True)[1].in_pairs
     sizes = {"warmup": 37, "length": 301, "replications": 3}
     result = pa.estimate(queue, metrics=["waiting_time"], method="none", per_replication=True, **sizes)
     paths = pa.sample_paths(queue, length=338, replications=3)
@@ -94,6 +95,6 @@ def test_a_long_line_equals_an_event_list_simulation(buffers, blocking):
 
 
 def test_a_large_buffer_counts_as_memory_but_not_as_work():
-    small, large, plan = line([1.0] * 3, 10), line([1.0] * 3, 1000), Plan("none", ())
+    small, large, plan = line([1.0] * 3, 10), line([1.0] * 3, 1000), KernelSpec(VALUES_ONLY, ())
     assert kernels.step_cost(large, plan) == kernels.step_cost(small, plan)
     assert kernels.step_cost(large, plan, rings=True) - kernels.step_cost(small, plan, rings=True) == 2 * 990

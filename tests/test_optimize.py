@@ -7,12 +7,12 @@ from helpers import HEDGING_TIMES, assert_near, codes, exp, hedging, line, reent
 from scipy import optimize
 
 import jaxpa as pa
-from jaxpa.analysis.experiment import Experiment
+from jaxpa.analysis.plan import Plan
 from jaxpa.analysis.settings import Settings
-from jaxpa.engine import kernels
 from jaxpa.engine.runner import Runner
-from jaxpa.optimization import optimize as searching
+from jaxpa.estimators.methods import AUTO
 from jaxpa.optimization.problem import Problem
+from jaxpa.xla.devices import Place
 
 QUICK = {"replications": 256, "runs": 8}
 BEST_MU = 2.82936
@@ -212,16 +212,10 @@ def test_the_schedule_and_the_average_compose_with_optax():
 
 
 def test_the_search_lowers_for_cuda(x64, monkeypatch):
-    monkeypatch.setattr(kernels.Place, "on_cpu", False)
+    monkeypatch.setattr(Place, "on_cpu", False)
     problem = Problem(pa.load("bowl"), steady=True)
-    search, _ = searching._search(
-        problem,
-        Experiment(problem.study.point(), Settings(), problem.metrics),
-        "auto",
-        None,
-        100,
-        32,
-        Runner(),
+    search = pa.GradientSearch().loop(
+        problem, Plan.of(problem.study.point(), Settings(), problem.metrics, AUTO), Runner()
     )
     states = jax.eval_shape(jax.vmap(lambda _: search.start()), np.arange(4))
     program = jax.export.export(jax.jit(search.advance), platforms=["cuda"])(

@@ -12,6 +12,7 @@ from scipy import stats
 import jaxpa as pa
 from jaxpa.analysis import diagnostics
 from jaxpa.core import tree
+from jaxpa.estimators.choice import best_method
 from jaxpa.estimators.validity import Validity
 
 SMALL = {"replications": 256, "length": 4000}
@@ -36,7 +37,7 @@ def test_known_models_with_default_options(name):
 
 def methods(model):
     validity = Validity(model)
-    return {path: validity.choose("y", (i,)) for i, path in enumerate(validity.paths)}
+    return {path: best_method(validity, "y", (i,)).name for i, path in enumerate(validity.paths)}
 
 
 class Observing(Lindley):
@@ -289,7 +290,9 @@ def test_partials_are_not_inherited_past_a_new_quantile():
 
 
 def test_a_wrong_rule_is_passed_over(x64):
-    right, wrong = (Validity(inventory(kind)).choose("cost", (1,)) for kind in (InventoryWithRule, WrongRule))
+    right, wrong = (
+        best_method(Validity(inventory(kind)), "cost", (1,)).name for kind in (InventoryWithRule, WrongRule)
+    )
     assert (right, wrong) == ("ipa", "autodiff")
     assert "rule_mismatch" in codes(pa.estimate(inventory(WrongRule), **BRIEF))
 

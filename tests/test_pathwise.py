@@ -7,7 +7,8 @@ import pytest
 from helpers import exp, hedging, line
 
 import jaxpa as pa
-from jaxpa.engine import kernels, tiles, trails
+from jaxpa.engine import tapes, tiles
+from jaxpa.xla import devices
 
 
 def whole(rng, most):
@@ -107,13 +108,13 @@ def test_ipa_and_both_autodiff_modes_agree(make, metrics):
 
 def test_the_backward_ipa_pass_agrees_when_it_must_cut_the_run_up(monkeypatch):
     monkeypatch.setattr(tiles, "KEPT_BYTES", 1)
-    sizes, pull_back = set(), tiles.BackwardTiles._pull_back
+    sizes, pull_back = set(), tiles.ReverseTiles._pull_back
 
     def watch(self, firsts, carry, adjoint, marks):
         sizes.add(marks[2] - marks[0])
         return pull_back(self, firsts, carry, adjoint, marks)
 
-    monkeypatch.setattr(tiles.BackwardTiles, "_pull_back", watch)
+    monkeypatch.setattr(tiles.ReverseTiles, "_pull_back", watch)
     model = blocked_line(np.random.default_rng(0))
     forward, backward = (
         samples(model, ["wip", "blocked.s0"], 0, "ipa", mode, warmup=700, length=900)
@@ -125,10 +126,10 @@ def test_the_backward_ipa_pass_agrees_when_it_must_cut_the_run_up(monkeypatch):
 
 @pytest.mark.parametrize("way", ["_by_decisions", pytest.param("_by_replay", marks=pytest.mark.slow)])
 def test_both_ways_back_along_a_long_line_agree_with_the_forward_pass(way, monkeypatch):
-    taken, original = [], getattr(trails.Trail, way)
-    monkeypatch.setattr(trails.Trail, way, lambda *arguments: taken.append(way) or original(*arguments))
-    monkeypatch.setattr(trails, "KEPT_BYTES", trails.KEPT_BYTES if way == "_by_decisions" else 0)
-    kernels._program.cache_clear()
+    taken, original = [], getattr(tapes.Tape, way)
+    monkeypatch.setattr(tapes.Tape, way, lambda *arguments: taken.append(way) or original(*arguments))
+    monkeypatch.setattr(tapes, "KEPT_BYTES", tapes.KEPT_BYTES if way == "_by_decisions" else 0)
+    devices._program.cache_clear()
     model = line([exp(1.0 + 0.05 * i) for i in range(9)], [0, 4, 2, None, 1, 3, 1, 2], exp(2.5))
     # Neither end of the measured steps falls on a word's or a stride's.
     forward, backward = (

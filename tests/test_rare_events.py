@@ -11,7 +11,8 @@ from known_models import ByMaximum, Lindley, Scalar
 
 import jaxpa as pa
 from jaxpa.estimators.continuity import Continuity
-from jaxpa.report.sections import as_text, effect_sentence
+from jaxpa.report.sections import effect_sentence
+from jaxpa.report.text import as_text
 
 SMALL = {"replications": 256}
 LOSS = {"metrics": ["loss_probability"], "parameters": ["service.mean"]}

@@ -298,7 +298,7 @@ def test_seconds_count_the_work_that_is_reused(tmp_path, monkeypatch):
 
     monkeypatch.setattr(tiles.Tiles, "run", count)
     monkeypatch.setattr(
-        runner, "time", SimpleNamespace(perf_counter=lambda: len(tiles_run))
+        waves, "time", SimpleNamespace(perf_counter=lambda: len(tiles_run))
     )  # a second a tile
     options = {"warmup": 50, "length": 100, "tile": 64, "checkpoint": tmp_path}
     seconds = [

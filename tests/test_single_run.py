@@ -4,7 +4,7 @@ import pytest
 from helpers import exp, line
 
 import jaxpa as pa
-from jaxpa.optimization import single_run
+from jaxpa.optimization import parmsr as algorithm
 
 BOUNDS = (0.3, 0.9)
 
@@ -34,12 +34,12 @@ def parmsr(model, names, **options):
 )
 def test_the_sequence_equals_an_event_list_simulation(model, names, every, x64, monkeypatch):
     if every == 7:
-        monkeypatch.setattr(single_run, "_PENDING", (2, 64))  # the first table overflows, and must be noticed
+        monkeypatch.setattr(algorithm, "_PENDING", (2, 64))  # the first table overflows, and must be noticed
     result = parmsr(model, names, update_every=every, iterations=100, gain=0.3, runs=2)
     for run in range(2):
         units = -np.log1p(
             -np.array(
-                [pa.uniforms(0, single_run.FIRST_REPLICATION + run, s, np.arange(1000)) for s in range(3)]
+                [pa.uniforms(0, algorithm.FIRST_REPLICATION + run, s, np.arange(1000)) for s in range(3)]
             )
         ).T
         gaps, times, servers = (

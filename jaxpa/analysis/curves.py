@@ -1,6 +1,5 @@
 """One sample's performance as a function of a parameter, not only its slope at a point."""
 
-import heapq
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,9 +10,11 @@ import numpy as np
 from ..core.errors import InputError
 from ..engine.paths import sample_paths
 from ..engine.runner import host
-from ..models import Model, Queue
-from .maxplus import graph_model, longest_path
-from .study import as_study
+from ..models import Model
+from ..models.base import flat_sources
+from ..solvers.maxplus import longest_path
+from .maxplus import precedence_of
+from .study import Parameters, Subject, as_study
 
 
 @dataclass(frozen=True)
@@ -32,19 +33,19 @@ class Curve:
         return np.vectorize(self._function, otypes=[float])(value)[()]
 
 
-def _along(model: Any, parameter: str, parameters: Any) -> tuple[Callable[[float], Model], float]:
+def _along(model: Subject, parameter: str, parameters: Parameters) -> tuple[Callable[[float], Model], float]:
     study = as_study(as_study(model, parameters), [parameter])
     return (lambda value: study.set({parameter: float(value)}).model), study.parameters[parameter].value
 
 
 @host
 def makespan_curve(
-    model: Any,
+    model: Subject,
     parameter: str,
     low: float,
     high: float,
     *,
-    parameters: Any = None,
+    parameters: Parameters = None,
     length: int | None = None,
     seed: int = 0,
 ) -> Curve:
@@ -57,21 +58,19 @@ def makespan_curve(
     from scipy.optimize import brentq
 
     at = _along(model, parameter, parameters)[0]
-    graph = graph_model(at(low))
+    graph = precedence_of(at(low))
     if not low < high:
         raise InputError(f"low = {low:g} must be below high = {high:g}")
-    if any(source.jumps for source in graph.sources().get("failures", ())):  # type: ignore[union-attr]
-        first, last = (
-            sample_paths(at(end), length=length, seed=seed)["draws.failures"] for end in (low, high)
-        )
-        if (first != last).any():
+    if jumping := {name.partition("[")[0] for name, source in flat_sources(at(low)) if source.jumps}:
+        first, last = (sample_paths(at(end), length=length, seed=seed) for end in (low, high))
+        if any((first[f"draws.{name}"] != last[f"draws.{name}"]).any() for name in jumping):
             raise InputError(f"{parameter} moves a chance of failure, so the makespan jumps; use sweep")
 
     def times(value: float) -> np.ndarray:
-        return graph.operation_times(sample_paths(at(value), length=length, seed=seed))[0]
+        return graph.durations(sample_paths(at(value), length=length, seed=seed))[0]
 
     def best(*values: float) -> np.ndarray:
-        return longest_path(graph.links(), np.stack([times(value) for value in values]))[2]
+        return longest_path(graph.links, np.stack([times(value) for value in values])).critical
 
     def lead(value: float, path: np.ndarray, rival: np.ndarray) -> float:
         each = times(value)
@@ -105,26 +104,9 @@ def makespan_curve(
     return Curve(parameter, (low, high), starts[1:], makespan)
 
 
-def _weights(draws: np.ndarray, servers: int) -> np.ndarray:
-    """How often each gap and each service time counts in the sum of the sojourn times (Liu and Tu, eq. 7)."""
-    gaps, services = draws
-    arrivals, count = np.cumsum(gaps).tolist(), len(gaps)
-    free, follows = [(0.0, -1)] * servers, []
-    for n, (arrival, service) in enumerate(zip(arrivals, services.tolist(), strict=True)):
-        time, previous = free[0]
-        follows.append(previous if time > arrival else -1)
-        heapq.heapreplace(free, (max(time, arrival) + service, n))
-    behind = [1] * count  # the customer itself, and all after it in its server's busy period
-    for n in reversed(range(count)):
-        if follows[n] >= 0:
-            behind[follows[n]] += behind[n]
-    by_arrival = np.where(np.array(follows) < 0, behind, 0) - 1
-    return np.stack([np.cumsum(by_arrival[::-1])[::-1], behind])
-
-
 @host
 def local_expression(
-    model: Any, parameter: str, *, parameters: Any = None, length: int | None = None, seed: int = 0
+    model: Subject, parameter: str, *, parameters: Parameters = None, length: int | None = None, seed: int = 0
 ) -> Curve:
     """Liu and Tu's local function expression: replication 0's mean sojourn time, as a weighted sum of its draws.
 
@@ -132,21 +114,26 @@ def local_expression(
     for each end stops where the model ceases to be valid, or a thousand times the parameter's size away.
     """
     at, centre = _along(model, parameter, parameters)
-    queue = at(centre)
-    if not isinstance(queue, Queue) or queue.capacity is not None:
-        raise InputError("the local function expression is that of a queue without a capacity")
+    nominal, scale = at(centre), abs(centre) or 1.0
 
-    def draws(value: float) -> np.ndarray:
+    def draws(value: float) -> dict[str, np.ndarray]:
         paths = sample_paths(at(value), length=length, seed=seed)
-        return np.stack([paths["draws.arrivals"][0], paths["draws.service"][0]])
+        return {name: paths[f"draws.{name}"][0] for name in nominal.sources()}
 
-    weights, scale = _weights(draws(centre), queue.servers), abs(centre) or 1.0
+    weights = nominal.local_weights(draws(centre))
+    if weights is None:
+        raise InputError("the local function expression is that of a queue without a capacity")
 
     def holds(value: float) -> bool:
         try:
-            return np.array_equal(_weights(draws(value), queue.servers), weights)
+            moved = nominal.local_weights(draws(value)) or {}
         except InputError:
             return False
+        return all(np.array_equal(moved[name], each) for name, each in weights.items())
+
+    def mean_time(value: float) -> float:
+        drawn = draws(value)
+        return float(sum((each * drawn[name]).sum() / len(each) for name, each in weights.items()))
 
     def end(sign: int) -> float:
         inside, outside = 0.0, 1e-9 * scale
@@ -157,9 +144,4 @@ def local_expression(
             inside, outside = (middle, outside) if holds(centre + sign * middle) else (inside, middle)
         return centre + sign * inside
 
-    return Curve(
-        parameter,
-        (end(-1), end(1)),
-        np.array([]),
-        lambda value: float((weights * draws(value)).sum() / weights.shape[1]),
-    )
+    return Curve(parameter, (end(-1), end(1)), np.array([]), mean_time)

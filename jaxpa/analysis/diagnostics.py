@@ -6,12 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..core.errors import InputError, Notice
-from ..distributions import Normal
-from ..engine.jobs import Job, Table
+from ..engine.jobs import Job, Totals
 from ..engine.runner import Runner
+from ..estimators.choice import Pass
 from ..models.base import Model, Ratio, flat_sources
 from .intervals import Sample, congestion_over_time, over_time, ratio_sample
-from .passes import Pass
 
 _NOTABLE_SHARE = 0.05
 
@@ -47,13 +46,17 @@ def tails(model: Model) -> list[Notice]:
 def clipping(model: Model) -> list[Notice]:
     found = []
     for name, source in flat_sources(model):
-        if isinstance(source, Normal) and (share := source.clipped_share()) > _NOTABLE_SHARE:
+        if (share := source.clipped_share()) > _NOTABLE_SHARE:
             message = (
                 f"{share:.0%} of the normal draws of {name} are negative and count as 0, which raises their mean. "
                 "Give low = 0 if that is meant. For noise in a model of your own, use scipy.stats.norm"
             )
             found.append(Notice("clipped", message))
     return found
+
+
+def before_running(model: Model, steady: bool) -> list[Notice]:
+    return [*overload(model, steady), *tails(model), *clipping(model)]
 
 
 def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice]:
@@ -75,15 +78,15 @@ def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice
     return found
 
 
-def still_rising(table: Table, ratios: Mapping[str, Ratio]) -> bool:
+def still_rising(table: Totals, ratios: Mapping[str, Ratio]) -> bool:
     """Whether the congestion or a metric climbed through all four quarters of the run, by a tenth or more."""
     table = table._replace(profile=np.array([part.sum(axis=0) for part in np.array_split(table.profile, 4)]))
-    series = [over_time(table, table.profile, r) for r in ratios.values() if "runs" not in r.sides()[1]]
+    series = [over_time(table, table.profile, r) for r in ratios.values() if not r.is_total()]
     levels = np.abs([congestion_over_time(table), *series])
     return bool(((np.diff(levels) > 0).all(axis=1) & (levels[:, -1] > 1.1 * levels[:, 0])).any())
 
 
-def trending(table: Table, ratio: Ratio, stderr: float) -> bool:
+def trending(table: Totals, ratio: Ratio, stderr: float) -> bool:
     """Whether a metric moves through the four quarters of the run by more than chance explains."""
     if len(table.profile) != 4:
         return False
@@ -91,7 +94,7 @@ def trending(table: Table, ratio: Ratio, stderr: float) -> bool:
     return bool(abs(trend) > 4.5 * 2 * stderr)  # a quarter's error is at most twice that of the whole
 
 
-def uneven(table: Table, ratio: Ratio, stderr: float) -> bool:
+def uneven(table: Totals, ratio: Ratio, stderr: float) -> bool:
     """Whether any two quarters of the run differ by more than chance explains."""
     if len(table.profile) != 4:
         return False
@@ -103,7 +106,7 @@ def ties(each: Pass, job: Job, runner: Runner, length: int) -> list[Notice]:
     """Nudge the parameters each way. Only at a corner does the gradient jump."""
     if not each.point.names:
         return []
-    size = np.finfo(each.settings.dtype).eps ** 0.6
+    size = np.finfo(job.spec.dtype).eps ** 0.6
     nudge = size * each.point.scales() * np.cos(1 + np.arange(len(each.point.names)) ** 2)  # no two alike
     stop = min(job.marks[-1], 1024)
     gradients = []

@@ -7,7 +7,6 @@ so a large effect is measured again, at the changed model.
 import dataclasses
 import functools
 import math
-import re
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -16,51 +15,43 @@ from ..core import tree
 from ..core.errors import InputError
 from ..core.results import Estimate, Gradients
 from ..distributions import Distribution
+from ..estimators.choice import Pass
+from ..estimators.methods import DIFFERENCES, VALUES_ONLY
+from ..estimators.point import Point
+from ..models.rebuilt import unwrapped
 from .answer import Answer
 from .intervals import Sample, ratio_sample
-from .passes import Pass
-from .study import Point
 
 LARGE = 6  # percent
 _REPLICATIONS = 256
 
 Remeasure = Callable[[Point], Mapping[str, Estimate]]  # by metric, the change in percent at another point
 
-# How a parameter moves when all of a distribution's times are stretched: with them, or against them.
-_POWERS = dict.fromkeys(("value", "mean", "sd", "low", "mode", "high", "scale", "means"), 1) | {"rate": -1}
-
-
-def _phrase(path: str) -> str:
-    if match := re.fullmatch(r"(?:stations|classes|arcs)\.(.+)\.(service|time|repair|arrivals)", path):
-        return f"1% faster {'' if match[2] in ('service', 'time') else match[2] + ' '}at {match[1]}"
-    return (
-        f"1% faster {path}"
-        if path in ("service", "arrivals")
-        else f"1% less {path}" + " time" * (path in ("up", "down"))
-    )
-
 
 def _changes(point: Point) -> dict[str, np.ndarray]:
     """Changes of 100% as vectors of parameters: each time made shorter, then each parameter left over."""
-    places = {path: i for i, path in enumerate(tree.inputs(point.model))}
+    places, label = (
+        {path: i for i, path in enumerate(tree.inputs(point.model))},
+        unwrapped(point.model).change_label,
+    )
     inverse, found = np.linalg.pinv(point.tangents.T), {}
     for path, node in tree.walk(point.model):
         if isinstance(node, Distribution):
             stretch = np.zeros(len(places))
-            for (name, value), full in zip(tree.inputs(node).items(), tree.inputs(node, path), strict=True):
-                stretch[places[full]] = 1 if name == "mu" else _POWERS.get(name.partition(".")[0], 0) * value
+            stretch[[places[each] for each in tree.inputs(node, path)]] = node.stretch_rates()
             change = inverse @ stretch
             if (
                 stretch.any()
                 and np.abs(change @ point.tangents - stretch).max() <= 1e-9 * np.abs(stretch).max()
             ):
-                found[_phrase(path)] = -np.where(np.abs(change) > 1e-9 * point.scales(), change, 0)
+                found[label(path, is_time=True)] = -np.where(
+                    np.abs(change) > 1e-9 * point.scales(), change, 0
+                )
     used = np.any([change != 0 for change in found.values()], axis=0) | (point.values == 0)
-    rows = zip(point.names, np.diag(point.values), used, strict=True)
-    plainer = re.compile(r"^stations\.(.+)\.failure_probability$")
-    return found | {
-        "1% more " + plainer.sub(r"failures at \1", name): change for name, change, taken in rows if not taken
-    }
+    for name, change, taken in zip(point.names, np.diag(point.values), used, strict=True):
+        if not taken:
+            found[label(name, is_time=False)] = change
+    return found
 
 
 def rank(
@@ -112,28 +103,26 @@ def overloaded(metrics: Mapping[str, object]) -> dict[str, Estimate]:
 
 
 def simulated(found: Answer) -> Gradients:
-    experiment, point = found.experiment, found.experiment.point
+    plan, point = found.plan, found.plan.point
 
     def remeasure(moved: Point) -> dict[str, Estimate]:
-        skipped = experiment.skipped
-        if experiment.steady:
+        skipped = plan.length.skipped
+        if plan.steady:
             if (load := _highest_load(moved)) >= 1:
-                return overloaded(experiment.ratios)
-            longer = max(
-                ((1 - _highest_load(point)) / (1 - load)) ** 2, 1
-            )  # memory grows so in heavy traffic
-            skipped = min(math.ceil(skipped * longer), max(experiment.settings.max_warmup, skipped))
+                return overloaded(plan.ratios)
+            # The memory grows so in heavy traffic.
+            longer = max(((1 - _highest_load(point)) / (1 - load)) ** 2, 1)
+            skipped = min(math.ceil(skipped * longer), max(plan.settings.max_warmup, skipped))
 
         def means(at: Point) -> dict[str, Sample]:
-            job = experiment.job(Pass("none", at, experiment.ratios, experiment.settings))
-            marks = (0, *(mark - experiment.skipped + skipped for mark in job.marks[1:]))
+            job = plan.job(Pass(VALUES_ONLY, at, plan.ratios))
+            marks = (0, *(mark - plan.length.skipped + skipped for mark in job.marks[1:]))
             count = job.replications if job.sampling == "sobol" else min(job.replications, _REPLICATIONS)
             table = found.runner.run(
                 dataclasses.replace(job, marks=marks, replications=count), "measuring an effect"
             )
             return {
-                metric: ratio_sample(table, ratio, experiment.steps)
-                for metric, ratio in experiment.ratios.items()
+                metric: ratio_sample(table, ratio, plan.length.steps) for metric, ratio in plan.ratios.items()
             }
 
         before, after = means(point.only([])), means(moved)
@@ -141,11 +130,13 @@ def simulated(found: Answer) -> Gradients:
             metric: _percent(before[metric], after[metric]) for metric in before if before[metric].means[0]
         }
 
-    slopes = {metric: [found.slopes[metric][name][0] for name in point.names] for metric in found.gradients()}
+    slopes = {
+        metric: [found.slopes[metric][name].sample for name in point.names] for metric in found.gradients()
+    }
     return rank(point, found.metrics(), slopes, remeasure)
 
 
 def _percent(before: Sample, after: Sample) -> Estimate:
     influence = after.influence - after.means / before.means * before.influence
     change = Sample(after.means - before.means, influence, before.fitted)
-    return change.over(abs(before.means[0]) / 100).estimates("finite_difference")[0]
+    return change.over(abs(before.means[0]) / 100).estimates(DIFFERENCES.name)[0]

@@ -3,55 +3,51 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 from ..core.errors import InputError, Notice
-from ..core.results import Estimate, Result
+from ..core.records import RunFacts
+from ..core.results import Result
 from ..engine.runner import Runner, host
-from ..estimators.validity import PATHWISE
-from ..models import EventGraph
-from ..models.rebuilt import plain
-from . import effects
+from ..estimators.methods import AUTO, DIFFERENCES, EXACT, Method, method_named
+from . import effects, exact, settling
 from .answer import Answer
-from .exact import solve
-from .experiment import Experiment
-from .passes import Choice, check_method, choose
+from .maxplus import criticality
+from .options import Options, takes_options
+from .plan import Plan
 from .settings import Settings
-from .study import as_study
+from .study import Parameters, Subject, as_study
 
 
-def second_thoughts(found: Answer) -> Choice | None:
-    """The passes to run instead, if this answer shows that its estimators or its warm-up will not do."""
-    experiment, choice = found.experiment, found.choice
-    undefined = [pair for pair in found.undefined_slopes() if choice.methods.get(pair) in PATHWISE]
-    if undefined and choice.automatic:
-        return choose(experiment.point, experiment.ratios, "auto", experiment.settings, undefined)
-    return (
-        choice if experiment.surprised(found.values, choice.passes, found.tables[0], found.runner) else None
-    )
+def second_thoughts(found: Answer) -> Plan | None:
+    """The plan to run instead, if this answer shows that its methods or its warm-up will not do."""
+    plan, methods = found.plan, found.plan.choice.methods
+    undefined = [pair for pair in found.undefined_slopes() if methods.get(pair, DIFFERENCES).traits.pathwise]
+    if undefined and plan.choice.automatic:
+        return plan.using(AUTO, undefined)
+    return settling.after_surprise(plan, found.values, found.totals[0], found.runner)
 
 
-def answer(experiment: Experiment, choice: Choice, runner: Runner) -> tuple[Answer, list[Notice]]:
-    """Size, warm up and run an experiment, again with more replications while its precision is not met."""
-    settings = experiment.settings
-    experiment.size(choice.passes)
+def answer(plan: Plan, runner: Runner) -> tuple[Answer, list[Notice]]:
+    """Warm up and run a plan, again with more replications while its precision is not met."""
+    settings = plan.settings
     while True:
-        experiment.settle(choice.passes, runner)
-        found = Answer(experiment, choice, runner)
+        plan = settling.settled(plan, runner)
+        found = Answer(plan, runner)
         if better := second_thoughts(found):
-            choice = better
+            plan = better
             continue
         shortfalls = found.shortfalls(settings.precision) if settings.precision else {}
         if max(shortfalls.values(), default=0) <= 1:
             return found, []
         # A metric that nothing moved may be truly zero, so it is pursued only if it was asked for by name.
-        excess = max((x for x in shortfalls.values() if experiment.named or x < math.inf), default=0)
-        unstable = any(warning.code == "unstable" for warning in experiment.settling)
-        if excess <= 1 or unstable or experiment.replications >= settings.max_replications:
-            return found, [_not_met(experiment.replications, shortfalls)]
+        excess = max((x for x in shortfalls.values() if plan.named or x < math.inf), default=0)
+        unstable = any(warning.code == "unstable" for warning in plan.settling.warnings)
+        if excess <= 1 or unstable or plan.replications >= settings.max_replications:
+            return found, [_not_met(plan.replications, shortfalls)]
         growth = max(1.15 * min(excess, 16) ** 2, 1.25)
-        wanted = max(math.ceil(experiment.replications * min(growth, 16)), 16)
-        experiment.resize(min(wanted, settings.max_replications))
+        wanted = max(math.ceil(plan.replications * min(growth, 16)), 16)
+        plan = plan.sized(min(wanted, settings.max_replications))
 
 
 def _not_met(replications: int, shortfalls: dict[str, float]) -> Notice:
@@ -68,72 +64,80 @@ def _not_met(replications: int, shortfalls: dict[str, float]) -> Notice:
     return Notice("precision_not_met", f"after {replications:,} replications {problem}")
 
 
-def _criticality(experiment: Experiment) -> dict[str, Estimate]:
-    """Each arc's chance of being critical, on at most a thousand firings of the first replications."""
-    model = plain(experiment.model)
-    if not isinstance(model, EventGraph):
-        return {}
-    from .maxplus import criticality
-
-    steps = min(experiment.skipped + experiment.steps, 1000)
-    replications = min(experiment.replications, max(2**21 // (steps * len(model.arcs)), 2))
-    return criticality(model, steps, replications, experiment.settings.seed)
+def _check_per_replication(plan: Plan) -> None:
+    if (sampling := plan.settings.sampling) != "independent":
+        raise InputError(f"per_replication needs independent replications, not sampling = {sampling!r}")
+    for each in plan.passes:  # refuse a table that is too large now, not after the run
+        plan.job(each, keep=True).units()
 
 
+def _facts(found: Answer, method: Method, shortfall: list[Notice]) -> RunFacts:
+    plan, seconds = found.plan, sum(each.seconds for each in found.totals)
+    facts = plan.facts(
+        found.runner, method=method.name, seconds=seconds, compile_seconds=found.runner.compile_seconds
+    )
+    if plan.settings.precision:
+        facts.update(target_precision=plan.settings.precision, precision_met=not shortfall)
+    if any(each.method.traits.scored for each in plan.passes):
+        facts.update(score_memory=settling.score_memory(plan))
+    return facts
+
+
+@takes_options
 @host
 def estimate(
-    model: Any,
+    model: Subject,
     *,
-    parameters: Any = None,
+    parameters: Parameters = None,
     metrics: Sequence[str] | None = None,
     method: str = "auto",
     per_replication: bool = False,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Result:
     """A model's metrics and their gradients, with 95% intervals.
 
-    `model` is a model, a `Study`, or a function from keyword parameters to a model, whose values are then
-    the dict `parameters`. Otherwise `parameters` may name those to differentiate in; the default is all.
-    `metrics` names those to compute, quantiles such as `sojourn_time.p95` included. `method` is `auto`,
-    `ipa`, `autodiff`, `likelihood_ratio`, `smoothed`, `finite_difference`, `exact` or `none`.
-    `per_replication` fills `Result.samples`. The `options` are the fields of `Settings`.
+    Args:
+        model: A model, a `Study` such as `load` gives, or a function from keyword parameters to a model.
+        parameters: The names of those to use; by default all of a study's, or every real input of a model. A dict
+            gives values or `Parameter`s too, which a function needs.
+        metrics: The names of those to compute, quantiles such as `sojourn_time.p95` included; by default all means.
+        method: `auto` gives each metric and parameter the first unbiased one of `ipa`, `autodiff`, `smoothed`,
+            `likelihood_ratio` and `finite_difference`. `exact` solves the steady state, and `none` takes no gradient.
+        per_replication: Whether to fill `Result.samples`, which simulates twice.
+        **options: Those of `Options`.
+
+    Returns:
+        A `Result`. Read its `warnings` too.
+
+    Example:
+        >>> queue = pa.Queue(arrivals=pa.Exponential(mean=2), service=pa.Exponential(mean=1))
+        >>> result = pa.estimate(queue, replications=256)
+        >>> round(result.metrics["sojourn_time"].mean, 1)
+        2.0
+        >>> round(result.gradients["sojourn_time"]["service.mean"].mean)
+        4
     """
-    check_method(method)
-    study = as_study(model, parameters)
+    asked, study = method_named(method), as_study(model, parameters)
     settings = Settings.of(study.settings, options)
-    if method == "exact":
+    if asked is EXACT:
         if options.get("warmup") is not None:  # a model file's warm-up only says how to simulate it
             raise InputError(
                 "method exact gives the steady state, but a warmup asks for a finite run; leave it out"
             )
-        return solve(Experiment(study.point(), dataclasses.replace(settings, warmup=None), metrics))
-    experiment = Experiment(study.point(), settings, metrics)
-    if per_replication and settings.sampling != "independent":
-        raise InputError(
-            f"per_replication needs independent replications, not sampling = {settings.sampling!r}"
-        )
-    choice = choose(experiment.point, experiment.ratios, method, settings)
-    if per_replication and settings.replications:
-        for each in choice.passes:  # refuse a table that is too large now, not after the run
-            dataclasses.replace(each.job((), settings.replications), keep=True).units()
-    runner = settings.runner(experiment.model)
-    found, shortfall = answer(experiment, choice, runner)
-    facts = experiment.facts(runner) | {
-        "method": method,
-        "seconds": sum(table.seconds for table in found.tables),
-        "compile_seconds": runner.compile_seconds,
-    }
-    if settings.precision:
-        facts |= {"target_precision": settings.precision, "precision_met": not shortfall}
-    if any(each.method == "likelihood_ratio" for each in found.choice.passes):
-        facts["score_memory"] = experiment.score_memory()
+        return exact.solve(Plan.of(study.point(), dataclasses.replace(settings, warmup=None), metrics, EXACT))
+    plan = Plan.of(study.point(), settings, metrics, asked)
+    if per_replication:
+        _check_per_replication(plan)
+    labels = plan.labels()
+    found, shortfall = answer(plan, settings.runner(plan.model))
     return Result(
-        criticality=_criticality(experiment),
+        run=_facts(found, asked, shortfall),
+        criticality=criticality(found.plan),
         metrics=found.metrics(),
         gradients=found.gradients(),
         effects=effects.simulated(found),
-        parameters=experiment.parameters(),
+        parameters=plan.point.parameters(),
         samples=found.per_replication() if per_replication else {},
         warnings=found.warnings() + shortfall,
-        run=facts,
+        labels=labels,
     )

@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 
 from .. import __version__
 from ..core.errors import InputError, Notice
+from ..core.records import FittedFamily, LogSummary, RunFacts
 from ..core.results import Fit
 from ..distributions.observed import as_times
 from . import goodness
@@ -217,8 +218,8 @@ def fit(values: Any, *, timestamps: bool = False) -> Fit:
         "toml": _resampled(times, tally.counts) if poor else fits[0]["toml"],
     }
     return Fit(
-        fits=fits,
-        data=data,
+        fits=list(map(FittedFamily, fits)),
+        data=LogSummary(data),
         warnings=notices,
-        run={"timestamps": timestamps, "versions": {"jaxpa": __version__}},
+        run=RunFacts(timestamps=timestamps, versions={"jaxpa": __version__}),
     )

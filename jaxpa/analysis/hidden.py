@@ -15,8 +15,7 @@ from ..core.tree import Node, Real, Tree
 from ..estimators.sampler import Sampler
 from ..estimators.states import Layout
 from ..models.base import Model, flat_sources
-from ..models.chain import JumpModel
-from ..models.rebuilt import Rebuilt, RebuiltChain
+from ..models.rebuilt import wrapped
 
 Build = Callable[[Mapping[str, Real]], Model]
 
@@ -41,9 +40,8 @@ class Hidden(NamedTuple):
 
     def expose(self, model: Model, values: Mapping[str, Real]) -> Model:
         """`model`, as built from `values`, with the hidden parameters among its inputs."""
-        kind = RebuiltChain if isinstance(model, JumpModel) else Rebuilt
         hidden = {name: values[name] for name in self.names}
-        return kind(model=model, hidden=hidden, build=self.build, in_data=self.in_data, orders=self.orders)
+        return wrapped(model, hidden, self.build, self.in_data, self.orders)
 
 
 def _runs_own_code(model: Model) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..core.results import Estimate
-from ..engine.jobs import Table
-from ..engine.pure import quotient, sides
+from ..engine.jobs import Totals
+from ..estimators.ratios import quotient, sides
 from ..models.base import Ratio
 
 
@@ -58,7 +58,7 @@ def without_rounding(slope: Estimate, natural: float) -> Estimate:
     return Estimate.exactly(0, slope.method) if abs(slope.mean) + slope.stderr < 1e-13 * natural else slope
 
 
-def ratio_sample(table: Table, ratio: Ratio, length: int) -> Sample:
+def ratio_sample(table: Totals, ratio: Ratio, length: int) -> Sample:
     """A metric's value and then its derivatives."""
     top, bottom = sides(ratio, table.columns, table.sums, length)
     total = bottom.sum(axis=0)
@@ -83,23 +83,23 @@ def _controlled(sample: Sample, controls: np.ndarray) -> Sample:
     return Sample(sample.means - controls.sum(axis=0) @ weights, residual, 1 + int(rank))
 
 
-def per_replication(table: Table, ratio: Ratio, length: int) -> np.ndarray:
+def per_replication(table: Totals, ratio: Ratio, length: int) -> np.ndarray:
     """Each replication's own ratio and its derivatives: [replication, 1 + P]."""
     top, bottom = sides(ratio, table.columns, table.sums, length)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.vstack(quotient(top.T, bottom.T)).T
 
 
-def over_time(table: Table, segments: np.ndarray, ratio: Ratio) -> np.ndarray:
+def over_time(table: Totals, segments: np.ndarray, ratio: Ratio) -> np.ndarray:
     """A metric in each of some segments of the run, from their totals, [segment, column]."""
     top, bottom = sides(ratio, table.columns, segments[..., None], 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return (top / bottom)[:, 0]
 
 
-def congestion_over_time(table: Table) -> np.ndarray:
+def congestion_over_time(table: Totals) -> np.ndarray:
     return table.profile[:, -1] / np.maximum(table.profile[:, 0], 1)
 
 
-def congestion_sample(table: Table) -> Sample:
+def congestion_sample(table: Totals) -> Sample:
     return Sample.of_values(table.sums[:, -1:, 0] / table.sums[:, :1, 0])

@@ -1,142 +1,112 @@
-"""The (max, +) view of a line or an event graph (Tu and Sun): state matrices and critical paths."""
+"""Critical paths and state matrices, for any model that gives its `precedence`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..core import limits, tree
 from ..core.errors import InputError
 from ..core.results import Estimate
 from ..core.streams import Streams
 from ..core.tree import Real
+from ..engine import kernels
 from ..engine.paths import Recorder, sample_paths
 from ..engine.runner import host
 from ..estimators.sampler import Sampler
-from ..models import EventGraph, Line
-from ..models.event_graph import Link, firing_order, last_nodes
-from ..models.rebuilt import plain
+from ..estimators.states import Layout
+from ..estimators.validity import Validity
+from ..models.base import Model
+from ..models.rebuilt import unwrapped
+from ..solvers.maxplus import Precedence, longest_path, transition_matrices
+from ..solvers.maxplus import maxplus_product as maxplus_product  # where version 0.1.0 had it
 from .intervals import Sample
-from .study import Point, as_study
+from .plan import Plan
+from .study import Parameters, Subject, as_study
 
 
-def maxplus_product(left: Real, right: Real) -> Real:
-    """The (max, +) product of a matrix with a matrix or a vector: max over k of left[i, k] + right[k, j].
-
-    -inf is the zero of this algebra. NumPy arrays give a NumPy array, and JAX arrays a JAX one.
-    """
-    left, right = (each if hasattr(each, "ndim") else np.asarray(each, float) for each in (left, right))
-    if right.ndim == 1:
-        return maxplus_product(left, right[:, None])[..., 0]
-    if left.shape[-1] != right.shape[-2]:
-        raise InputError(f"matrices of shapes {left.shape} and {right.shape} cannot be multiplied")
-    return (left[..., :, :, None] + right[..., None, :, :]).max(axis=-2)
-
-
-def graph_model(model: Any) -> Line | EventGraph:
-    if not isinstance(model, Line | EventGraph):
-        raise InputError(f"only a line or an event graph has a critical path, not a {type(model).__name__}")
-    return model
+def precedence_of(model: Model) -> Precedence:
+    graph = model.precedence() if isinstance(model, Model) else None
+    if graph is None:
+        raise InputError(
+            f"only a line or an event graph has a critical path, not a {type(model).__name__}, unless it gives a "
+            "`precedence`"
+        )
+    return graph
 
 
 @host
-def state_matrices(line: Line, *, length: int | None = None, seed: int = 0) -> np.ndarray:
-    """A(1), ..., A(length) of replication 0, where x(k) = A(k) ⊗ x(k - 1) and x(0) = 0.
+def state_matrices(
+    line: Model, *, length: int | None = None, seed: int = 0
+) -> Float[np.ndarray, "step place place"]:
+    """The matrices of replication 0 in x(k) = A(k) ⊗ x(k - 1), where x(0) = 0.
 
     x(k) starts with each station's k-th departure. With finite buffers the earlier departures that blocking
     looks back to follow, a step further back for each `len(stations)` places. With arrivals, the last place
     is the k-th arrival.
+
+    Args:
+        line: A line, or a model whose `precedence` has a `state`.
+        length: The number of parts; by default 1,000, or all of a trace.
+        seed: The seed of the draws.
+
+    Returns:
+        A(1) to A(length), stacked. -inf is the zero of this algebra.
+
+    Example:
+        >>> line = pa.Line(stations=[pa.Station(name="cut", service=2), pa.Station(name="weld", service=3)])
+        >>> pa.state_matrices(line, length=4)[0].tolist()
+        [[2.0, -inf], [5.0, 3.0]]
     """
-    if not isinstance(line, Line):
+    graph = line.precedence() if isinstance(line, Model) else None
+    if graph is None or not graph.state:
         raise InputError(f"state matrices are those of a line, not of a {type(line).__name__}")
-    times, links = line.operation_times(sample_paths(line, length=length, seed=seed))[0], line.links()
-    depth = max(link.tokens for link in links)
-    places = [(f"{station.name} releases", age) for age in range(depth) for station in line.stations]
-    places += [("arrival", 0)] * (line.arrivals is not None)
-    if len(times) * len(places) ** 2 > limits.STORED_NUMBERS:
+    times = graph.durations(sample_paths(line, length=length, seed=seed))[0]
+    if len(times) * len(graph.state) ** 2 > limits.STORED_NUMBERS:
         raise InputError(
-            f"{len(times):,} matrices of size {len(places)} are too large to store; shorten the length"
+            f"{len(times):,} matrices of size {len(graph.state)} are too large to store; shorten the length"
         )
-    unit = np.where(np.eye(len(places), dtype=bool), 0, -np.inf)
-    known = {(node, age + 1): np.tile(unit[i], (len(times), 1)) for i, (node, age) in enumerate(places)}
-    for node, incoming in firing_order(links).items():
-        terms = [
-            known[links[i].source, links[i].tokens] + _duration(links[i], times.T)[:, None] for i in incoming
-        ]
-        known[node, 0] = np.max(terms, axis=0)
-    return np.stack([known[place] for place in places], axis=1)
+    return transition_matrices(graph, times)
 
 
-def _duration(link: Link, times: np.ndarray) -> np.ndarray:
-    return np.zeros_like(times[0]) if link.operation is None else times[link.operation]
+def _path_gradients(
+    model: Model, graph: Precedence, critical: Bool[np.ndarray, "replication step operation"], seed: int
+) -> tuple[Float[np.ndarray, " replication"], Float[np.ndarray, "replication input"]]:
+    """The path's length, and the sum of dp/dθ over its operations (Tu and Sun, eq. 23)."""
+    inputs, sampler = kernels.inputs_for(model), Sampler(model, jnp.float64)
+    layout, index = Layout(model, sampler.example(), jnp.float64), jnp.arange(critical.shape[1])
+
+    def length(values: Real, skeleton: Model, replication: Real, on_path: Real) -> Real:
+        moved, streams = tree.fill(skeleton, list(values)), Streams(seed=seed, replications=replication[None])
+        drawn = sampler.draw(sampler.stack(moved), sampler.uniforms(streams, sampler.keys(streams), index))
+
+        def times(drawn: list[Real], step: Real) -> Real:
+            outputs = moved.step(layout.unpack(layout.pack(moved.init())), sampler.assemble(drawn, step))[1]
+            return jnp.hstack([jnp.asarray(outputs[name]) for name in graph.times])
+
+        return jnp.where(on_path, jax.vmap(times, (1, 0))([each[..., 0] for each in drawn], index), 0).sum()
+
+    each_path = jax.jit(jax.vmap(jax.value_and_grad(length), (None, None, 0, 0)))
+    return jax.device_get(each_path(inputs.values, inputs.skeleton, np.arange(len(critical)), critical))
 
 
-def longest_path(links: Sequence[Link], times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From `times` [replication, step, operation]: the makespans, each operation's start, and who is critical."""
-    order, (count, steps, _) = firing_order(links), times.shape
-    events = {node: np.zeros((steps, count)) for node in order}
-    winners = {node: np.zeros((steps, count), np.int16) for node in order}
-    starts, zero = np.zeros_like(times), np.zeros(count)
-    for k in range(steps):
-        now = times[:, k].T
-        for node, incoming in order.items():
-            for place, link in enumerate(links[i] for i in incoming):
-                begins = events[link.source][k - link.tokens] if k >= link.tokens else zero
-                if link.operation is not None:
-                    starts[:, k, link.operation] = begins
-                    begins = begins + now[link.operation]
-                better = begins > events[node][k] if place else slice(None)  # the first wins a tie
-                events[node][k, better], winners[node][k, better] = begins[better], place
-    ends = last_nodes(links)
-    finishes = np.stack([events[node] for node in ends], axis=1)[::-1].reshape(-1, count)
-    back, end = np.divmod(finishes.argmax(axis=0), len(ends))
-    reached = {node: np.zeros((steps, count), bool) for node in order}
-    for i, node in enumerate(ends):
-        reached[node][steps - 1 - back, np.arange(count)] = end == i
-    critical = np.zeros(times.shape, bool)
-    for k in reversed(range(steps)):
-        for node, incoming in reversed(order.items()):
-            for place, link in enumerate(links[i] for i in incoming) if reached[node][k].any() else ():
-                taken = reached[node][k] & (winners[node][k] == place)
-                if link.operation is not None:
-                    critical[:, k, link.operation] = taken
-                if k >= link.tokens:
-                    reached[link.source][k - link.tokens] |= taken
-    return finishes.max(axis=0), starts, critical
-
-
-def _gradients(point: Point, critical: np.ndarray, paths: dict[str, np.ndarray], seed: int) -> np.ndarray:
-    """The sum of dp/dθ over the path's operations (Tu and Sun, eq. 23): [replication, parameter]."""
-    model, (count, steps, operations) = point.model, critical.shape
-    sampler, streams = Sampler(model, jnp.float64), Streams(seed=seed, replications=np.arange(count))
-    uniforms = sampler.uniforms(streams, sampler.keys(streams), jnp.arange(steps))
-    owners = tree.fill(model, range(len(tree.inputs(model))))  # each input replaced by its number
-    by_input = np.zeros((count, len(tree.inputs(model))))
-    for group, sources, places, u in zip(
-        sampler.groups, sampler.members(model), sampler.members(owners), uniforms, strict=True
-    ):
-        for place, source, numbers, each in zip(group.places, sources, places, u, strict=True):
-            if group.entry == "failures" or (
-                group.entry == "repairs" and not paths["draws.failures"][..., place].any()
-            ):
-                continue
-            weight = critical[..., operations - 1 if group.entry == "arrivals" else place]
-            weight = weight * paths["draws.failures"][..., place] if group.entry == "repairs" else weight
-            partials = tree.inputs(source._with(**source.partials(each, source.tabulate())))
-            for name, number in tree.inputs(numbers).items():
-                by_input[:, number] += (np.asarray(partials[name]).T * weight).sum(axis=1)
-    return by_input @ point.tangents.T
-
-
-def _shares(operations: list[str], critical: np.ndarray) -> dict[str, Estimate]:
+def _shares(operations: Sequence[str], critical: np.ndarray) -> dict[str, Estimate]:
     return dict(zip(operations, Sample.of_values(critical.mean(axis=1)).estimates(), strict=True))
 
 
-def criticality(graph: EventGraph, steps: int, replications: int, seed: int) -> dict[str, Estimate]:
-    times = Recorder(graph, seed, replications, steps, ("times",)).whole()["times"]
-    return _shares(graph.operations(), longest_path(graph.links(), times)[2])
+def criticality(plan: Plan) -> dict[str, Estimate]:
+    """Each operation's chance of being critical, on at most a thousand steps of the first replications."""
+    model = unwrapped(plan.model)
+    graph = model.precedence()
+    if graph is None or not graph.ranked:
+        return {}
+    steps = min(plan.length.skipped + plan.length.steps, 1000)
+    replications = min(plan.replications, max(2**21 // (steps * len(graph.operations)), 2))
+    paths = Recorder(model, plan.settings.seed, replications, steps, graph.times).whole()
+    return _shares(graph.operations, longest_path(graph.links, graph.durations(paths)).critical)
 
 
 @dataclass(frozen=True)
@@ -168,23 +138,48 @@ class CriticalPath:
 
 @host
 def critical_path(
-    model: Any, *, parameters: Any = None, length: int | None = None, replications: int = 1, seed: int = 0
+    model: Subject,
+    *,
+    parameters: Parameters = None,
+    length: int | None = None,
+    replications: int = 1,
+    seed: int = 0,
 ) -> CriticalPath:
-    """The longest path through each replication of a line or an event graph, and the gradient read from it.
+    """The longest path through each replication, and the gradient read from it.
 
     A chance of failure moves the path in jumps, so `gradient` leaves it out, as it does a parameter that moves
     observed data: use `estimate` for those.
+
+    Args:
+        model: A line, an event graph or a model with a `precedence`; or a study or a function that makes one.
+        parameters: Those to take the gradient in, as in `estimate`.
+        length: The number of parts or firings; by default 1,000, or all that the model has.
+        replications: The number of paths.
+        seed: The seed of the draws.
+
+    Returns:
+        A `CriticalPath`.
+
+    Example:
+        >>> line = pa.Line(stations=[pa.Station(name="cut", service=2), pa.Station(name="weld", service=3)])
+        >>> path = pa.critical_path(line, length=4)
+        >>> path.makespan.tolist(), path.bottleneck
+        ([14.0], 'weld')
     """
     point = as_study(model, parameters).point()
-    graph = graph_model(plain(point.model))
-    paths = sample_paths(graph, length=length, replications=replications, seed=seed)
-    times = graph.operation_times(paths)
-    makespan, starts, critical = longest_path(graph.links(), times)
-    inputs = tree.inputs(graph)
-    on_path = {i for i, path in enumerate(inputs) if not path.endswith(".failure_probability")}
-    point = point.only([p for p, support in enumerate(point.supports) if on_path.issuperset(support)])
-    point = point._replace(model=graph, tangents=point.tangents[:, : len(inputs)])
-    gradient = (
-        dict(zip(point.names, _gradients(point, critical, paths, seed).T, strict=True)) if point.names else {}
-    )
-    return CriticalPath(graph.operations(), starts, times, critical, makespan, gradient)
+    plain = unwrapped(point.model)
+    graph = precedence_of(plain)
+    times = graph.durations(sample_paths(plain, length=length, replications=replications, seed=seed))
+    makespan, starts, critical = longest_path(graph.links, times)
+    feeds = Validity(plain, trials=False).feeds
+    smooth = {i for i, fed in enumerate(feeds) if not any(source.jumps for source, _ in fed)}
+    point = point.only([p for p, support in enumerate(point.supports) if smooth.issuperset(support)])
+    gradient = {}
+    if point.names:
+        lengths, by_input = _path_gradients(plain, graph, critical, seed)
+        if not np.allclose(lengths, makespan, rtol=1e-6, atol=0):
+            raise InputError(
+                "the times in `precedence` depend on the state, so the path gives no gradient; use estimate"
+            )
+        gradient = dict(zip(point.names, point.tangents[:, : len(feeds)] @ by_input.T, strict=True))
+    return CriticalPath(list(graph.operations), starts, times, critical, makespan, gradient)

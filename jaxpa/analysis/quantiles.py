@@ -16,15 +16,15 @@ from ..models.base import Model, Ratio
 from .intervals import Sample
 
 
-class Request(NamedTuple):
+class Quantile(NamedTuple):
     metric: str
     level: float
 
 
-def parse(name: str, model: Model, metrics: Mapping[str, Ratio]) -> Request | None:
+def quantile_named(name: str, model: Model, metrics: Mapping[str, Ratio]) -> Quantile | None:
     match = re.fullmatch(r"(.+)\.p(\d+(?:\.\d+)?)", name)
     if match and match[1] in model.quantiles and match[1] in metrics and 0 < float(match[2]) < 100:
-        return Request(match[1], float(match[2]) / 100)
+        return Quantile(match[1], float(match[2]) / 100)
     return None
 
 

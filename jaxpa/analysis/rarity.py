@@ -2,19 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..core.errors import Notice, some_of
 from ..core.results import Estimate
-from ..estimators.base import metrics_of
+from ..estimators.outputs import metrics_of
 from ..estimators.validity import continuity_of, is_own
 from ..models.base import Model, flat_sources
 from .intervals import Sample
-
-if TYPE_CHECKING:
-    from .experiment import Experiment
+from .plan import Plan
 
 _RARE = 1e-3
 _ENOUGH_DRAWS = 100
@@ -50,10 +47,10 @@ def _columns(model: Model, metric: str) -> list[str]:
     return metrics_of(model)[metric].columns()
 
 
-def unseen(experiment: "Experiment", values: Mapping[str, Sample]) -> list[str]:
+def unseen(plan: Plan, values: Mapping[str, Sample]) -> list[str]:
     """The metrics that chance could have moved and never did."""
-    model, found = experiment.model, []
-    for metric in experiment.ratios if experiment.random else ():
+    model, found = plan.model, []
+    for metric in plan.ratios if plan.random else ():
         if not _still(values[metric]) or metric in model.true_zeros():
             continue
         if is_own(model):
@@ -67,15 +64,15 @@ def unseen(experiment: "Experiment", values: Mapping[str, Sample]) -> list[str]:
     return found
 
 
-def bound(experiment: "Experiment", metric: str) -> float:
+def bound(plan: Plan, metric: str) -> float:
     """How much the events that a run happened to miss could add to a metric.
 
     No sighting in n trials bounds a chance by 3/n. Sightings come in clusters, for whose size the square root of
     the system's memory is a generous guess.
     """
-    memory = experiment.skipped if experiment.steady else experiment.steps
-    chance = 3 * math.sqrt(max(memory, 1)) / (experiment.replications * experiment.steps)
-    return min(chance, 1) * _size(experiment.model, metric)
+    memory = plan.length.skipped if plan.steady else plan.length.steps
+    chance = 3 * math.sqrt(max(memory, 1)) / (plan.replications * plan.length.steps)
+    return min(chance, 1) * _size(plan.model, metric)
 
 
 def _size(model: Model, metric: str) -> float:
@@ -126,18 +123,15 @@ def skewness(sample: Sample) -> float:
     return float(abs(np.sum(influence**3)) / np.sum(influence**2) ** 1.5)
 
 
-def unmoved(experiment: "Experiment", slopes: Mapping[tuple[str, str], Sample]) -> list[str]:
+def unmoved(plan: Plan, slopes: Mapping[tuple[str, str], Sample]) -> list[str]:
     """In a user's model, the derivatives that were zero on every path although the step reads their parameter."""
-    model, supports = (
-        experiment.model,
-        dict(zip(experiment.point.names, experiment.point.supports, strict=True)),
-    )
-    if not experiment.random or not is_own(model):
+    model, supports = plan.model, dict(zip(plan.point.names, plan.point.supports, strict=True))
+    if not plan.random or not is_own(model):
         return []
     found = []
     for (metric, name), slope in slopes.items():
         if (
-            metric in experiment.ratios
+            metric in plan.ratios
             and slope.means[0] == 0
             and _still(slope)
             and metric not in model.true_zeros()
@@ -148,36 +142,36 @@ def unmoved(experiment: "Experiment", slopes: Mapping[tuple[str, str], Sample]) 
     return found
 
 
-def _without_moments(experiment: "Experiment") -> list[str]:
+def _without_moments(plan: Plan) -> list[str]:
     """In a user's model, the metrics to which the step itself gives a tail with no third moment."""
-    model = experiment.model
-    if not experiment.random or not is_own(model):
+    model = plan.model
+    if not plan.random or not is_own(model):
         return []
-    return [m for m in experiment.ratios if continuity_of(model).tail_index(_columns(model, m)) < 3]
+    return [m for m in plan.ratios if continuity_of(model).tail_index(_columns(model, m)) < 3]
 
 
 def warnings(
-    experiment: "Experiment", values: Mapping[str, Sample], slopes: Mapping[tuple[str, str], Sample]
+    plan: Plan, values: Mapping[str, Sample], slopes: Mapping[tuple[str, str], Sample]
 ) -> list[Notice]:
-    found, never, seldom = [], unseen(experiment, values), seldom_seen(values)
+    found, never, seldom = [], unseen(plan, values), seldom_seen(values)
     if never:
         message = (
             f"nothing in this run moved {some_of(never)}, so the interval is a bound that assumes a rare event "
             "of ordinary size, and not a measurement; run longer, or use method exact where there is one"
         )
         found.append(Notice("rare_event", message))
-    if wanted := [metric for metric in seldom if not experiment.is_detail(metric)]:
+    if wanted := [metric for metric in seldom if not plan.is_detail(metric)]:
         message = f"only a few replications moved {some_of(wanted)}, so the estimate is rough; run longer"
         found.append(Notice("rare_event", message))
     slopes = {pair: slope for pair, slope in slopes.items() if pair[0] not in never + seldom}
-    if still := unmoved(experiment, slopes):
+    if still := unmoved(plan, slopes):
         message = (
             f"the derivative of {some_of(still)} was zero on every path, although the step reads that parameter: "
             "it acts only in an event that this run never saw, or not at all"
         )
         found.append(Notice("rare_event", message))
     samples = {metric: sample for metric, sample in values.items() if metric not in seldom}
-    scales = dict(zip(experiment.point.names, experiment.point.scales(), strict=True))
+    scales = dict(zip(plan.point.names, plan.point.scales(), strict=True))
     for (metric, name), slope in slopes.items():
         reach = abs(slope.means[0]) + 4 * slope.stderr()[0]
         if reach * scales[name] > _NEGLIGIBLE * abs(values[metric].means[0]):
@@ -187,7 +181,7 @@ def warnings(
             f"a few replications give most of the variance of {some_of(skewed)}, so distrust it; run longer"
         )
         found.append(Notice("heavy_tail", message))
-    elif heavy := _without_moments(experiment):
+    elif heavy := _without_moments(plan):
         message = f"rare draws make {some_of(heavy)} so large that its intervals may be far too narrow"
         found.append(Notice("heavy_tail", message))
     return found

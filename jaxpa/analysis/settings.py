@@ -21,26 +21,7 @@ from ..models.base import Model
 
 @dataclass(frozen=True)
 class Settings:
-    """The keyword options that `estimate`, `compare`, `sweep` and `optimize` share.
-
-    replications: independent runs; by default 4,096, fewer for a very large model.
-    length: what is measured in each, in the model's unit.
-    warmup: what is dropped first. Given, even 0, the answer is that finite run's; else the steady state's.
-    seed: a whole number from 0 to 2⁶⁴ - 1.
-    precision: add replications until each interval's half-width is this share of its estimate ...
-    max_replications: ... or until there are this many.
-    max_warmup: the most steps that the search for a warm-up may choose.
-    sampling: `independent`, `antithetic` or `sobol`.
-    control_variates: regress on the draws' known means.
-    mode: `forward`, `reverse` or `auto`, for IPA and autodiff.
-    difference_step: the relative step of finite differences.
-    dtype: `float64` or `float32`.
-    device: `cpu`, `gpu`, or one device such as `gpu:1`; by default all of JAX's default kind.
-    threads: by default one for each core.
-    tile: how many replications advance together on a device.
-    checkpoint: a directory in which work is saved and from which it resumes.
-    progress: show a bar; by default only on a terminal.
-    """
+    """The options of a run, checked and with their defaults. `Options` describes them."""
 
     replications: int | None = None
     length: float | None = None

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +15,9 @@ from ..core import tree
 from ..core.errors import InputError, Notice, check_real, located, unknown
 from ..core.tracing import dependencies
 from ..core.tree import Real
+from ..estimators.point import Point
 from ..models.base import Model
+from ..models.fields import check_structure
 from . import hidden
 
 
@@ -39,29 +41,7 @@ class Parameter:
         object.__setattr__(self, "bounds", tuple(map(float, self.bounds)))
 
 
-class Point(NamedTuple):
-    """A study at its parameters' values: the model, and how each parameter moves the model's inputs."""
-
-    model: Model
-    names: list[str]
-    values: np.ndarray
-    tangents: np.ndarray  # [parameter, input]
-    supports: tuple[tuple[int, ...], ...]
-    warnings: tuple[Notice, ...] = ()  # about the study
-
-    def only(self, indices: Sequence[int]) -> "Point":
-        names, supports = [self.names[i] for i in indices], tuple(self.supports[i] for i in indices)
-        values, tangents = self.values[list(indices)], self.tangents[list(indices)]
-        return self._replace(names=names, values=values, tangents=tangents, supports=supports)
-
-    def scales(self) -> np.ndarray:
-        """What a relative change is relative to. A parameter at zero has no size of its own."""
-        return np.where(self.values == 0, 1.0, np.abs(self.values))
-
-    def moved(self, change: np.ndarray) -> Model:
-        """The model after a small change in the parameters, unchecked."""
-        values = np.array([float(value) for value in tree.inputs(self.model).values()])
-        return tree.fill(self.model, (values + change @ self.tangents).tolist())
+Objective = str | Callable[[Mapping[str, Real], Mapping[str, Real]], Real]
 
 
 @dataclass(frozen=True)
@@ -74,8 +54,8 @@ class Study:
 
     build: Callable[[Mapping[str, Real]], Model]
     parameters: Mapping[str, Parameter]
-    minimize: Any = None
-    maximize: Any = None
+    minimize: Objective | None = None
+    maximize: Objective | None = None
     constraints: Sequence[str] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     fixed: Mapping[str, float] = field(default_factory=dict)
@@ -105,6 +85,7 @@ class Study:
         model = self.build({**self.fixed, **self._values()})
         if not isinstance(model, Model):
             raise InputError(f"expected a model, such as a Queue or a Line, but got {model!r}")
+        check_structure(model)
         tree.validate(model)
         for path, value in tree.inputs(model).items():
             check_real(path, value)
@@ -159,6 +140,10 @@ class Study:
                     f"the model has no finite derivative in {name} at {values[p]:g}; move it a little"
                 )
         return Point(model, names, np.array(values), tangents, supports, self.warnings)
+
+
+Subject = Model | Study | Callable[..., Model]  # what a question is put to
+Parameters = Sequence[str] | Mapping[str, float | Parameter] | None
 
 
 @contextmanager

@@ -3,100 +3,113 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from ..core import limits
 from ..core.errors import InputError, Notice, located
+from ..core.records import SweepPoint
 from ..core.results import Sweep
 from ..engine.runner import Runner, host
-from ..models.rebuilt import plain
+from ..estimators.methods import EXACT, method_named
+from ..models.rebuilt import unwrapped
+from . import settling
 from .answer import Answer
 from .estimate import second_thoughts
-from .experiment import Experiment
-from .passes import Choice, check_method, choose
+from .options import Options, takes_options
+from .plan import Plan
 from .settings import Settings
-from .study import as_study
+from .study import Parameters, Subject, as_study
 
 
-def _answers(plans: list[tuple[Experiment, Choice]], runner: Runner) -> list[Answer]:
+def _answers(plans: list[Plan], runner: Runner) -> list[Answer]:
     """All points with one warm-up, and all again if one of them shows that it was too short."""
-    unsettled = plans
+    plans = [settling.settled(plan, runner) for plan in plans]
     while True:
-        for experiment, choice in unsettled:
-            experiment.settle(choice.passes, runner)
-        longest = max(experiment.skipped for experiment, _ in plans)
-        for experiment, _ in plans:
-            if experiment.steady:
-                experiment.share_warmup(longest)
-        answers = [Answer(experiment, choice, runner) for experiment, choice in plans]
-        thoughts = [(found, second_thoughts(found)) for found in answers]
-        unsettled = [(found.experiment, better) for found, better in thoughts if better]
-        if not unsettled:
+        longest = max(plan.length.skipped for plan in plans)
+        plans = [plan.but(length=plan.length.after(longest)) if plan.steady else plan for plan in plans]
+        answers = [Answer(plan, runner) for plan in plans]
+        thoughts = [second_thoughts(found) for found in answers]
+        if not any(thoughts):
             return answers
-        plans = [(found.experiment, better or found.choice) for found, better in thoughts]
+        plans = [
+            settling.settled(better, runner) if better else plan
+            for plan, better in zip(plans, thoughts, strict=True)
+        ]
 
 
+def _point(place: dict[str, float], found: Answer, previous: Answer | None) -> SweepPoint:
+    before = previous.values if previous else {}
+    differences = {metric: found.values[metric].minus(old).estimates()[0] for metric, old in before.items()}
+    return SweepPoint(
+        values=place, metrics=found.metrics(), gradients=found.gradients(), differences=differences
+    )
+
+
+@takes_options
 @host
 def sweep(
-    model: Any,
+    model: Subject,
     vary: Mapping[str, Sequence[float]],
     *,
-    parameters: Any = None,
+    parameters: Parameters = None,
     metrics: Sequence[str] | None = None,
     method: str = "auto",
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Sweep:
     """The metrics on a grid, their slopes in the varied parameters, and the differences between neighbours.
 
-    `vary` maps each name to its values. A name is a parameter, or a path such as `servers` or
-    `stations.paint.buffer`. All points share the draws and the longest warm-up that any of them needs.
-    The other arguments are those of `estimate`.
+    All points share the draws, and the longest warm-up that any of them needs.
+
+    Args:
+        model: A model, a `Study` such as `load` gives, or a function from keyword parameters to a model.
+        vary: The values of each name. A name is a parameter, or a path such as `servers` or `stations.paint.buffer`.
+        parameters: A dict of the parameters' values, which a function needs.
+        metrics: The names of those to compute, quantiles included; by default all means.
+        method: How the slopes are taken, as in `estimate`, but not `exact`.
+        **options: Those of `Options`, but not `precision`.
+
+    Returns:
+        A `Sweep`, whose `points` run through the last name's values fastest.
+
+    Example:
+        >>> queue = pa.Queue(arrivals=pa.Exponential(mean=2), service=pa.Exponential(mean=1))
+        >>> points = pa.sweep(queue, {"service.mean": [0.4, 1.0]}, replications=256).points
+        >>> [round(point.metrics["sojourn_time"].mean, 1) for point in points]
+        [0.5, 2.0]
     """
-    check_method(method)
-    study = as_study(model, parameters)
+    asked, study = method_named(method), as_study(model, parameters)
     settings = Settings.of(study.settings, options)
     grid = {name: np.atleast_1d(values).tolist() for name, values in vary.items()}
     if not grid or not 0 < math.prod(map(len, grid.values())) <= limits.SWEEP_POINTS:
         raise InputError(f"vary must give from 1 to {limits.SWEEP_POINTS:,} points")
-    if method == "exact" or settings.precision:
+    if asked is EXACT or settings.precision:
         raise InputError(
             "a sweep simulates all points alike, so it takes neither method exact nor a precision"
         )
     places = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    labels = ["at " + ", ".join(f"{name} = {value}" for name, value in place.items()) for place in places]
+    titles = ["at " + ", ".join(f"{name} = {value}" for name, value in place.items()) for place in places]
     plans = []
-    for place, label in zip(places, labels, strict=True):
-        with located(label):
+    for place, title in zip(places, titles, strict=True):
+        with located(title):
             point = study.set(place).point()
-            point = point.only([p for p, name in enumerate(point.names) if name in grid])
-            experiment = Experiment(point, settings, metrics)
-            plans.append((experiment, choose(point, experiment.ratios, method, settings)))
-    runner = settings.runner(plain(study.at({})))
-    for experiment, choice in plans:
-        experiment.size(choice.passes)
-    replications = min(experiment.replications for experiment, _ in plans)
-    for experiment, _ in plans:
-        experiment.resize(replications)
-    points, warnings = [], list(study.warnings)
-    previous: Answer | None = None
-    for i, (found, place, label) in enumerate(zip(_answers(plans, runner), places, labels, strict=True)):
-        follows = previous is not None and i % len(grid[list(grid)[-1]])
-        before = previous.values if previous and follows else {}
-        differences = {m: found.values[m].minus(sample).estimates()[0] for m, sample in before.items()}
-        points.append(
-            {
-                "values": place,
-                "metrics": found.metrics(),
-                "gradients": found.gradients(),
-                "differences": differences,
-            }
-        )
-        warnings += [
-            Notice(warning.code, f"{label}: {warning.message}")
-            for warning in found.warnings()
-            if warning not in study.warnings
-        ]
-        previous = found
-    return Sweep(points=points, warnings=warnings, run=plans[0][0].facts(runner))
+            varied = point.only([p for p, name in enumerate(point.names) if name in grid])
+            plans.append(Plan.of(varied, settings, metrics, asked))
+    labels, runner = plans[0].labels(), settings.runner(unwrapped(study.at({})))
+    replications = min(plan.replications for plan in plans)
+    answers = _answers([plan.sized(replications) for plan in plans], runner)
+    row_length = len(list(grid.values())[-1])
+    points = [
+        _point(places[i], found, answers[i - 1] if i % row_length else None)
+        for i, found in enumerate(answers)
+    ]
+    warnings = [
+        Notice(warning.code, f"{title}: {warning.message}")
+        for title, found in zip(titles, answers, strict=True)
+        for warning in found.warnings()
+        if warning not in study.warnings
+    ]
+    return Sweep(
+        points=points, warnings=[*study.warnings, *warnings], run=answers[0].plan.facts(runner), labels=labels
+    )

@@ -7,21 +7,20 @@ warm-up of W, is measured far more sharply than the metrics themselves. W double
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..core.errors import Notice
-from ..engine.kernels import power_of_two
+from ..core.numerics import power_of_two
 from ..engine.runner import Runner
-from ..estimators.base import output_shapes
-from ..estimators.likelihood import Restarts
+from ..estimators.choice import Pass
+from ..estimators.outputs import output_shapes
 from ..models.base import Ratio
 from . import rarity
 from .intervals import Sample, congestion_over_time, congestion_sample, over_time, ratio_sample
-from .passes import SCORED, Pass
+from .plan import Plan, Settling
 
 _FIRST = 32
 _TOLERANCE = 0.25  # of the final standard error
@@ -35,9 +34,7 @@ _CONGESTION_TOLERANCE = 0.01
 
 class Warmup(NamedTuple):
     steps: int
-    window: int  # of the likelihood ratio
-    warnings: list[Notice]
-    foreseen: Mapping[str, float] = {}  # by metric, the standard error that the pilots predict for the run
+    settling: Settling
 
 
 class _Level(NamedTuple):
@@ -58,18 +55,14 @@ class _Level(NamedTuple):
         return self.bias <= ndtri(1 - 0.005 / len(self.bias)) * self.error
 
 
-def _measure(
-    passes: Sequence[Pass], runner: Runner, level: int, length: int, pilots: int, replications: int
-) -> _Level:
+def _measure(plan: Plan, runner: Runner, level: int, pilots: int) -> _Level:
+    length, replications = plan.length.steps, plan.replications
     span = min(level, max(length, _FIRST))
     differences, tolerance, values, foreseen, names = [], [], {}, {}, []
-    for each in passes:
-        marks, window = (
-            (2 * level, 2 * level + span),
-            0 if "renewal" in output_shapes(each.point.model) else level,
-        )
+    marks, window = (2 * level, 2 * level + span), 0 if "renewal" in output_shapes(plan.model) else level
+    for each in plan.passes:
         early, late = (
-            runner.run(each.job((first, *marks), pilots, window), "finding the warm-up")
+            runner.run(plan.pilot(each, (first, *marks), pilots, window), "finding the warm-up")
             for first in (0, level)
         )
         for metric, ratio in each.ratios.items():
@@ -77,7 +70,7 @@ def _measure(
             sample = ratio_sample(early, ratio, span)
             differences.append(sample.minus(ratio_sample(late, ratio, span)))
             final = sample.stderr() * np.sqrt(pilots / replications * min(span / length, 1))
-            rounding = 1e-4 if each.settings.dtype == "float32" else 1e-9
+            rounding = 1e-4 if plan.settings.dtype == "float32" else 1e-9
             floor = rounding * np.append(1, 1 / each.point.scales()) * abs(sample.means[0]) + 1e-13
             tolerance.append(np.maximum(_TOLERANCE * final, floor))
             values[metric], foreseen[metric] = sample.means[0], max(final[0], floor[0])
@@ -89,10 +82,11 @@ def _measure(
     )
     values[_CONGESTION] = present.means[0]
     names.append(_CONGESTION)
-    bias, error = [np.abs(each.means) for each in differences], [each.stderr() for each in differences]
-    flat = [np.nan_to_num(np.concatenate(part)) for part in (bias, error, tolerance)]
+    bias = np.nan_to_num(np.concatenate([np.abs(each.means) for each in differences]))
+    error = np.nan_to_num(np.concatenate([each.stderr() for each in differences]))
+    allowed = np.nan_to_num(np.concatenate(tolerance))
     widespread = np.concatenate([_widespread(each) for each in differences])
-    return _Level(flat[0], flat[1], flat[2], widespread, values, foreseen, names)
+    return _Level(bias, error, allowed, widespread, values, foreseen, names)
 
 
 def _widespread(difference: Sample) -> np.ndarray:
@@ -118,50 +112,49 @@ def unstable(metric: str) -> Notice:
     )
 
 
-def drift(each: Pass, runner: Runner, replications: int, window: int | Restarts) -> str | None:
+def drift(plan: Plan, each: Pass, runner: Runner) -> str | None:
     """The metric that grows without limit, if one does. It runs the kernel that the pass has compiled."""
-    ratios = {metric: ratio for metric, ratio in each.ratios.items() if "runs" not in ratio.sides()[1]}
+    ratios = {metric: ratio for metric, ratio in each.ratios.items() if not ratio.is_total()}
     ends = [2 * _DRIFT_FROM >> k for k in (4, 3, 2, 1, 0)]
-    table = runner.run(each.job((0, *ends), replications, window), "looking for drift")
+    job = plan.pilot(each, (0, *ends), min(plan.replications, 64), plan.settling.window)
+    table = runner.run(job, "looking for drift")
     levels = {metric: over_time(table, table.profile, ratio) for metric, ratio in ratios.items()}
     levels[_CONGESTION] = congestion_over_time(table)
     return _growing([dict(zip(levels, values, strict=True)) for values in zip(*levels.values(), strict=True)])
 
 
 def curve(
-    each: Pass, runner: Runner, steps: int, replications: int
+    plan: Plan, runner: Runner, steps: int, replications: int
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The ensemble's metrics in 40 slices of time from an empty start, with the middle of each slice."""
     ends = np.unique(np.linspace(0, steps, 41).astype(int))
-    table = runner.run(each.job((0, *ends.tolist()), replications), "drawing the warm-up")
-    return (ends[1:] + ends[:-1]) / 2, {
-        m: over_time(table, table.profile, ratio) for m, ratio in each.ratios.items()
-    }
+    table = runner.run(plan.pilot(plan.passes[0], (0, *ends.tolist()), replications), "drawing the warm-up")
+    levels = {metric: over_time(table, table.profile, ratio) for metric, ratio in plan.ratios.items()}
+    return (ends[1:] + ends[:-1]) / 2, levels
 
 
 def _pilots(replications: int) -> int:
     return max(256, replications // 8)
 
 
-def level_that_sees(length: int, replications: int) -> int:
+def level_that_sees(plan: Plan) -> int:
     """Where the pilots have made an eighth of the steps of the run itself before they are compared."""
-    return power_of_two(length * replications / (8 * _pilots(replications)), _FIRST, 2**62)
+    return power_of_two(
+        plan.length.steps * plan.replications / (8 * _pilots(plan.replications)), _FIRST, 2**62
+    )
 
 
-def holds(passes: Sequence[Pass], runner: Runner, steps: int, length: int, replications: int) -> bool:
-    """Whether a warm-up of `steps` still does for so many pilots that they see what the run has seen."""
-    level = steps // 2
-    pilots = _pilots(replications) * max(level_that_sees(length, replications) // level, 1)
-    found = _measure(passes, runner, level, length, pilots, replications)
+def holds(plan: Plan, runner: Runner) -> bool:
+    """Whether the plan's warm-up still does for so many pilots that they see what the run has seen."""
+    level = plan.length.skipped // 2
+    found = _measure(plan, runner, level, _pilots(plan.replications) * max(level_that_sees(plan) // level, 1))
     return bool((found.small() | (found.widespread & found.unseen())).all())
 
 
-def find(
-    passes: Sequence[Pass], runner: Runner, length: int, replications: int, random: bool, least: int = _FIRST
-) -> Warmup:
-    """The search starts from the level `least`, or later if the model has a rare event."""
-    budget, model = passes[0].settings.max_warmup, passes[0].point.model
-    pilots = _pilots(replications) if random else 2
+def find(plan: Plan, runner: Runner) -> Warmup:
+    """The search starts from the plan's `least_level`, or later if the model has a rare event."""
+    budget, model, random = plan.settings.max_warmup, plan.model, plan.random
+    pilots = _pilots(plan.replications) if random else 2
     event, chance = rarity.rarest(model)
     sighted = power_of_two(2 * _SIGHTINGS / (pilots * chance), _FIRST, 2**62) if random else _FIRST
     warnings = []
@@ -171,44 +164,48 @@ def find(
             f"miss the steady state; raise max_warmup to {8 * sighted:,}, or give a warmup for a finite run"
         )
         sighted, warnings = _FIRST, [Notice("initial_bias", message)]
-    level, quiet, history = max(sighted, power_of_two(budget / 2, _FIRST, least)), np.zeros(1), []
+    level = max(sighted, power_of_two(budget / 2, _FIRST, plan.least_level))
+    quiet, history = np.zeros(1), []
     while True:
-        found = _measure(passes, runner, level, length, pilots, replications)
+        found = _measure(plan, runner, level, pilots)
         history.append(found.values)
         small = found.small()
         # Paths that never merge show no bias above their noise; then two more doublings stand in for proof.
         quiet = np.where(small | found.unseen(), quiet + 1, 0)
         if (small | (found.widespread & (quiet >= _QUIET_LEVELS))).all():
-            return with_window(passes, runner, 2 * level, pilots, warnings)._replace(foreseen=found.foreseen)
+            return with_window(
+                plan, runner, 2 * level, pilots, Settling(warnings=warnings, foreseen=found.foreseen)
+            )
         if 3 * level >= _DRIFT_FROM and not model.bounded() and (metric := _growing(history)):
-            return Warmup(level, level, [unstable(metric)])
+            return Warmup(level, Settling(level, [unstable(metric)]))
         if 4 * level > budget:
             worst = found.names[int(np.argmax(np.where(small, 0, found.bias / found.tolerance)))]
             message = (
                 f"{worst} had not settled when the warm-up reached its budget of {2 * level:,} steps, so its "
                 "interval may miss the steady state; raise max_warmup, or give a warmup for a finite run"
             )
-            return with_window(passes, runner, 2 * level, pilots, [Notice("initial_bias", message)])
+            return with_window(
+                plan, runner, 2 * level, pilots, Settling(warnings=[Notice("initial_bias", message)])
+            )
         level *= 2
 
 
-def with_window(
-    passes: Sequence[Pass], runner: Runner, steps: int, pilots: int, warnings: list[Notice]
-) -> Warmup:
+def with_window(plan: Plan, runner: Runner, steps: int, pilots: int, settling: Settling) -> Warmup:
     """Restart scores only at renewals if cycles are short beside the system's memory; else use a window."""
-    scored = [each for each in passes if each.method in SCORED]
+    scored = [each for each in plan.passes if each.method.traits.scored]
     window = max(steps // 2, _SHORTEST_WINDOW)
     if not scored or "renewal" not in output_shapes(scored[0].point.model):
-        return Warmup(steps, window, warnings)
+        return Warmup(steps, settling._replace(window=window))
     renewals = dataclasses.replace(scored[0].values_only(), ratios={"rate": Ratio("renewal")})
-    job = dataclasses.replace(renewals.job((0, steps, steps + window), min(pilots, 256)), keep=True)
+    job = dataclasses.replace(plan.pilot(renewals, (0, steps, steps + window), min(pilots, 256)), keep=True)
     table = runner.run(job, "counting cycles")
     unbroken = float(np.mean(table.sums[:, table.columns.index("renewal"), 0] == 0))
     # A cycle that outlasts the warm-up lacks its first scores. Its chance is about `unbroken` squared.
     if unbroken <= 0.15:
-        return Warmup(steps if unbroken <= 0.02 else 2 * steps, 0, warnings)
+        return Warmup(steps if unbroken <= 0.02 else 2 * steps, settling._replace(window=0))
     message = (
         f"{unbroken:.0%} of the paths never empty in {window:,} steps, which leaves too few cycles for the "
         "regenerative estimator, so scores are kept over a window of that length instead"
     )
-    return Warmup(steps, window, [*warnings, Notice("few_cycles", message)])
+    warnings = [*settling.warnings, Notice("few_cycles", message)]
+    return Warmup(steps, settling._replace(window=window, warnings=warnings))

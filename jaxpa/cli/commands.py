@@ -18,10 +18,11 @@ from ..analysis.study import Study
 from ..core import limits
 from ..core.errors import InputError, check_real, check_whole, located, unknown
 from ..core.expressions import Expression
+from ..core.labels import printable
 from ..core.results import Outcome
 from ..engine import cluster
 from ..files import model_file
-from ..report.sections import as_text, plain, table_text
+from ..report.text import as_text, table_text
 from ..xla.cache import use_cache
 from .output import save_report, show
 
@@ -140,7 +141,7 @@ def _execute(options: Namespace, arguments: list[str]) -> None:
     )
     try:
         for warning in result.warnings:
-            show(plain(f"warning ({warning.code}): {warning.message}"), sys.stderr)
+            show(printable(f"warning ({warning.code}): {warning.message}"), sys.stderr)
         show(text, sys.stdout)
     finally:  # the report may be all that is left of a long run
         if options.report and cluster.position()[0] == 0:
@@ -154,6 +155,6 @@ def execute(options: Namespace, arguments: list[str]) -> int:
         _execute(options, arguments)
     except InputError as error:
         with contextlib.suppress(InputError):  # if this fails too, the status must say it
-            show(plain(f"jaxpa: error: {error}"), sys.stderr)
+            show(printable(f"jaxpa: error: {error}"), sys.stderr)
         return 2
     return 0

@@ -5,9 +5,10 @@ from typing import Any
 
 # These describe a model or a distribution. Overriding them changes no path.
 _DESCRIPTIVE = {
-    "bias", "bounded", "cdf", "check", "congestion", "expectation", "has_score", "loads", "log_density", "metrics",
-    "partials", "perturb", "rare_chances", "smoothed", "structure_warnings", "tail_index", "tail_moments",
-    "true_zeros", "variance",
+    "as_chain", "bias", "bounded", "cdf", "change_label", "check", "clipped_share", "congestion", "exact_metrics",
+    "expectation", "has_score", "loads", "local_weights", "log_density", "metric_labels", "metrics",
+    "most_in_service", "partials", "perturb", "precedence", "rare_chances", "report_plots", "smoothed",
+    "stretch_rates", "structure_warnings", "tail_index", "tail_moments", "true_zeros", "variance",
 }  # fmt: skip
 
 
@@ -29,11 +30,11 @@ def own_paths(thing: Any) -> bool:
     return any(map(_changes_paths, type(thing).__mro__))
 
 
-def outdated(thing: Any, method: str) -> bool:
-    """Whether `method` comes from a class above one that has changed the paths."""
+def outdated(thing: Any, method: str, rests_on: str | None = None) -> bool:
+    """Whether `method` comes from a class above one that has changed the paths, or the method `rests_on`."""
     for kind in type(thing).__mro__:
         if method in vars(kind):
             return False
-        if _changes_paths(kind):
+        if _changes_paths(kind) or rests_on in vars(kind):
             return True
     return False

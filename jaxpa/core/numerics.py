@@ -84,3 +84,8 @@ def log(x: jax.Array) -> jax.Array:
 
 unit_exponential.defjvps(lambda du, value, u: du / (1 - u))
 log.defjvps(lambda dx, value, x: dx / x)
+
+
+def power_of_two(most: float, low: int, high: int) -> int:
+    """The largest power of two up to `most`, but at least `low` and at most `high`."""
+    return int(min(max(2 ** int(np.log2(max(most, 1))), low), high))

@@ -13,6 +13,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .errors import InputError, Notice
+from .labels import Label
+from .records import FittedFamily, History, LogSummary, MethodResult, RunFacts, SweepPoint, Verdict
 
 FORMAT = 1
 
@@ -61,7 +63,7 @@ Gradients = dict[str, dict[str, Estimate]]
 
 
 def _encode(value: Any) -> Any:
-    if isinstance(value, Estimate):
+    if isinstance(value, Estimate | Label):
         return _encode({key: item for key, item in vars(value).items() if item is not None})
     if isinstance(value, Notice):
         return vars(value)
@@ -107,16 +109,23 @@ def gradient_rows(gradients: Gradients, **labels: Any) -> Iterator[dict[str, Any
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """What all results share: `warnings`, the facts of the `run`, and the conversions."""
+    """What all results share: `warnings`, the facts of the `run`, the metrics' `labels`, and the conversions."""
 
     warnings: list[Notice] = field(default_factory=list)
-    run: dict[str, Any] = field(default_factory=dict)
+    run: RunFacts = field(default_factory=RunFacts)
+    labels: dict[str, Label] = field(default_factory=dict, repr=False)
 
     command: ClassVar[str]
     _kinds: ClassVar[dict[str, type["Outcome"]]] = {}
 
     def __init_subclass__(cls) -> None:
         cls._kinds[cls.command] = cls
+
+    def __post_init__(self) -> None:
+        self._set("run", RunFacts(self.run))
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
 
     def rows(self) -> list[dict[str, Any]]:
         """One dict for each number reported."""
@@ -167,9 +176,8 @@ class Result(Outcome):
     command: ClassVar[str] = "run"
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "samples", {name: np.asarray(each, float) for name, each in self.samples.items()}
-        )
+        super().__post_init__()
+        self._set("samples", {name: np.asarray(each, float) for name, each in self.samples.items()})
 
     def rows(self) -> list[dict[str, Any]]:
         values = [row(each, metric=name, parameter=None, method=None) for name, each in self.metrics.items()]
@@ -181,15 +189,20 @@ class Comparison(Outcome):
     """From `compare`: `methods[method]` has its `gradients`, `seconds` and `verdict`."""
 
     metrics: dict[str, Estimate]
-    methods: dict[str, dict[str, Any]]
+    methods: dict[str, MethodResult]
     parameters: dict[str, float]
     max_path_difference: float | None
     max_score_difference: float | None
-    verdict: dict[str, Any]
+    verdict: Verdict
     command: ClassVar[str] = "compare"
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("methods", {name: MethodResult(each) for name, each in self.methods.items()})
+        self._set("verdict", Verdict(self.verdict))
+
     def rows(self) -> list[dict[str, Any]]:
-        return [each for found in self.methods.values() for each in gradient_rows(found["gradients"])]
+        return [each for found in self.methods.values() for each in gradient_rows(found.gradients)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -203,8 +216,12 @@ class Optimum(Outcome):
     objective: Estimate
     metrics: dict[str, Estimate]
     active_constraints: list[str]
-    history: dict[str, Any] = field(repr=False)
+    history: History = field(repr=False)
     command: ClassVar[str] = "optimize"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("history", History(self.history))
 
     def rows(self) -> list[dict[str, Any]]:
         groups = {
@@ -224,15 +241,19 @@ class Sweep(Outcome):
     A difference is taken from the previous value of the last name varied, on the same draws.
     """
 
-    points: list[dict[str, Any]]
+    points: list[SweepPoint]
     command: ClassVar[str] = "sweep"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("points", [SweepPoint(each) for each in self.points])
 
     def rows(self) -> list[dict[str, Any]]:
         found = []
         for point in self.points:
-            values = {f"at {name}": value for name, value in point["values"].items()}
-            groups = {"value": point["metrics"], "difference": point["differences"]}
-            for metric, slopes in point["gradients"].items():
+            values = {f"at {name}": value for name, value in point.at.items()}
+            groups = {"value": point.metrics, "difference": point.differences}
+            for metric, slopes in point.gradients.items():
                 for name, slope in slopes.items():
                     groups.setdefault(f"slope in {name}", {})[metric] = slope
             found += [
@@ -247,9 +268,14 @@ class Sweep(Outcome):
 class Fit(Outcome):
     """From `fit`: `fits`, best first, each with `dist`, `parameters`, `aic`, `ks`, `p_value` and `toml`."""
 
-    fits: list[dict[str, Any]]
-    data: dict[str, Any]
+    fits: list[FittedFamily]
+    data: LogSummary
     command: ClassVar[str] = "fit"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("fits", [FittedFamily(each) for each in self.fits])
+        self._set("data", LogSummary(self.data))
 
     def rows(self) -> list[dict[str, Any]]:
         return [{key: each[key] for key in ("dist", "aic", "ks", "p_value", "toml")} for each in self.fits]
@@ -262,7 +288,8 @@ def read_json(text: str | bytes) -> Any:
         if (version := fields.pop("format")) != FORMAT:
             raise InputError(f"this result has format {version}, not {FORMAT}; upgrade jaxpa")
         warnings = [Notice(**each) for each in fields.pop("warnings")]
-        return Outcome._kinds[fields.pop("command")](warnings=warnings, **_decode(fields))
+        labels = {metric: Label(**each) for metric, each in fields.pop("labels", {}).items()}
+        return Outcome._kinds[fields.pop("command")](warnings=warnings, labels=labels, **_decode(fields))
     except (json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
         raise InputError(
             f"this is not the JSON of a jaxpa result ({error}); pass the text that to_json gave"

@@ -13,9 +13,12 @@ Tree = Any
 N = TypeVar("N", bound="Node")
 
 
-def static(**options: Any) -> Any:
-    """Mark a model's field as structure: hashable, not differentiated; a new value recompiles."""
-    return dataclasses.field(metadata={"role": "static"}, **options)
+def static(*, key: str | None = None, **options: Any) -> Any:
+    """Mark a model's field as structure: hashable, not differentiated; a new value recompiles.
+
+    `key` is its name in a model file, where that differs, as for `from`.
+    """
+    return dataclasses.field(metadata={"role": "static", "key": key}, **options)
 
 
 def data(**options: Any) -> Any:

@@ -8,7 +8,12 @@ import numpy as np
 
 from ..core.errors import check_real, traced
 from ..core.inheritance import outdated
-from ..core.tree import Node, Real, Tree
+from ..core.tree import Node, Real, Tree, inputs
+
+# By their usual names, the parameters that move with the times, or against them.
+_STRETCH_POWERS = dict.fromkeys(("value", "mean", "sd", "low", "mode", "high", "scale", "means"), 1) | {
+    "rate": -1
+}
 
 
 class Distribution(Node):
@@ -55,6 +60,17 @@ class Distribution(Node):
     def tail_index(self) -> float:
         """The order from which moments are infinite."""
         return math.inf
+
+    def clipped_share(self) -> float:
+        """The chance of a draw that is raised to 0 although the user did not ask for that."""
+        return 0.0
+
+    def stretch_rates(self) -> list[Real]:
+        """How each input moves as all the times are stretched, for each unit of the stretch's logarithm."""
+        return [
+            1.0 if path == "mu" else _STRETCH_POWERS.get(path.partition(".")[0], 0) * value
+            for path, value in inputs(self).items()
+        ]
 
     def tail_moments(self) -> tuple[float, float]:
         """The second and fourth moments, which say how much rests on rare draws. Without a long tail, roughly."""

@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy.special import gammaln, ndtr
 
 from ..core.errors import InputError, check_real, traced
+from ..core.inheritance import own_paths
 from ..core.numerics import log, unit_exponential
 from ..core.tree import Real, Tree
 from . import tables
@@ -307,3 +308,19 @@ def _differentiate_root(primals: tuple, tangents: tuple) -> tuple:
     x = _mixture_quantile(mixture, u)
     _, shift = jax.jvp(lambda m: jnp.where(u < 0.5, m.cdf(x), -m._survival(x)), (mixture,), (dmixture,))
     return x, (du - shift) / mixture._density(x)
+
+
+def all_exponential(*times: Distribution | None) -> bool:
+    """Whether an exact answer may rely on these times being exponential.
+
+    Args:
+        *times: Distributions. None, for a time that the model lacks, counts as exponential.
+
+    Returns:
+        False also for a subclass of `Exponential` that changes the draws.
+
+    Example:
+        >>> pa.kit.all_exponential(pa.Exponential(mean=1), pa.Uniform(low=0, high=2))
+        False
+    """
+    return all(time is None or (isinstance(time, Exponential) and not own_paths(time)) for time in times)

@@ -133,11 +133,11 @@ def check_same(things: Mapping[str, Any]) -> None:
     for name in things:
         for peer, theirs in enumerate(others, 1):
             if theirs[name] != first[name]:
-                values = f" ({first[name]} and {theirs[name]})".replace("None", "the default") * (
-                    name in plain
-                )
-                versions = ", and for code of your own the same version of JAX" * (name not in plain)
-                raise InputError(f"processes 0 and {peer} differ in their {name}{values}; {_SAME}{versions}")
+                differ = f"processes 0 and {peer} differ in their {name}"
+                if name not in plain:
+                    raise InputError(f"{differ}; {_SAME}, and for code of your own the same version of JAX")
+                values = f"{first[name]} and {theirs[name]}".replace("None", "the default")
+                raise InputError(f"{differ} ({values}); {_SAME}")
 
 
 def agreed(size: int, unit: int) -> int:

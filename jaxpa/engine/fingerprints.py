@@ -11,6 +11,8 @@ import jax
 import numpy as np
 
 from ..core.inheritance import built_in
+from ..estimators.base import KernelSpec
+from ..estimators.methods import Method
 from ..models.base import Model
 from .identity import has_own_code, model_identity, visible_code
 
@@ -25,6 +27,8 @@ class _Describer(NamedTuple):
     def __call__(self, thing: Any) -> Any:
         if thing is None or isinstance(thing, str | bool):
             return thing
+        if isinstance(thing, Method):
+            return thing.name
         if isinstance(thing, float):
             return float(self.real(thing))
         if isinstance(thing, int):
@@ -37,7 +41,8 @@ class _Describer(NamedTuple):
         if isinstance(thing, Model) and not self.own and has_own_code(thing):
             return [self._replace(own=True)([thing, jax.tree.leaves(thing)]), self.code_of(thing)]
         if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
-            return [type(thing).__name__, self(self._values_of(thing)), []]
+            name = "Plan" if isinstance(thing, KernelSpec) else type(thing).__name__  # as format 1 has it
+            return [name, self(self._values_of(thing)), []]
         if isinstance(thing, dict):
             return {str(key): self(value) for key, value in thing.items()}
         if isinstance(thing, tuple | list):

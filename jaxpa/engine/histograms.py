@@ -49,7 +49,7 @@ class _Lanes:
     """This process's sections. All have made the same number of turns, each a chunk of time of one tile."""
 
     def __init__(self, survey: Survey, runner: Runner) -> None:
-        self.survey, self._by_time = survey, survey.replications == 1
+        self.survey, self._runner, self._by_time = survey, runner, survey.replications == 1
         (index, count), devices = cluster.position(), len(runner.place.devices)
         self._count = 1 if self._by_time else survey.sections()
         self.ours = list(range(self._count))[index::count]
@@ -62,7 +62,20 @@ class _Lanes:
         self.states = [self.recorder.start] * len(self.ours)
         self.moments = np.zeros((len(self.ours), 3, survey.sections() if self._by_time else 1, _BINS))
 
-    def advance(self, lane: int, stop: int) -> None:
+    def amount(self) -> int:
+        return self.turns
+
+    def amount_done(self) -> int:
+        return self.made
+
+    def advance(self, report: Callable[[float], object]) -> None:
+        turns = max(_SLICE_STEPS // (self.recorder.width * self.recorder.size), 1)
+        stop = min(self.made + turns, self.turns)
+        self._runner.map(functools.partial(self._advance_lane, stop=stop), range(len(self.ours)))
+        report(stop - self.made)
+        self.made = stop
+
+    def _advance_lane(self, lane: int, stop: int) -> None:
         survey, recorder, moments = self.survey, self.recorder, self.moments[lane]
         low, high = ((self.ours[lane] + end) * survey.replications // self._count for end in (0, 1))
         for turn in range(self.made, stop):
@@ -112,14 +125,7 @@ def summarize(
             return found
     if stored:
         lanes.resume(stored)
-    with runner.progress("finding quantiles", lanes.turns, lanes.made) as report:
-        while lanes.made < lanes.turns:
-            stop = min(lanes.made + max(_SLICE_STEPS // (recorder.width * recorder.size), 1), lanes.turns)
-            runner.map(functools.partial(lanes.advance, stop=stop), range(len(lanes.ours)))
-            report(stop - lanes.made)
-            lanes.made = stop
-            if runner.store.due():
-                runner.store.save(key, lanes.arrays())
+    runner.complete(lanes, "finding quantiles", key, save_end=False)
     found = summary(lanes.pooled())
     runner.store.save(key, {"summary": found})
     return found

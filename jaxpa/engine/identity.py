@@ -25,6 +25,7 @@ from ..distributions import Distribution, Trace
 from ..estimators.sampler import Sampler
 from ..estimators.states import Layout
 from ..models.base import Model, Perturbation, flat_sources
+from ..models.jump import scored
 from .digests import Digest, digest, hashed
 
 _MOST_STRUCTURES = 4096
@@ -145,13 +146,13 @@ def _read_steps(model: Model) -> list[Digest]:
         _optional(lambda model, state: (model.congestion(state), model.finished(state)), model, state),
         _optional(lambda model: model.loads(), model),
     ]
-    if hasattr(model, "scores"):  # it gives a likelihood ratio of its own
+    if model.scored_by_rates:
 
-        def scored(model: Any, state: Tree, draws: Tree) -> Tree:
+        def scores(model: Model, state: Tree, draws: Tree) -> Tree:
             fired = model.step(state, draws)[1]["fired"]
-            return model.scores(state, fired), model.log_likelihood(state, draws)
+            return scored(model).scores(state, fired), scored(model).log_likelihood(state, draws)
 
-        found.append(_optional(scored, model, state, draws))
+        found.append(_optional(scores, model, state, draws))
     return found
 
 

@@ -1,4 +1,4 @@
-"""A job is one pass of an estimator over some replications; a table is what it adds up to."""
+"""A job is one pass of an estimator over some replications; totals are what it adds up to."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -8,18 +8,18 @@ import numpy as np
 
 from ..core import limits
 from ..core.errors import InputError
+from ..core.numerics import power_of_two
 from ..core.streams import Streams
-from ..estimators import Plan
+from ..estimators.base import KernelSpec
 from ..estimators.likelihood import Restarts
 from ..models.base import Model, flat_sources
 from .fingerprints import fingerprint
-from .kernels import power_of_two
 
 SCRAMBLES = 32
 SOBOL_DIMENSIONS = 4096
 
 
-class Table(NamedTuple):
+class Totals(NamedTuple):
     """Totals over the measured steps, in independent units: the raw material of every interval."""
 
     columns: list[str]  # the control variates follow them, and last the model's congestion
@@ -32,7 +32,7 @@ class Table(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Job:
     model: Model
-    plan: Plan
+    spec: KernelSpec
     tangents: np.ndarray  # [direction, input]
     marks: tuple[int, ...]  # the first step, the first measured step, and the end of each measured segment
     replications: int
@@ -47,7 +47,11 @@ class Job:
         return self.marks[-1] - self.marks[0]
 
     def columns(self) -> int:
-        return len(self.plan.columns()) + (len(flat_sources(self.model)) if self.plan.controls else 0) + 1
+        return len(self.spec.columns()) + (len(flat_sources(self.model)) if self.spec.controls else 0) + 1
+
+    def outputs(self) -> slice:
+        """The columns that steps past the last mark add to. Their number depends on a replication's neighbours."""
+        return slice(1, len(self.spec.columns()))
 
     def batched(self) -> bool:
         """A lone replication's units are its segments: batch means."""
@@ -55,7 +59,7 @@ class Job:
 
     def units(self) -> int:
         """Replications are dealt round into this many units, so memory does not grow with their number."""
-        numbers = self.columns() * (1 + len(self.plan.supports))
+        numbers = self.columns() * (1 + len(self.spec.supports))
         if self.batched():
             return len(self.marks) - 2
         if self.keep:
@@ -100,4 +104,5 @@ class Job:
     def key(self, *context: Any) -> str:
         """Names the job whatever its number of replications, so that a finished one can be extended."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields["plan"] = fields.pop("spec")  # as format 1 has it
         return fingerprint([fields | {"replications": self.units()}, self.batched(), context])

@@ -7,16 +7,18 @@ import numpy as np
 
 from ..core import limits
 from ..core.errors import InputError, check_whole
+from ..core.numerics import power_of_two
 from ..core.streams import Streams
 from ..core.tree import Tree, validate
-from ..estimators import Plan
-from ..estimators.base import output_shapes
+from ..estimators.base import KernelSpec
+from ..estimators.methods import VALUES_ONLY
+from ..estimators.outputs import output_shapes
 from ..models.base import Model, flat_sources
+from ..xla.devices import Place, compiled, find_devices
+from ..xla.shapes import Tuning
 from . import kernels
 from .identity import model_identity
-from .kernels import Place
-from .runner import find_devices, host
-from .scan import Tuning
+from .runner import host
 
 Paths = dict[str, np.ndarray]
 
@@ -46,13 +48,11 @@ class Recorder:
         model_identity(model)  # drops programs of code that has changed
         self.seed, self.width, self.steps = np.uint64(seed), width, steps
         self.place = place or Place(find_devices(None).devices[:1])
-        plan, inputs = Plan("none", (), dtype=dtype), self.place.put(kernels.inputs_for(model))
-        self.size = kernels.power_of_two(
-            min(2 * steps - 1, 2**19 / (width * len(flat_sources(model)) + 1)), 1, 4096
-        )
+        spec, inputs = KernelSpec(VALUES_ONLY, (), dtype=dtype), self.place.put(kernels.inputs_for(model))
+        self.size = power_of_two(min(2 * steps - 1, 2**19 / (width * len(flat_sources(model)) + 1)), 1, 4096)
         tuning = Tuning(self.size, one_kernel=self.place.on_cpu)
-        self._record = kernels.compiled(self.place, kernels.record, plan, tuning, names, inputs=inputs)
-        self.start = self.place.put(kernels.start(plan, width, inputs)["state"], split=True)
+        self._record = compiled(self.place, kernels.record, spec, tuning, names, inputs=inputs)
+        self.start = self.place.put(kernels.start(spec, width, inputs)["state"], split=True)
 
     def chunk(self, first: int, state: Tree, begin: int) -> tuple[Tree, Paths]:
         """At most `size` steps from `begin`, of the replications from `first`; and the state after them."""

@@ -4,44 +4,37 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import estimators
 from ..core import tree
 from ..core.errors import InputError, check_real, check_whole, traced, unknown
 from ..core.limits import LENGTH, REPLICATIONS
 from ..core.streams import Streams, as_seed
 from ..core.tree import Real
-from ..estimators import Inputs, Plan
-from ..estimators.base import metrics_of, totals_for
+from ..estimators.base import Inputs, KernelSpec
 from ..estimators.continuity import JUMPS
-from ..estimators.validity import PREFERENCE, RULE_DIFFERS, Validity, is_own
+from ..estimators.methods import AUTO, ONE_PATH, RULE_DIFFERS, VALUES_ONLY, Method, method_named
+from ..estimators.outputs import metrics_of, totals_for
+from ..estimators.ratios import quotient, sides
+from ..estimators.validity import Validity, is_own
 from ..models.base import Model, Ratio
 from . import scan
 
 
-def sides(ratio: Ratio, columns: Sequence[str], table: Real, length: Real) -> list[Real]:
-    """A metric's numerator and denominator, from a table whose last two axes are [column, 1 + P]."""
-
-    def column(name: str) -> Real:
-        return table[..., 0, :] / length if name == "runs" else table[..., columns.index(name), :]
-
-    return [sum(map(column, side[1:]), column(side[0])) for side in ratio.sides()]
-
-
-def quotient(top: Real, bottom: Real) -> tuple[Real, Real]:
-    """The value and the derivatives of a ratio, from those of its sides."""
-    value = top[0] / bottom[0]
-    return value, (top[1:] - value * bottom[1:]) / bottom[0]
+class _Size(NamedTuple):
+    length: Real
+    warmup: Real
+    steps: int | None
 
 
 def _run(
-    model: Model, ratios: Mapping[str, Ratio], method: str, seed: Real, replications: Real, *sizes: Real
+    model: Model, ratios: Mapping[str, Ratio], method: Method, seed: Real, replications: Real, size: _Size
 ) -> dict[str, tuple[Real, Real]]:
-    length, warmup, steps = sizes
+    length, warmup, steps = size
     fixed, duration = model.fixed_length(), model.step_duration()
     length = fixed if length is None else length
     if duration is None or fixed:
@@ -58,11 +51,9 @@ def _run(
     if np.ndim(replications) == 0 and not traced(replications):
         replications = jnp.arange(check_whole("replications", int(replications), 1, REPLICATIONS))
     values = jnp.asarray(list(tree.inputs(model).values()), jnp.result_type(float))
-    supports = () if method == "none" else tuple((i,) for i in range(len(values)))
-    plan = Plan(method, totals_for(model, ratios.values()), supports, values.dtype.name)
-    estimator = estimators.build(
-        plan, Inputs(tree.skeleton(model), values, np.eye(len(supports), len(values)))
-    )
+    supports = () if method is VALUES_ONLY else tuple((i,) for i in range(len(values)))
+    spec = KernelSpec(method, totals_for(model, ratios.values()), supports, values.dtype.name)
+    estimator = spec.estimator(Inputs(tree.skeleton(model), values, np.eye(len(supports), len(values))))
     streams = Streams(seed=as_seed(seed), replications=jnp.ravel(replications))
     loop = scan.Loop(estimator, streams, scan.Tuning())
     carry = scan.start(estimator, loop.width)
@@ -71,7 +62,7 @@ def _run(
     carry, table = loop.advance_fixed(carry, warmup, steps)
     table = table.sum(axis=-1) * jnp.where(estimator.finished(carry).all(), 1, jnp.nan)
     return {
-        name: quotient(*sides(ratio, plan.columns(), table, steps - warmup)) for name, ratio in ratios.items()
+        name: quotient(*sides(ratio, spec.columns(), table, steps - warmup)) for name, ratio in ratios.items()
     }
 
 
@@ -93,26 +84,50 @@ def simulate(
     `jax.grad` of this is the pathwise derivative, whether or not that is unbiased: see `value_and_gradient`.
     Second derivatives, as from `jax.hessian`, are wrong: a path's slope jumps, so they miss the curvature.
     """
-    results = _run(model, metrics_of(model), "none", seed, replications, length, warmup, steps)
+    results = _run(model, metrics_of(model), VALUES_ONLY, seed, replications, _Size(length, warmup, steps))
     return {name: value for name, (value, _) in results.items()}
 
 
-def _tried(model: Model, metric: str, methods: Sequence[str]) -> dict[str, str]:
+def _tried(model: Model, metric: str, methods: Sequence[Method]) -> dict[Method, str]:
     """What trials hold against each method, for a user's model. A new thread is outside the caller's trace."""
     if not is_own(model):
         return {}
     known = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)) if traced(leaf) else leaf, model)
 
-    def findings() -> dict[str, str]:
+    def findings() -> dict[Method, str]:
         with jax.enable_x64(True):
             validity, everything = Validity(known), tuple(range(len(tree.inputs(known))))
-            return {m: found for m in methods if (found := validity.found_by_trial(m, metric, everything))}
+            return {m: found for m in methods if (found := m.found_by_trial(validity, metric, everything))}
 
     with ThreadPoolExecutor(1) as pool:
         try:
             return pool.submit(findings).result()
         except (jax.errors.UnexpectedTracerError, jax.errors.JAXTypeError):
             return {}  # a closure holds a traced value, which has no stand-in
+
+
+def _unbiased_method(model: Model, metric: str, asked: Method) -> Method:
+    """The first that holds in every input. One that is only in doubt comes last, with a warning."""
+    validity = Validity(model, trials=False)
+    everything = tuple(range(len(validity.paths)))
+    faults = {
+        each: "the model does not provide it"
+        if each.lacks(validity)
+        else each.bias(validity, metric, everything)
+        for each in (ONE_PATH if asked is AUTO else [asked])
+    }
+    doubts = _tried(model, metric, [each for each, fault in faults.items() if not fault])
+    if not traced(model):  # else the trial ran on stand-in values, and its findings are not certain
+        faults |= {each: doubt for each, doubt in doubts.items() if doubt in (JUMPS, RULE_DIFFERS)}
+    if all(faults.values()):
+        reasons = "; ".join(f"{each.name}: {fault}" for each, fault in faults.items())
+        raise InputError(f"no unbiased gradient of {metric} in every input ({reasons}); use `estimate`")
+    method = min((each for each, fault in faults.items() if not fault), key=lambda each: each in doubts)
+    if method in doubts:
+        warnings.warn(
+            f"{method.name} may be biased for {metric} in some input: {doubts[method]}", stacklevel=3
+        )
+    return method
 
 
 def value_and_gradient(
@@ -132,30 +147,12 @@ def value_and_gradient(
     in every input. A biased one is refused, and one in doubt gets a Python warning.
     The other arguments are those of `simulate`.
     """
-    ratios, validity, methods = metrics_of(model), Validity(model, trials=False), PREFERENCE[:-1]
+    ratios = metrics_of(model)
     if metric not in ratios:
         raise unknown("metric", metric, ratios)
-    if method != "auto" and method not in methods:
-        raise unknown("method", method, ["auto", *methods])
-    everything = tuple(range(len(validity.paths)))
-    faults = {
-        each: validity.bias(each, metric, everything)
-        if validity.available(each)
-        else "the model does not provide it"
-        for each in (methods if method == "auto" else [method])
-    }
-    doubts = _tried(model, metric, [each for each, fault in faults.items() if not fault])
-    # Under a transformation the trial ran on stand-in values, so its findings are not certain.
-    certain = not traced(model)
-    faults |= {each: doubt for each, doubt in doubts.items() if certain and doubt in (JUMPS, RULE_DIFFERS)}
-    if all(faults.values()):
-        reasons = "; ".join(f"{each}: {fault}" for each, fault in faults.items())
-        raise InputError(f"no unbiased gradient of {metric} in every input ({reasons}); use `estimate`")
-    method = min((each for each, fault in faults.items() if not fault), key=lambda each: each in doubts)
-    if method in doubts:
-        warnings.warn(f"{method} may be biased for {metric} in some input: {doubts[method]}", stacklevel=2)
-    runs = (model.smoothed() if method == "smoothed" else None) or model
-    value, gradient = _run(runs, {metric: ratios[metric]}, method, seed, replications, length, warmup, steps)[
-        metric
-    ]
+    used = _unbiased_method(model, metric, method_named(method, (AUTO, *ONE_PATH)))
+    found = _run(
+        used.runs(model), {metric: ratios[metric]}, used, seed, replications, _Size(length, warmup, steps)
+    )
+    value, gradient = found[metric]
     return value, tree.fill(model, list(gradient))

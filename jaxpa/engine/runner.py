@@ -4,21 +4,19 @@ import contextlib
 import functools
 import os
 import sys
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, Protocol, TypeVar
 
 import jax
 import numpy as np
 
-from ..core.errors import InputError
 from ..models.base import Model
+from ..xla.devices import find_devices
 from . import cluster, identity
-from .checkpoint import Store
-from .jobs import Job, Table
-from .kernels import Place
-from .tiles import BackwardTiles, Tiles
+from .checkpoint import Arrays, Store
+from .jobs import Job, Totals
+from .tiles import ReverseTiles, Tiles
 from .waves import Waves
 
 P = ParamSpec("P")
@@ -62,22 +60,23 @@ def host(function: Callable[P, T]) -> Callable[P, T]:
     return _in_64_bits(on_host)
 
 
-def find_devices(device: str | None) -> Place:
-    """All local devices of a kind, or the one that `kind:index` names."""
-    kind, _, index = (device or "").partition(":")
-    try:
-        found = jax.local_devices(backend=kind or None)
-        return Place((found[int(index)],) if index else tuple(found))
-    except (RuntimeError, IndexError, ValueError):
-        present = ", ".join(f"{each.platform}:{i}" for i, each in enumerate(jax.local_devices()))
-        raise InputError(
-            f"device = {device!r} is not available; this machine has {present}. For an NVIDIA GPU, install "
-            "jaxpa with its cuda extra"
-        ) from None
-
-
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Task(Protocol):
+    """Work that is done in slices, between which it can be saved."""
+
+    def amount(self) -> float:
+        """All of it, in any unit."""
+
+    def amount_done(self) -> float: ...
+
+    def advance(self, report: Callable[[float], Any]) -> None:
+        """Do the next slice. `report` may be told of its parts, from any thread."""
+
+    def arrays(self) -> Arrays:
+        """What a checkpoint keeps."""
 
 
 class Runner:
@@ -95,7 +94,7 @@ class Runner:
         self.compile_seconds = 0.0  # of all that it has run: pilots, passes and quantiles
 
     @contextlib.contextmanager
-    def progress(self, label: str, total: float, done: float = 0) -> Iterator[Callable[[float], Any]]:
+    def _progress(self, label: str, total: float, done: float = 0) -> Iterator[Callable[[float], Any]]:
         """Yields a function to call with each amount of work done."""
         if not self.show_progress:
             yield lambda amount: None
@@ -112,22 +111,25 @@ class Runner:
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(_in_64_bits(function), *arguments))
 
-    def run(self, job: Job, label: str = "simulating") -> Table:
+    def complete(self, task: Task, label: str, key: str | None, save_end: bool = True) -> None:
+        """Advance `task` to its end, with a progress bar, and save it under `key` now and then."""
+        with self._progress(label, task.amount(), task.amount_done()) as report:
+            while task.amount_done() < task.amount():
+                task.advance(report)
+                ended = task.amount_done() >= task.amount()
+                if key and ((ended and save_end) or self.store.due()):
+                    self.store.save(key, task.arrays())
+
+    def run(self, job: Job, label: str = "simulating") -> Totals:
         identity.model_identity(job.model)  # drops programs of code that has changed
         cluster.check_same({"model": job.model, "metrics, parameters or sizes": job})
-        tiles = (BackwardTiles if job.backward else Tiles)(job, self.place, self.tile)
+        tiles = (ReverseTiles if job.backward else Tiles)(job, self.place, self.tile)
         self.compile_seconds += tiles.compile_seconds
-        began, key = time.perf_counter(), job.key(tiles.width, cluster.position())
+        key = job.key(tiles.width, cluster.position())
         stored = self.store.load(key)
         ours = stored is None or stored["reach"] <= job.replications  # never overwrite a larger run
-        waves = Waves(tiles, self.threads, stored if ours else None)
-        if stored and ours:
-            began -= float(stored.get("seconds", 0))  # work that is reused still counts as time taken
-        with self.progress(label, job.replications * job.length(), waves.steps_made()) as report:
-            while waves.done < job.replications:
-                waves.next_slice(self.map, report)
-                if ours and (waves.done == job.replications or self.store.due()):
-                    self.store.save(key, waves.arrays() | {"seconds": np.array(time.perf_counter() - began)})
+        waves = Waves(tiles, self.threads, self.map, stored if ours else None)
+        self.complete(waves, label, key if ours else None)
         filled = job.units() if job.batched() else -(-job.replications // (1 + job.paired()))
         sums, profile = (np.sum(cluster.gather(x), axis=0) for x in (waves.sums[:filled], waves.profile))
-        return Table(job.plan.columns(), sums, profile, time.perf_counter() - began, tiles.compile_seconds)
+        return Totals(job.spec.columns(), sums, profile, waves.seconds(), tiles.compile_seconds)

@@ -7,7 +7,6 @@ memory does not depend on the length of the run.
 import copy
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +14,10 @@ from jax import lax
 
 from ..core.streams import Streams
 from ..core.tree import Real, Tree
-from ..estimators import Estimator
+from ..estimators.base import Estimator
 from ..xla import cpu, fusion
 from ..xla.hints import honoured, once
-
-
-class Tuning(NamedTuple):
-    block: int = 32
-    one_kernel: bool = False  # for the CPU, at the host level only
-    in_pairs: bool = False  # XLA copies a state that shifts after every turn of a loop; this halves the turns
+from ..xla.shapes import Tuning
 
 
 def at_step(block: Tree, t: Real, axis: int = -2) -> Tree:
@@ -148,7 +142,7 @@ class Loop:
             carry, sums, controls = running
             drawn = self.draw(begin, self.block)
             carry, more = loop.each_step(step, (carry, zeros(terms) if narrow else sums), drawn, begin, count)
-            if estimator.plan.controls:
+            if estimator.spec.controls:
                 used = (jnp.arange(self.block) < count)[None, :, None]
                 controls += jnp.where(used, estimator.centred(drawn), 0).sum(axis=1)
             return carry, add(sums, more) if narrow else more, controls

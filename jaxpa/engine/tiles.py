@@ -11,19 +11,22 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ..core.errors import InputError
+from ..core.numerics import power_of_two
 from ..core.streams import Streams
 from ..core.tree import Tree
-from ..estimators import Plan
-from ..estimators.base import state_size
+from ..estimators.base import KernelSpec
+from ..estimators.methods import VALUES_ONLY
+from ..estimators.outputs import state_size
+from ..xla.devices import Place, compiled
 from . import cluster, kernels
+from .horizon import Advanced, Leg, further, run_to_end
 from .jobs import Job
-from .kernels import Place, Work, power_of_two
-from .trails import KEPT_BYTES, Strides
+from .kernels import Work
+from .tapes import KEPT_BYTES, Strides
 
 _SEGMENTS = 5  # each call runs this many, some of them empty, so that one program serves every job
 _STACK_NUMBERS = 2**17  # a stack's arrays, which a call copies even if it runs one tile
-_STRIDE = 32  # with shorter ones, the kept states cost more than the trail saves
+_STRIDE = 32  # with shorter ones, the kept states cost more than the tape saves
 
 
 class Tiles:
@@ -34,17 +37,17 @@ class Tiles:
 
     def __init__(self, job: Job, place: Place, tile: int | None) -> None:
         self.job, self.place, devices = job, place, len(place.devices)
-        width, self.tuning = kernels.shape_for(job.model, job.plan, job.backward, job.length(), place.on_cpu)
+        width, self.tuning = kernels.shape_for(job.model, job.spec, job.backward, job.length(), place.on_cpu)
         width = tile or min(width, power_of_two(2 * -(-job.replications // devices) - 1, 1, 2**30))
         self.width = cluster.agreed(
             (width + width % 2 * job.paired()) * devices, devices * (1 + job.paired())
         )
-        self.cost = kernels.step_cost(job.model, job.plan, job.backward)
+        self.cost = kernels.step_cost(job.model, job.spec, job.backward)
         inputs = kernels.inputs_for(job.model, job.tangents)._replace(window=np.array(job.window))
         self.inputs = place.put(inputs if job.steps is None else inputs._replace(steps=job.steps))
         self.points = job.sobol_points() if job.sampling == "sobol" else None
-        held = kernels.step_cost(job.model, job.plan, job.backward, rings=True)
-        self.numbers = held + _SEGMENTS * job.columns() * (1 + len(job.plan.supports))  # for a replication
+        held = kernels.step_cost(job.model, job.spec, job.backward, rings=True)
+        self.numbers = held + _SEGMENTS * job.columns() * (1 + len(job.spec.supports))  # for a replication
         given = 0 if self.points is None else self.points[..., 0].size
         self.depth = (
             power_of_two(_STACK_NUMBERS / (width * (self.numbers + given)), 1, 32) if place.on_cpu else 1
@@ -54,12 +57,12 @@ class Tiles:
         self.compile_seconds = time.perf_counter() - began
 
     def compile(self) -> None:
-        self._prepare(self.job.plan)
+        self._prepare(self.job.spec)
         self._call([0], self.start, [0, 0])  # once, before several threads all try
 
-    def _prepare(self, plan: Plan) -> None:
-        self.start = self._repeated(kernels.start(plan, self.width, self.inputs))
-        self._advance = kernels.compiled(self.place, kernels.advance, plan, self.tuning, inputs=self.inputs)
+    def _prepare(self, spec: KernelSpec) -> None:
+        self.start = self._repeated(kernels.start(spec, self.width, self.inputs))
+        self._advance = compiled(self.place, kernels.advance, spec, self.tuning, inputs=self.inputs)
 
     def _filled(self, tiles: np.ndarray) -> np.ndarray:
         return tiles.take(np.arange(self.depth), axis=0, mode="clip")
@@ -81,13 +84,14 @@ class Tiles:
         carry, tables, finished = self._advance(work, self._streams(firsts), carry)
         return carry, np.asarray(tables)[:count, : len(marks) - 1], bool(np.asarray(finished)[:count].all())
 
-    def _extension(self, position: int) -> int:
-        """A run measured in time goes on until every replication's clock has passed the end."""
-        if position > 1000 * self.job.marks[-1] + 10**6:
-            raise InputError(
-                f"the clock has not reached the end of the run after {position:,} steps; use float64"
-            )
-        return position + max(position // 8, 32)
+    def _to_end(self, firsts: Sequence[int], leg: Leg) -> Leg:
+        """For a run that is measured in time. Its `totals` are those of the steps that this adds."""
+
+        def advance(leg: Leg) -> Advanced:
+            carry, tables, finished = self._call(firsts, leg.carry, [int(leg.first), int(leg.stop)])
+            return Advanced(carry, leg.totals + tables[:, 0], finished)
+
+        return run_to_end(advance, leg, self.job.marks[-1])
 
     def run(self, firsts: Sequence[int], carry: Tree, begin: int, end: int) -> tuple[Tree, np.ndarray]:
         """The carry at `end`, and the totals from `begin`: [tile, measured segment, column, 1 + P, replication]."""
@@ -97,29 +101,27 @@ class Tiles:
             carry, tables, finished = self._call(firsts, carry, marks[at : at + _SEGMENTS + 1])
             parts.append(tables)
         tables = np.concatenate(parts, axis=1)[:, 1:]
-        # The number of further steps depends on a replication's neighbours, so only the model's totals take them.
-        totals = slice(1, len(self.job.plan.columns()))
-        while end >= self.job.marks[-1] and not finished:
-            carry, more, finished = self._call(firsts, carry, [end, end := self._extension(end)])
-            tables[:, -1, totals] += more[:, 0, totals]
+        if end >= self.job.marks[-1] and not finished:
+            last = self._to_end(firsts, Leg(carry, 0.0, finished, end, further(end)))
+            tables[:, -1, self.job.outputs()] += last.totals[:, self.job.outputs()]
         return carry, tables
 
 
-class BackwardTiles(Tiles):
+class ReverseTiles(Tiles):
     """Runs tiles in reverse mode, each from start to end in one go."""
 
     def compile(self) -> None:
         job = self.job
-        self._prepare(Plan("none", job.plan.totals, dtype=job.plan.dtype))
+        self._prepare(KernelSpec(VALUES_ONLY, job.spec.totals, dtype=job.spec.dtype))
         self._most = power_of_two(KEPT_BYTES / (8 * self.width * max(state_size(job.model), 1)), 4, 4096)
         strides = self._strides()
         self._span = strides.number * strides.steps
-        self._sweep = kernels.compiled(
-            self.place, kernels.sweep, job.plan, self.tuning, strides, inputs=self.inputs
+        self._reverse = compiled(
+            self.place, kernels.pull_back, job.spec, self.tuning, strides, inputs=self.inputs
         )
-        self._no_adjoint = self._repeated(kernels.no_adjoint(job.plan, self.width, self.inputs))
+        self._no_adjoint = self._repeated(kernels.no_adjoint(job.spec, self.width, self.inputs))
         work, both = Work(np.zeros(3, int), np.int64(0)), (self.start["state"], self._no_adjoint)
-        jax.block_until_ready(self._sweep(work, self._streams([0]), both))
+        jax.block_until_ready(self._reverse(work, self._streams([0]), both))
 
     def _strides(self) -> Strides:
         """More strides for a longer run, then longer ones. Only past both limits does it take several spans."""
@@ -135,19 +137,17 @@ class BackwardTiles(Tiles):
 
     def _gradient(self, firsts: Sequence[int], measured: int, stop: int, last: bool) -> np.ndarray:
         if last and self.job.model.step_duration() is not None:
-            carry, _, finished = self._call(firsts, self.start, [self.job.marks[0], stop])
-            while not finished:
-                carry, _, finished = self._call(firsts, carry, [stop, stop := self._extension(stop)])
+            stop = int(self._to_end(firsts, Leg(self.start, 0.0, False, self.job.marks[0], stop)).first)
         return self._pull_back(firsts, self.start, self._no_adjoint, (self.job.marks[0], measured, stop))[1]
 
     def _pull_back(
         self, firsts: Sequence[int], carry: Tree, adjoint: Tree, marks: tuple[int, int, int]
     ) -> tuple[Tree, np.ndarray]:
-        """The adjoint at the first mark, and the totals. What one sweep cannot hold is cut up, and so on down."""
+        """The adjoint at the first mark, and the totals. What one call cannot hold is cut up, and so on down."""
         begin, measured, end = marks
         if end - begin <= self._span:
             work = Work(np.array(marks), np.int64(len(firsts)))
-            adjoint, table = self._sweep(work, self._streams(firsts), (carry["state"], adjoint))
+            adjoint, table = self._reverse(work, self._streams(firsts), (carry["state"], adjoint))
             return adjoint, np.asarray(table)[: len(firsts)]
         size = self._span
         while size * self._most < end - begin:

@@ -4,6 +4,7 @@ Between two slices the threads meet, and all that a checkpoint needs is at rest.
 steps touch, of which a core does about a billion a second.
 """
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -26,9 +27,11 @@ _GPU_SPEED = 64
 class Waves:
     """Replications below `done` are finished; those up to `reach` stand at `position`."""
 
-    def __init__(self, tiles: Tiles, threads: int, stored: Arrays | None) -> None:
+    def __init__(
+        self, tiles: Tiles, threads: int, in_parallel: Callable[..., list], stored: Arrays | None
+    ) -> None:
         job = self.job = tiles.job
-        self.tiles = tiles
+        self.tiles, self._in_parallel, self._began = tiles, in_parallel, time.perf_counter()
         step = tiles.cost * tiles.width / (1 if tiles.place.on_cpu else _GPU_SPEED)
         blocks = max(int(_MOST_CALL_COST / step) // tiles.tuning.block, 1)
         self._slice = job.length() if job.backward else min(blocks * tiles.tuning.block, job.length())
@@ -37,7 +40,7 @@ class Waves:
         calls = max(min(int(_SLICE_COST / (step * self._slice * self._per_call)), waiting), 1)
         self._per_wave = self._per_call * calls * threads * cluster.position()[1]
 
-        self.sums = np.zeros((job.units(), job.columns(), 1 + len(job.plan.supports)))
+        self.sums = np.zeros((job.units(), job.columns(), 1 + len(job.spec.supports)))
         self.profile = np.zeros((len(job.marks) - 2, job.columns()))
         self.done = self.reach = 0
         self.position = job.marks[0]
@@ -48,6 +51,7 @@ class Waves:
     def _resume(self, stored: Arrays) -> None:
         self.sums, self.profile = stored["sums"].copy(), stored["profile"].copy()
         self.done, self.reach, self.position = (int(stored[name]) for name in ("done", "reach", "position"))
+        self._began -= float(stored.get("seconds", 0))  # work that is reused still counts as time taken
         structure = tree.structure(self.tiles.start)
         for call in range(len(self._calls())):
             leaves = [stored[f"carry{i}"][call * self._per_call :] for i in range(structure.num_leaves)]
@@ -61,9 +65,22 @@ class Waves:
         ]
         carries = {f"carry{i}": np.concatenate(each) for i, each in enumerate(zip(*used, strict=True))}
         counts = {name: np.array(getattr(self, name)) for name in ("done", "reach", "position")}
-        return {"sums": self.sums, "profile": self.profile, **counts, **carries}
+        return {
+            "sums": self.sums,
+            "profile": self.profile,
+            "seconds": np.array(self.seconds()),
+            **counts,
+            **carries,
+        }
 
-    def steps_made(self) -> int:
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def amount(self) -> int:
+        """In steps, over all replications."""
+        return self.job.replications * self.job.length()
+
+    def amount_done(self) -> int:
         return self.done * self.job.length() + (self.reach - self.done) * (self.position - self.job.marks[0])
 
     def _calls(self) -> list[list[int]]:
@@ -73,8 +90,8 @@ class Waves:
         firsts = [tile * width for tile in tiles if tile % count == index]
         return [firsts[at : at + self._per_call] for at in range(0, len(firsts), self._per_call)]
 
-    def next_slice(self, in_parallel: Callable[..., list], report: Callable[[float], Any]) -> None:
-        """Advance the current wave, or a new one. `report` is told of the steps made, over all replications."""
+    def advance(self, report: Callable[[float], Any]) -> None:
+        """Advance the current wave, or a new one."""
         job, tiles = self.job, self.tiles
         if self.reach == self.done:
             self.reach = min((self.done // tiles.width + self._per_wave) * tiles.width, job.replications)
@@ -82,7 +99,7 @@ class Waves:
         calls, begin, end = self._calls(), self.position, min(self.position + self._slice, job.marks[-1])
         last = end == job.marks[-1]
 
-        def advance(firsts: list[int], carry: Tree) -> tuple[Tree, np.ndarray, np.ndarray]:
+        def one_call(firsts: list[int], carry: Tree) -> tuple[Tree, np.ndarray, np.ndarray]:
             carry, tables = tiles.run(firsts, carry, begin, end)
             report((self.reach - self.done) * (end - begin) / len(calls))
             replications = np.add.outer(firsts, np.arange(tiles.width))
@@ -91,7 +108,7 @@ class Waves:
             units = tables[..., 0] if job.batched() else np.moveaxis(tables.sum(axis=1), -1, 1)
             return None if last else carry, units, profile
 
-        results = in_parallel(advance, calls, self._carries)
+        results = self._in_parallel(one_call, calls, self._carries)
         for firsts, (_, units, profile) in zip(calls, results, strict=True):
             self.profile += profile
             for first, ours in zip(firsts, units, strict=True):

@@ -16,7 +16,7 @@ from ..core import tree
 from ..core.errors import InputError
 from ..core.inheritance import outdated
 from ..models.base import Model
-from ..models.rebuilt import plain
+from ..models.rebuilt import unwrapped
 from . import trials
 from .decisions import Decision
 from .trials import Noise, Setup, Step, Watched
@@ -218,7 +218,7 @@ class Continuity:
         try:
             slopes = trials.both_slopes(columns, self.setup, self.values, Noise.of(32, self.step.sources))
         except (KeyError, TypeError, ValueError):
-            if not outdated(plain(self.model), "perturb"):
+            if not outdated(unwrapped(self.model), "perturb"):
                 raise
             return np.ones(len(self.values), bool)  # it was written for another state, or other outputs
         size, by_autodiff, by_rule = np.moveaxis(np.asarray(slopes), -1, 0)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from ..core import tree
 from ..core.tree import Real, Tree
 from ..models.base import Model
-from .base import Estimator, Inputs, Plan, across
+from .base import Estimator, Inputs, KernelSpec, across
 
 
 class FiniteDifferences(Estimator):
-    def __init__(self, plan: Plan, inputs: Inputs) -> None:
-        super().__init__(plan, inputs)
+    def __init__(self, spec: KernelSpec, inputs: Inputs) -> None:
+        super().__init__(spec, inputs)
         forward, backward = self.cast(inputs.steps)[:, :, None] * self.cast(inputs.tangents)[None]
         centre = self.cast(inputs.values)[None]
         self.shifted = jnp.concatenate([centre + forward, centre - backward])
@@ -21,7 +21,7 @@ class FiniteDifferences(Estimator):
         return tree.fill(self.skeleton, list(values))
 
     def bundle_sizes(self) -> list[int]:
-        return [len(self.plan.supports)]
+        return [len(self.spec.supports)]
 
     def init(self) -> dict[str, Tree]:
         first = jax.vmap(lambda values: self.pack(self._model(values).init()), out_axes=-1)(self.shifted)

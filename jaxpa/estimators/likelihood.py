@@ -14,11 +14,11 @@ import jax.numpy as jnp
 
 from ..core.tracing import dependencies
 from ..core.tree import Real, Tree
-from ..models.base import Model
-from ..models.chain import JumpModel
+from ..models.base import Model, Outputs
+from ..models.jump import scored
 from ..xla.hints import once
 from .base import across
-from .directions import Bundle, Directional, Seeds
+from .directions import Bundle, Directional, Tangent
 from .sampler import Stacked, autodiff_partials
 
 
@@ -41,10 +41,17 @@ def _may_restart(window: Real, index: Real) -> Real:
     return ~(near[0] | near[1])
 
 
+class Score(NamedTuple):
+    whole: Real  # of one step
+    carried_over: Real = 0.0  # the part of it that belongs to the next cycle
+
+
 class LikelihoodRatio(Directional):
+    """With the scores of the draws."""
+
     def init(self) -> dict[str, Tree]:
         zeros = [jnp.zeros((bundle.size,) if bundle.size else (), self.dtype) for bundle in self.bundles]
-        return super().init() | {"scores": [(zero,) * (1 + self.plan.windowed) for zero in zeros]}
+        return super().init() | {"scores": [(zero,) * (1 + self.spec.windowed) for zero in zeros]}
 
     def draw(self, uniforms: list[jax.Array]) -> dict[str, Tree]:
         def scores(names: list[str], stacked: Stacked, x: Real) -> dict[str, Real]:
@@ -60,35 +67,36 @@ class LikelihoodRatio(Directional):
             ]
         }
 
-    def _score(
-        self, bundle: Bundle, seeds: Seeds, state: list, drawn: Tree, index: Real
-    ) -> tuple[Real, Real]:
-        """One step's score, and the part of it that belongs to the next cycle."""
-        if isinstance(self.model, JumpModel):
-            now, draws = self.unpack(state), self.sampler.assemble(drawn["values"], index)
-            if self.plan.method == "autodiff_score":
-                return self.cast(
-                    self.differentiate(lambda model: model.log_likelihood(now, draws), seeds)
-                ), 0.0
-            by_rate = drawn["by_rate"]
-            return self.cast(sum(by_rate[event] * drate for event, drate in seeds.rates.items())), 0.0
-        score = kept = self.cast(0.0)
-        for group, terms in zip(self.sampler.groups, self.chain(bundle, seeds, drawn["scores"]), strict=True):
-            term = sum(terms) if isinstance(terms, list) else terms.sum()
-            score, kept = score + term, kept + term if group.entry in self.model.carried_over else kept
-        return score, kept
+    def _shared(self, state: list, outputs: Outputs) -> dict[str, Tree]:
+        """What the scores of all directions need, beside what was drawn."""
+        return {}
 
-    def _direct(self, seeds: Seeds, state: list, values: list, index: Real) -> list[Real]:
+    def _weight(self, added: Real, onward: Real) -> Real:
+        """Of this step's outputs: the sum of the scores before it forgets any, or after."""
+        return added
+
+    def _score(self, bundle: Bundle, tangent: Tangent, state: list, drawn: Tree, index: Real) -> Score:
+        score = kept = self.cast(0.0)
+        for group, terms in zip(
+            self.sampler.groups, self.chain(bundle, tangent, drawn["scores"]), strict=True
+        ):
+            term = sum(terms) if isinstance(terms, list) else terms.sum()
+            score += term
+            if group.entry in self.model.carried_over:
+                kept += term
+        return Score(score, kept)
+
+    def _direct(self, tangent: Tangent, state: list, values: list, index: Real) -> list[Real]:
         """An output may also contain an input itself, as a flow contains a rate."""
         draws = self.sampler.assemble(values, index)
 
         def totals(model: Model) -> list[Real]:
             return self.select(self.advance(model, state, draws)[1])
 
-        needs = dependencies(lambda seeds: self.differentiate(totals, seeds), seeds)
+        needs = dependencies(lambda tangent: self.differentiate(totals, tangent), tangent)
         return [
             term if need else None
-            for term, need in zip(self.differentiate(totals, seeds), needs, strict=True)
+            for term, need in zip(self.differentiate(totals, tangent), needs, strict=True)
         ]
 
     def step(
@@ -99,29 +107,26 @@ class LikelihoodRatio(Directional):
         totals, window = self.select(outputs), self.inputs.window
         renewal = (
             (outputs["renewal"] > 0) & _may_restart(window, index)
-            if "renewal" in outputs and not self.plan.windowed
+            if "renewal" in outputs and not self.spec.windowed
             else False
         )
-        turnover = self.plan.windowed and (index + 1) % jnp.maximum(window, 1) == 0
+        turnover = self.spec.windowed and (index + 1) % jnp.maximum(window, 1) == 0
 
-        if isinstance(model := self.model, JumpModel):  # all directions share the scores of the rates
-            scores = across(lambda now, fired: model.scores(self.unpack(now), fired))
-            drawn = drawn | {"by_rate": scores(carry["state"], outputs["fired"])}
+        drawn = drawn | self._shared(carry["state"], outputs)
 
-        def carry_on(bundle: Bundle, seeds: Seeds, sums: tuple[Real, ...]) -> Tree:
-            score, kept = across(functools.partial(self._score, bundle, seeds, index=index))(
+        def carry_on(bundle: Bundle, tangent: Tangent, sums: tuple[Real, ...]) -> Tree:
+            score, kept = across(functools.partial(self._score, bundle, tangent, index=index))(
                 carry["state"], drawn
             )
-            direct = across(functools.partial(self._direct, seeds, index=index))(
+            direct = across(functools.partial(self._direct, tangent, index=index))(
                 carry["state"], drawn["values"]
             )
             added = [each + score for each in sums]
             onward = added
-            if self.plan.windowed:
+            if self.spec.windowed:
                 onward = [jnp.where(turnover, added[1], added[0]), jnp.where(turnover, 0, added[1])]
             onward = once([jnp.where(renewal, self.cast(kept), each) for each in onward])
-            # A chain's outputs describe the state that it has reached, which at a renewal owes nothing to the past.
-            weight = onward[0] if isinstance(self.model, JumpModel) else added[0]
+            weight = self._weight(added[0], onward[0])
             weighted = [total * jnp.broadcast_to(weight, total.shape) for total in totals]
             terms = [
                 term if extra is None else term + extra for term, extra in zip(weighted, direct, strict=True)
@@ -134,3 +139,30 @@ class LikelihoodRatio(Directional):
         ]
         sums, dtotals = map(list, zip(*results, strict=True))
         return {"state": state, "scores": sums}, (totals, dtotals)
+
+
+class ByRates(LikelihoodRatio):
+    """With a chain's hand-written scores of its rates: the potential estimator."""
+
+    def _shared(self, state: list, outputs: Outputs) -> dict[str, Tree]:
+        scores = across(lambda now, fired: scored(self.model).scores(self.unpack(now), fired))
+        return {"by_rate": scores(state, outputs["fired"])}
+
+    def _weight(self, added: Real, onward: Real) -> Real:
+        """A chain's outputs describe the state that it has reached, which at a renewal owes nothing to the past."""
+        return onward
+
+    def _score(self, bundle: Bundle, tangent: Tangent, state: list, drawn: Tree, index: Real) -> Score:
+        return Score(
+            self.cast(sum(drawn["by_rate"][event] * drate for event, drate in tangent.rates.items()))
+        )
+
+
+class ByRatesAutodiff(ByRates):
+    """With autodiff of each transition's log probability, to check those scores."""
+
+    def _score(self, bundle: Bundle, tangent: Tangent, state: list, drawn: Tree, index: Real) -> Score:
+        now, draws = self.unpack(state), self.sampler.assemble(drawn["values"], index)
+        return Score(
+            self.cast(self.differentiate(lambda model: scored(model).log_likelihood(now, draws), tangent))
+        )

@@ -1,11 +1,11 @@
 """Derivatives of the sample path: by the model's own IPA rule, or by autodiff of its step.
 
-The two share the chain rule's bookkeeping and nothing else: IPA takes every derivative from `perturb` and
-from the distributions' `partials`, and autodiff takes none from them.
+Here the two share only the chain rule's bookkeeping: IPA takes every derivative from `perturb` and from the
+distributions' `partials`, and autodiff takes none from them.
 """
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,33 @@ import jax.numpy as jnp
 from ..core import tree
 from ..core.tracing import dependencies
 from ..core.tree import Real, Tree
-from ..models.base import Model, Outputs, Perturbation
-from .base import Inputs, Plan, across, check_rule_covers
-from .directions import Bundle, Directional, Seeds
+from ..models.base import Draws, Model, Outputs, Perturbation
+from .base import Inputs, KernelSpec, across
+from .directions import Bundle, Directional, Tangent
+from .outputs import check_rule_covers
 from .sampler import Stacked, autodiff_partials
 
 
+class Nominal(NamedTuple):
+    """One step of the path that is not perturbed."""
+
+    state: list[Real]
+    draws: Draws
+    outputs: Outputs
+
+
+class Live(NamedTuple):
+    """What can have a derivative other than zero."""
+
+    leaves: list[int]  # of the state
+    totals: list[bool]
+
+
 class Pathwise(Directional):
-    def __init__(self, plan: Plan, inputs: Inputs, together: bool = False) -> None:
-        super().__init__(plan, inputs, together)
+    """Carries the state's perturbation along. A subclass says where the derivatives come from."""
+
+    def __init__(self, spec: KernelSpec, inputs: Inputs, together: bool = False) -> None:
+        super().__init__(spec, inputs, together)
         self.first = self.pack(self.model.init())
         found = [self._prune(bundle) for bundle in self.bundles]
         self.bundles, self.live = [bundle for bundle, _ in found], [live for _, live in found]
@@ -29,7 +47,7 @@ class Pathwise(Directional):
     def rule(
         self,
         bundle: Bundle,
-        seeds: Seeds,
+        tangent: Tangent,
         dstate: dict,
         state: list,
         drawn: Tree,
@@ -38,70 +56,57 @@ class Pathwise(Directional):
     ) -> Tree:
         """One replication's next perturbation and the derivatives of its totals, both linear."""
         full = [dstate.get(i, jnp.zeros_like(leaf)) for i, leaf in enumerate(self.first)]
-        changes = self.chain(bundle, seeds, self._all_partials(drawn))
+        changes = self.chain(bundle, tangent, self._all_partials(drawn))
         draws, ddraws = self.sampler.assemble(drawn["values"], index), self.sampler.assemble(changes, index)
-        if self.plan.method == "ipa":
-            d = Perturbation(self.tangent_model(seeds), self.structure.unflatten(full), ddraws)
-            dnew, doutputs = self.model.perturb(self.unpack(state), draws, outputs, d)
-            check_rule_covers(self.model, doutputs, self.plan.totals)
-            return self.pack(dnew), self.select(doutputs)
+        return self._perturb(tangent, Nominal(state, draws, outputs), full, ddraws)
 
-        def plain(model: Model, state: list, times: dict) -> Tree:
-            new, outputs = self.advance(model, state, times | {"index": index})
-            return new, self.select(outputs)
+    def _perturb(self, tangent: Tangent, nominal: Nominal, dstate: list, ddraws: Draws) -> Tree:
+        raise NotImplementedError
 
-        del draws["index"], ddraws["index"]
-        return self.differentiate(plain, seeds, (state, draws), (full, jax.tree.map(self.cast, ddraws)))
+    def _partials(self, names: list[str], stacked: Stacked, u: Real) -> dict[str, Real]:
+        """The derivatives of a group's draws in some of their parameters."""
+        raise NotImplementedError
 
-    def _prune(self, bundle: Bundle) -> tuple[Bundle, tuple[list[int], list[bool]]]:
-        """Drop what is structurally zero.
-
-        Returns the bundle without the inputs that act only through the draws, and the leaves of the state
-        and the totals whose derivative can be other than zero.
-        """
+    def _prune(self, bundle: Bundle) -> tuple[Bundle, Live]:
+        """The bundle without the inputs that act only through the draws, and what is not structurally zero."""
         values = [jnp.ones(len(group.streams), self.dtype) for group in self.sampler.groups]
         drawn = {
             "values": values,
             "partials": [dict.fromkeys(*pair) for pair in zip(self.parameters, values, strict=True)],
         }
         outputs = self.advance(self.model, self.first, self.sampler.example())[1]
-        seeds, size = bundle.sample(), len(self.first)
+        tangent, size = bundle.sample(), len(self.first)
         needs = dependencies(
-            lambda dstate, seeds: self.rule(bundle, seeds, dict(enumerate(dstate)), self.first, drawn, outputs, 0),
-            self.first, seeds,
+            lambda dstate, tangent: self.rule(bundle, tangent, dict(enumerate(dstate)), self.first, drawn, outputs, 0),
+            self.first, tangent,
         )  # fmt: skip
-        live = set(seeds.start) | set(range(size, size + len(jax.tree.leaves(seeds))))
+        live = set(tangent.start) | set(range(size, size + len(jax.tree.leaves(tangent))))
         while reached := {i for i in range(size) if i not in live and needs[i] & live}:
             live |= reached
         read = frozenset[int]().union(*needs)
         direct = {
-            i: bundle.seeds.inputs[i] for place, i in enumerate(sorted(seeds.inputs), size) if place in read
+            i: bundle.tangent.inputs[i]
+            for place, i in enumerate(sorted(tangent.inputs), size)
+            if place in read
         }
-        moving = [i for i in range(size) if i in live], [bool(need & live) for need in needs[size:]]
-        return bundle._replace(seeds=bundle.seeds._replace(inputs=direct)), moving
+        moving = Live([i for i in range(size) if i in live], [bool(need & live) for need in needs[size:]])
+        return bundle._replace(tangent=bundle.tangent._replace(inputs=direct)), moving
 
     def init(self) -> dict[str, Tree]:
         def start(bundle: Bundle, i: int) -> Real:
-            if i in bundle.seeds.start:
+            if i in bundle.tangent.start:
                 return (
-                    bundle.seeds.start[i]
+                    bundle.tangent.start[i]
                     if bundle.size is None
-                    else jnp.moveaxis(bundle.seeds.start[i], 0, -1)
+                    else jnp.moveaxis(bundle.tangent.start[i], 0, -1)
                 )
             return jnp.zeros(self.first[i].shape + ((bundle.size,) if bundle.size else ()), self.dtype)
 
         dstates = [
-            {i: start(bundle, i) for i in live[0]}
+            {i: start(bundle, i) for i in live.leaves}
             for bundle, live in zip(self.bundles, self.live, strict=True)
         ]
         return {"state": self.first, "perturbations": dstates}
-
-    def _partials(self, names: list[str], stacked: Stacked, u: Real) -> dict[str, Real]:
-        source, table = stacked
-        if self.plan.method != "ipa":
-            return autodiff_partials(lambda moved: moved.quantile(u, table), source, names)
-        by_hand = tree.inputs(source._with(**source.partials(u, table)))
-        return {name: self.cast(by_hand[name]) for name in names if name not in source.powers}
 
     def _all_partials(self, drawn: Tree) -> list[dict[str, Real]]:
         """In one step: the partials that were drawn, and those that are the draw times a constant."""
@@ -123,11 +128,11 @@ class Pathwise(Directional):
     ) -> tuple[dict[str, Tree], Tree]:
         state, outputs = self.nominal(carry["state"], drawn["values"], index)
 
-        def carry_on(bundle: Bundle, live: Any, seeds: Seeds, dstate: dict) -> Tree:
-            one = functools.partial(self.rule, bundle, seeds, index=index)
+        def carry_on(bundle: Bundle, live: Live, tangent: Tangent, dstate: dict) -> Tree:
+            one = functools.partial(self.rule, bundle, tangent, index=index)
             dnew, dtotals = across(one)(dstate, carry["state"], drawn, outputs)
-            terms = [term if moves else None for term, moves in zip(dtotals, live[1], strict=True)]
-            return {i: dnew[i] for i in live[0]}, [None, *terms]
+            terms = [term if moves else None for term, moves in zip(dtotals, live.totals, strict=True)]
+            return {i: dnew[i] for i in live.leaves}, [None, *terms]
 
         results = [
             bundle.map(functools.partial(carry_on, bundle, live), dstate)
@@ -135,3 +140,33 @@ class Pathwise(Directional):
         ]
         dstates, dtotals = map(list, zip(*results, strict=True))
         return {"state": state, "perturbations": dstates}, (self.select(outputs), dtotals)
+
+
+class ByRule(Pathwise):
+    def _perturb(self, tangent: Tangent, nominal: Nominal, dstate: list, ddraws: Draws) -> Tree:
+        d = Perturbation(self.tangent_model(tangent), self.structure.unflatten(dstate), ddraws)
+        dnew, doutputs = self.model.perturb(self.unpack(nominal.state), nominal.draws, nominal.outputs, d)
+        check_rule_covers(self.model, doutputs, self.spec.totals)
+        return self.pack(dnew), self.select(doutputs)
+
+    def _partials(self, names: list[str], stacked: Stacked, u: Real) -> dict[str, Real]:
+        source, table = stacked
+        by_hand = tree.inputs(source._with(**source.partials(u, table)))
+        return {name: self.cast(by_hand[name]) for name in names if name not in source.powers}
+
+
+class ByAutodiff(Pathwise):
+    def _perturb(self, tangent: Tangent, nominal: Nominal, dstate: list, ddraws: Draws) -> Tree:
+        def step(model: Model, state: list, times: Draws) -> Tree:
+            new, outputs = self.advance(model, state, times | {"index": nominal.draws["index"]})
+            return new, self.select(outputs)
+
+        times, dtimes = (
+            {name: x for name, x in each.items() if name != "index"} for each in (nominal.draws, ddraws)
+        )
+        return self.differentiate(
+            step, tangent, (nominal.state, times), (dstate, jax.tree.map(self.cast, dtimes))
+        )
+
+    def _partials(self, names: list[str], stacked: Stacked, u: Real) -> dict[str, Real]:
+        return autodiff_partials(lambda moved: moved.quantile(u, stacked.table), stacked.distribution, names)

@@ -14,8 +14,8 @@ from ..core.inheritance import own_paths
 from ..core.tree import Real, Tree
 from ..distributions import Distribution
 from ..models.base import Draws, Model, Outputs, Perturbation
-from .base import check_rule_covers, possible_totals
 from .decisions import SMOOTH, Reading, evaluate, flatten
+from .outputs import check_rule_covers, possible_totals
 from .sampler import Sampler
 from .states import Layout
 

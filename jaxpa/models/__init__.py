@@ -1,14 +1,16 @@
 """The systems. Each is a recursion for one replication, with no loop, device or statistics in it."""
 
-from .base import Model, Perturbation, Ratio
-from .chain import Event, JumpModel, MarkovChain
+from .base import Model, Part, Perturbation, Ratio
+from .chain import Event, MarkovChain
 from .event_graph import Arc, EventGraph
 from .hedging import Hedging
-from .line.model import Line, Station
+from .jump import JumpModel
+from .line.model import Line
+from .line.station import Station
 from .network import JobClass, Network
 from .queue.model import Queue
 
 __all__ = [
     "Arc", "Event", "EventGraph", "Hedging", "JobClass", "JumpModel", "Line", "MarkovChain", "Model",
-    "Network", "Perturbation", "Queue", "Ratio", "Station",
+    "Network", "Part", "Perturbation", "Queue", "Ratio", "Station",
 ]  # fmt: skip

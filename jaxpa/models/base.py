@@ -1,12 +1,23 @@
 """The protocol that every model follows, built in or a user's own."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
 
 from ..core.errors import InputError, Notice, located
 from ..core.inheritance import built_in
+from ..core.labels import Label
 from ..core.tree import Node, Real, Tree
 from ..distributions import Distribution, Trace, as_distribution
+from ..solvers.maxplus import Precedence
+from .kinds import register
+from .plots import Plot
+from .words import usual_change
+
+if TYPE_CHECKING:
+    from .jump import JumpModel
 
 Draws = dict[str, Any]
 Outputs = dict[str, Any]
@@ -25,6 +36,10 @@ class Ratio(NamedTuple):
 
     def columns(self) -> list[str]:
         return [column for side in self.sides() for column in side]
+
+    def is_total(self) -> bool:
+        """Whether only a finite run has it."""
+        return "runs" in self.sides()[1]
 
     def sides(self) -> tuple[tuple[str, ...], ...]:
         return tuple((side,) if isinstance(side, str) else side for side in self)
@@ -77,6 +92,14 @@ class Model(Part):
     unit: ClassVar[str] = "steps"  # what `length` counts
     carried_over: ClassVar[tuple[str, ...]] = ()  # sources that belong to the cycle after a "renewal" output
     quantiles: ClassVar[dict[str, Ratio]] = {}  # metrics that average one observation for each step
+    scored_by_rates: ClassVar[bool] = (
+        False  # a likelihood ratio takes its scores from `rates`, not from the draws
+    )
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        super().__init_subclass__()
+        if kind is not None:
+            register(kind, cls)
 
     def init(self) -> Tree:
         """The state before the first step."""
@@ -160,6 +183,41 @@ class Model(Part):
     def finished(self, state: Tree) -> Real:
         """Whether the clock has passed that `stop`."""
         return True
+
+    def exact_metrics(self) -> Mapping[str, Real] | None:
+        """The steady state's metrics by formula, or None where there is none.
+
+        Write it with `jax.numpy`, and its gradients come free. It may give only some of the metrics.
+        """
+        return None
+
+    def as_chain(self) -> "JumpModel | None":
+        """A Markov chain with the same metrics, which is solved where there is no formula."""
+        return None
+
+    def metric_labels(self) -> Mapping[str, Label]:
+        """The words and units of the metrics. One that is left out is called by its name."""
+        return {}
+
+    def change_label(self, path: str, is_time: bool) -> str:
+        """What a ranking calls 1% less of the distribution at `path` (`is_time`), or 1% more of that parameter."""
+        return usual_change(path, is_time)
+
+    def report_plots(self) -> Mapping[str, Plot]:
+        """Charts for the report of a run, by name."""
+        return {}
+
+    def precedence(self) -> Precedence | None:
+        """The model as events that wait for one another, for `critical_path` and `makespan_curve`."""
+        return None
+
+    def local_weights(self, draws: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray] | None:
+        """For `local_expression`: how often each of one path's `draws`, by source, counts in its total time."""
+        return None
+
+    def most_in_service(self) -> int:
+        """How many customers can be served at once, if that may be dozens. It sizes a single run's table."""
+        return 1
 
 
 def flat_sources(model: Model) -> list[tuple[str, Distribution]]:

@@ -1,6 +1,5 @@
 """Stochastic timed event graphs: project networks, assembly and fork-join systems."""
 
-import graphlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
@@ -9,46 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import limits
-from ..core.errors import InputError, Notice, check_names, check_whole, some_of
+from ..core.errors import Notice, check_names, check_whole, some_of
+from ..core.labels import Label
 from ..core.numerics import later, wins
 from ..core.tree import Real, Tree, static
 from ..distributions import Distribution
+from ..solvers.maxplus import Link, Precedence, firing_order, last_nodes
 from . import rows
 from .base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts
 from .names import look_alike
+from .plots import Plot, gantt
 from .rows import Row
-
-
-class Link(NamedTuple):
-    """`target`'s k-th event follows `source`'s (k - tokens)-th by the time of `operation`, or at once."""
-
-    source: str
-    target: str
-    tokens: int
-    operation: int | None
-
-
-def firing_order(links: Sequence[Link]) -> dict[str, list[int]]:
-    """The nodes, each after those that it waits for within one firing, with the links into it."""
-    sorter: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter()
-    incoming: dict[str, list[int]] = {}
-    for i, link in enumerate(links):
-        sorter.add(link.source)
-        sorter.add(link.target, *([] if link.tokens else [link.source]))
-        incoming.setdefault(link.target, []).append(i)
-    try:
-        return {node: incoming.get(node, []) for node in sorter.static_order()}
-    except graphlib.CycleError as error:
-        cycle = " -> ".join(error.args[1])
-        raise InputError(
-            f"the cycle {cycle} holds no token, so it never fires; put one on an arc of it"
-        ) from None
-
-
-def last_nodes(links: Sequence[Link]) -> list[str]:
-    """The nodes that can be a firing's latest event."""
-    followed = {link.source for link in links if not link.tokens}
-    return [node for node in firing_order(links) if node not in followed]
+from .words import TIME, with_units
 
 
 def _connected_parts(links: Sequence[Link]) -> list[set[str]]:
@@ -65,8 +36,8 @@ def _connected_parts(links: Sequence[Link]) -> list[set[str]]:
 class Arc(Part):
     """The k-th event of `target` comes at least `time` after the (k - tokens)-th of `source`."""
 
-    source: str = static()
-    target: str = static()
+    source: str = static(key="from")
+    target: str = static(key="to")
     time: Distribution
     tokens: int = static(default=0)
     name: str | None = static(default=None)
@@ -84,7 +55,7 @@ class _State(NamedTuple):
     history: dict[str, Row]  # each node's earlier events, newest first
 
 
-class EventGraph(Model):
+class EventGraph(Model, kind="event_graph"):
     """x_target(k) = max(x_source(k - tokens) + time) over the arcs. A step fires every node once.
 
     x(k) is 0 for k ≤ 0, and for a node with no arc into it. A graph without tokens fires once.
@@ -100,9 +71,9 @@ class EventGraph(Model):
         for arc in self.arcs:
             name = f"{arc.source}->{arc.target}"
             seen[name] += 1
-            named.append(
-                arc if arc.name is not None else arc._with(name=name + f"#{seen[name]}" * (seen[name] > 1))
-            )
+            if seen[name] > 1:
+                name = f"{name}#{seen[name]}"
+            named.append(arc._with(name=name) if arc.name is None else arc)
         self._set("arcs", tuple(named))
         check_names("arc", [arc.name for arc in self.arcs])
         firing_order(self.links())
@@ -114,7 +85,16 @@ class EventGraph(Model):
         return [str(arc.name) for arc in self.arcs]
 
     def operation_times(self, paths: dict[str, np.ndarray]) -> np.ndarray:
-        return paths["times"]
+        return self.precedence().durations(paths)
+
+    def precedence(self) -> Precedence:
+        return Precedence(self.operations(), self.links(), ("times",), ranked=True)
+
+    def metric_labels(self) -> dict[str, Label]:
+        return with_units(self.metrics(), makespan=TIME, cycle_time=TIME)
+
+    def report_plots(self) -> dict[str, Plot]:
+        return {"gantt": gantt(self.precedence(), 6, self.unit)}
 
     def nodes(self) -> list[str]:
         """The nodes, in the order of the "events" output."""

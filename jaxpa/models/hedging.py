@@ -6,11 +6,14 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 
 from ..core.errors import InputError, check_real, traced
+from ..core.labels import Label
 from ..core.numerics import earlier, later, wins
 from ..core.tree import Real, Tree, data
 from ..distributions import Distribution
 from ..distributions.base import mean_of
+from ..distributions.positive import all_exponential
 from .base import Draws, Model, Outputs, Perturbation, Ratio
+from .words import RATE, with_units
 
 
 class _State(NamedTuple):
@@ -44,7 +47,7 @@ def _below(x: Real) -> Real:
     return earlier(0.0, x)
 
 
-class Hedging(Model):
+class Hedging(Model, kind="hedging"):
     """A machine that fails and is repaired, producing for a steady `demand`. A step is one up and down cycle.
 
     While up it makes `max_rate` below the `hedging_point`, `demand` at it, and nothing above it. After
@@ -81,6 +84,23 @@ class Hedging(Model):
 
     def metrics(self) -> dict[str, Ratio]:
         return {name: Ratio(name, "time") for name in ("cost", "inventory", "backlog")}
+
+    def metric_labels(self) -> dict[str, Label]:
+        return with_units(self.metrics(), cost=RATE, inventory="parts", backlog="parts")
+
+    def exact_metrics(self) -> dict[str, Real] | None:
+        """Bielecki and Kumar: the shortfall is 0, or with probability `short` exponential at rate `decay`."""
+        if self.switch_time is not None or not all_exponential(self.up, self.down):
+            return None
+        failure, repair = 1 / self.up.expectation(), 1 / self.down.expectation()
+        net = self.max_rate - self.demand
+        decay = repair / self.demand - failure / net
+        short = self.max_rate * failure / (net * (failure + repair))
+        stock = later(self.hedging_point, 0.0)
+        backlog = short * jnp.exp(-decay * stock) / decay + stock - self.hedging_point
+        inventory = self.hedging_point - short / decay + backlog
+        cost = self.holding_cost * inventory + self.backlog_cost * backlog
+        return {"cost": cost, "inventory": inventory, "backlog": backlog}
 
     def loads(self) -> dict[str, Real]:
         return {
@@ -155,7 +175,9 @@ class Hedging(Model):
         dapproach = jnp.where(reached, (dh - drift) * first.inverse, dhedged)
         dlevel = jnp.where(reached, dh, drift + first.slope * dhedged)
         changes = [_Segment(dx, dlevel, dapproach, dslope), _Segment(dlevel, dlevel, dhedged - dapproach)]
-        onward = [(dup - dhedged, dnet)] * (self.switch_time is not None) + [(ddown, -ddemand)]
+        onward = [(ddown, -ddemand)]
+        if self.switch_time is not None:
+            onward.insert(0, (dup - dhedged, dnet))
         for segment, (dduration, dslope) in zip(segments[2:], onward, strict=True):
             dlast = changes[-1].last + segment.slope * dduration + _times(dslope, segment.duration)
             changes.append(_Segment(changes[-1].last, dlast, dduration, None if _still(dslope) else dslope))

@@ -2,18 +2,21 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from ..core import limits
 from ..core.errors import InputError, Notice, check_flag, check_names, check_real, located, traced, unknown
-from ..core.inheritance import own_paths
+from ..core.labels import Label
+from ..core.traits import traits
 from ..core.tree import Real, Tree, static
 from ..distributions import Distribution, Exponential
+from ..distributions.positive import all_exponential
 from .base import Outputs, Part, Ratio, check_parts
-from .chain import JumpModel
+from .jump import JumpModel
 from .names import look_alike
+from .words import RATE, TIME, with_units
 
 _ALL = 1 - 1e-9  # routing probabilities that sum to this much let no job leave
 
@@ -28,14 +31,14 @@ class JobClass(Part):
     station: str = static()
     service: Distribution
     arrivals: Distribution | None = None
-    next: Any = None
+    next: str | dict[str, Real] | None = None
     _successor: str | None = static(default=None, repr=False)
 
     def check(self) -> None:
         check_names("station", [self.station])
         for key in ("service", "arrivals"):
             time = getattr(self, key)
-            if time is not None and (not isinstance(time, Exponential) or own_paths(time)):
+            if not all_exponential(time):
                 raise InputError(
                     f"{key} is {type(time).__name__.lower()}, but a network is a Markov chain and needs "
                     "exponential times; for other times use a line or an event graph"
@@ -57,14 +60,17 @@ class JobClass(Part):
                 f"the probabilities in next sum to {sum(self.next.values()):g}; make that at most 1"
             )
 
+    def _probabilities(self) -> Mapping[str, Real]:
+        return self.next if isinstance(self.next, Mapping) else {}
+
     def routes(self) -> dict[str | None, Real]:
         """Where jobs go, None being out. A table that sums to 1 stays so as one of its entries moves."""
-        if not self.next:
+        if not (table := self._probabilities()):
             return {self._successor: 1.0}
-        total = sum(self.next.values())
+        total = sum(table.values())
         closed = total >= _ALL
         onward: dict[str | None, Real] = {
-            n: self.next[n] / jnp.where(closed, total, 1.0) for n in sorted(self.next)
+            name: table[name] / jnp.where(closed, total, 1.0) for name in sorted(table)
         }
         return onward | {None: jnp.where(closed, 0.0, 1 - total)}
 
@@ -80,14 +86,14 @@ class _Transition(NamedTuple):
     rate: Real
 
 
-class Network(JumpModel):
+class Network(JumpModel, kind="network"):
     """Classes of jobs that share single-server stations. A step is one transition of the uniformized chain.
 
     `policy` is `"lbfs"` (the last class listed goes first), `"fbfs"`, or every class's name, highest first.
     """
 
     classes: tuple[JobClass, ...]
-    policy: Any = static(default="lbfs")
+    policy: str | tuple[str, ...] = static(default="lbfs")
     preemptive: bool = static(default=True)
 
     def check(self) -> None:
@@ -152,7 +158,9 @@ class Network(JumpModel):
     def _stations(self) -> dict[str, list[int]]:
         """Each station's classes, highest priority first."""
         names = self._names()
-        order = {"fbfs": names, "lbfs": names[::-1]}.get(self.policy, self.policy)
+        order = (
+            {"fbfs": names, "lbfs": names[::-1]}[self.policy] if isinstance(self.policy, str) else self.policy
+        )
         found: dict[str, list[int]] = {}
         for i in map(names.index, order):
             found.setdefault(self.classes[i].station, []).append(i)
@@ -164,6 +172,9 @@ class Network(JumpModel):
         return found | {
             f"sojourn_time.{name}": Ratio(f"jobs[{i}]", f"flow[{i}]") for i, name in enumerate(self._names())
         }
+
+    def metric_labels(self) -> dict[str, Label]:
+        return with_units(self.metrics(), "class", wip="jobs", sojourn_time=TIME, throughput=f"jobs {RATE}")
 
     def loads(self) -> dict[str, Real]:
         size = len(self.classes)
@@ -180,8 +191,8 @@ class Network(JumpModel):
         }
 
     def bias(self, method: str, metric: str, path: str) -> str | None:
-        for job in self.classes if method == "likelihood_ratio" else ():
-            for name, probability in (job.next or {}).items():
+        for job in self.classes if traits(method).scored else ():
+            for name, probability in job._probabilities().items():
                 if (
                     path == f"classes.{job.name}.next.{name}"
                     and not traced(probability)

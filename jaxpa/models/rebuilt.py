@@ -12,9 +12,10 @@ import jax
 from ..core import tree
 from ..core.errors import Notice, traced
 from ..core.tracing import dependencies
+from ..core.traits import traits
 from ..core.tree import Real, Tree, data, static
 from .base import Draws, Model, Outputs, Perturbation, Ratio, Sources
-from .chain import JumpModel
+from .jump import JumpModel
 
 
 class Rebuilt(Model):
@@ -58,7 +59,7 @@ class Rebuilt(Model):
             return (
                 "it moves observed data, which only differences follow; for a factor, `scale` is far faster"
             )
-        if name is not None and method == "ipa":
+        if name is not None and traits(method).by_hand:
             return "it enters through a closure, of which a hand-written rule knows nothing"
         return self.model.bias(method, metric, path)
 
@@ -118,7 +119,7 @@ class Rebuilt(Model):
 
 class RebuiltChain(Rebuilt, JumpModel):
     def bias(self, method: str, metric: str, path: str) -> str | None:
-        if method == "likelihood_ratio" and (name := self._parameter(path)) is not None:
+        if traits(method).scored and (name := self._parameter(path)) is not None:
 
             def moves(value: Real) -> Tree:
                 chain = self._with(hidden=self.hidden | {name: value}).built()
@@ -138,6 +139,27 @@ class RebuiltChain(Rebuilt, JumpModel):
         return self.built().log_likelihood(state, draws)
 
 
-def plain(model: Model) -> Model:
-    """The model as its author made it."""
+def wrapped(
+    model: Model,
+    hidden: dict[str, Real],
+    build: Callable[[Mapping[str, Real]], Model],
+    in_data: frozenset[str],
+    orders: dict[int, Real],
+) -> Model:
+    kind = RebuiltChain if isinstance(model, JumpModel) else Rebuilt
+    return kind(model=model, hidden=hidden, build=build, in_data=in_data, orders=orders)
+
+
+def hidden_inputs(model: Model) -> dict[str, Real]:
+    """The inputs that a wrapper has added, in their order. They follow the model's own."""
+    return dict(sorted(model.hidden.items())) if isinstance(model, Rebuilt) else {}
+
+
+def built_with(model: Model, hidden: Mapping[str, Real]) -> Model:
+    """The model without its wrapper, built with some of the hidden inputs changed."""
+    return model._with(hidden={**model.hidden, **hidden}).built() if isinstance(model, Rebuilt) else model
+
+
+def unwrapped(model: Model) -> Model:
+    """The model as its author made it. Ask this one for words, plots and exact answers."""
     return model.model if isinstance(model, Rebuilt) else model

@@ -10,39 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from ..core.tree import Real, Tree
 from ..xla import ring
+from ..xla.arrange import arrange
 from ..xla.hints import once
 
 SHORT = 8
 Row = Any
-
-# Puts a row's places in `order`, or with None leaves them. Unlike indexing, it keeps the places on the first axis
-# under `vmap`, or XLA would transpose the row in every step; and its transpose is no scatter.
-_arrange = Primitive("arrange_row")
-PRIMITIVES = (_arrange,)
-
-
-def _take(row: Row, order: tuple[int, ...] | None) -> Row:
-    return row if order is None else jnp.take(row, np.array(order), axis=0, mode="clip")
-
-
-def _batch_arrange(arguments: tuple, axes: tuple, order: tuple[int, ...] | None) -> tuple[Row, int]:
-    return _arrange.bind(jnp.moveaxis(arguments[0], axes[0], 1), order=order), 1
-
-
-def _undo_arrange(cotangent: Row, row: Row, order: tuple[int, ...] | None) -> list[Row]:
-    return [_arrange.bind(cotangent, order=order and tuple(np.argsort(order).tolist()))]
-
-
-_arrange.def_impl(_take)
-_arrange.def_abstract_eval(lambda row, order: row)
-mlir.register_lowering(_arrange, mlir.lower_fun(_take, multiple_results=False))
-ad.deflinear2(_arrange, _undo_arrange)
-batching.primitive_batchers[_arrange] = _batch_arrange
 
 
 def constant(values: Sequence[Any]) -> Row:
@@ -76,13 +51,13 @@ def merge(parts: Sequence[Row], places: Sequence[Sequence[int]]) -> Row:
     ends = np.cumsum([len(part) for part in parts]).tolist()
     padded = [
         lax.pad(
-            _arrange.bind(once(part), order=None),
+            arrange(once(part)),
             jnp.zeros((), part.dtype),
             [(end - len(part), ends[-1] - end, 0)],
         )
         for part, end in zip(parts, ends, strict=True)
     ]
-    return _arrange.bind(sum(padded[1:], padded[0]), order=tuple(np.argsort(np.concatenate(places)).tolist()))
+    return arrange(sum(padded[1:], padded[0]), order=tuple(np.argsort(np.concatenate(places)).tolist()))
 
 
 def with_first(row: Row) -> Sequence[Row]:
@@ -94,7 +69,7 @@ def ahead(row: Row, last: Real) -> Row:
     """Each place's successor."""
     if isinstance(row, tuple):
         return (*row[1:], last)
-    return lax.pad(_arrange.bind(row, order=None), jnp.asarray(last, row.dtype), [(-1, 1, 0)])
+    return lax.pad(arrange(row), jnp.asarray(last, row.dtype), [(-1, 1, 0)])
 
 
 def total(row: Row) -> Real:
@@ -120,4 +95,4 @@ def behind(row: Row, first: Real) -> Row:
     """Each place's predecessor."""
     if isinstance(row, tuple):
         return (first, *row[:-1])
-    return lax.pad(_arrange.bind(row, order=None), jnp.asarray(first, row.dtype), [(1, -1, 0)])
+    return lax.pad(arrange(row), jnp.asarray(first, row.dtype), [(1, -1, 0)])

@@ -25,7 +25,7 @@ _NEAR = (
 )
 
 
-class Verdict(NamedTuple):
+class Checked(NamedTuple):
     outcome: str  # confirmed, widened, corrected or failed
     optimum: list[Estimate]
     doubt: str | None = None
@@ -140,21 +140,21 @@ def _with_errors(search: Sample, errors: np.ndarray) -> list[Estimate]:
     return widened
 
 
-def _compare(search: Sample, found: np.ndarray, step: _Step, rounding: np.ndarray, trust: bool) -> Verdict:
+def _compare(search: Sample, found: np.ndarray, step: _Step, rounding: np.ndarray, trust: bool) -> Checked:
     own, gap = search.stderr(), np.abs(found - search.means)
     error = np.hypot(step.error, _CURVATURE_ERROR * step.change)
     error = np.hypot(np.where(step.error > rounding, error, step.error), step.blind / 2)
     if not trust or (gap > _SIGNIFICANT * np.hypot(own, error) + rounding).any():
         error = np.maximum(error, np.where(step.blind > rounding, own, 0))
         pairs = zip(found.tolist(), error.tolist(), strict=True)
-        return Verdict("corrected", [Estimate(x, e, (x - 2 * e, x + 2 * e)) for x, e in pairs])
+        return Checked("corrected", [Estimate(x, e, (x - 2 * e, x + 2 * e)) for x, e in pairs])
     # A sharp check measures the search's squared error; a blunt one can only bound it.
     squares = np.where(error <= _AS_SHARP * own, gap**2 - error**2, gap**2 + error**2)
     errors = np.sqrt(np.where(squares > rounding**2, squares, 0))
-    return Verdict("widened" if (errors > own).any() else "confirmed", _with_errors(search, errors))
+    return Checked("widened" if (errors > own).any() else "confirmed", _with_errors(search, errors))
 
 
-def check(problem: Problem, slopes: Slopes, search: Sample, settled: bool) -> Verdict:
+def check(problem: Problem, slopes: Slopes, search: Sample, settled: bool) -> Checked:
     """The verdict on the searches' answer. If they had not `settled`, only a sharp check takes their place."""
     values, sizes = search.means, problem.sizes(search.means)
     margin, rounding = 1e-3 * sizes + 2 * search.stderr(), _ROUNDING * sizes
@@ -162,14 +162,14 @@ def check(problem: Problem, slopes: Slopes, search: Sample, settled: bool) -> Ve
     for _ in range(_ROUNDS):
         gradient = slopes.at(values)
         if slopes.unsteady() or not np.isfinite(gradient.means + gradient.stderr()).all():
-            return Verdict("failed", search.estimates())  # the gradient's own warnings say why
+            return Checked("failed", search.estimates())  # the gradient's own warnings say why
         step = _newton(slopes, values, gradient, margin)
         if not np.isfinite(step.change).all():
-            return Verdict("failed", search.estimates())
+            return Checked("failed", search.estimates())
         small = np.abs(step.change) <= _SIGNIFICANT * np.hypot(step.error, step.blind / 2) + rounding
         if small.all() and not step.downhill.any():
             if not settled and (2 * np.hypot(step.error, step.blind) > _NEAR * sizes).any():
-                return Verdict("failed", search.estimates())
+                return Checked("failed", search.estimates())
             return _compare(search, _feasible(slopes, values, step.change), step, rounding, settled)
         change = (step.change + 4 * step.downhill) / sizes
         if change @ previous < 0:  # it overshot, as at a corner, so halving closes in
@@ -184,11 +184,11 @@ def check(problem: Problem, slopes: Slopes, search: Sample, settled: bool) -> Ve
         if (np.abs(previous) * sizes <= enough + rounding).all():
             break
     if turns and settled and (gap <= _NEAR * sizes).all():
-        return Verdict("widened", _with_errors(search, gap / 1.5))
+        return Checked("widened", _with_errors(search, gap / 1.5))
     p = int(np.argmax(np.abs(step.change + step.downhill) / sizes))
     doubt = (
         f"with the parameters at rest, the objective still improves as {problem.names[p]} "
         f"{'rises' if (values - search.means + step.change + step.downhill)[p] > 0 else 'falls'} from "
         f"{search.means[p]:.4g}; raise iterations, take smaller steps, or start nearer"
     )
-    return Verdict("failed", search.estimates(), doubt)
+    return Checked("failed", search.estimates(), doubt)

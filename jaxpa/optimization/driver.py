@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 
 from ..core.tree import Tree
 from ..engine import cluster
 from ..engine.checkpoint import Arrays, as_arrays, from_arrays
 from ..engine.fingerprints import fingerprint
 from ..engine.runner import Runner
-from ..xla import cpu
+from ..xla.devices import compiled_by_first_axis
 from .keys import Keys
 from .loop import Search
 
@@ -48,14 +47,8 @@ class Groups:
         share = [runs, self.size, index, count]
         self.key = fingerprint([keys.traced, *share])
         self.first_key = keys.first and fingerprint([keys.first, *share])
-        split, whole = PartitionSpec("tile"), PartitionSpec()
-        self._sharding = NamedSharding(place.mesh(), split) if devices > 1 else place.devices[0]
-        if devices > 1:
-            specs = split, whole, split, whole, whole
-            advance = jax.shard_map(
-                advance, mesh=place.mesh(), in_specs=specs, out_specs=split, check_vma=False
-            )
-        self._advance = jax.jit(advance, compiler_options=cpu.compiler_options() if place.on_cpu else None)
+        self._sharding = place.first_axis()
+        self._advance = compiled_by_first_axis(place, advance, split=(True, False, True, False, False))
         self.states = [jax.tree.map(lambda leaf: np.stack([leaf] * self.size), start)] * len(self.numbers)
         self._compiled = False
 
@@ -78,9 +71,6 @@ class Groups:
         shares = cluster.gather(ours)
         groups = [group for turn in itertools.zip_longest(*shares) for group in turn if group is not None]
         return np.concatenate(groups)[: self.runs]
-
-    def save(self, **arrays: np.ndarray) -> None:
-        self.runner.store.save(self.key, as_arrays(self.states) | arrays)
 
     def _replays(self, stored: Arrays, seed: int, snapshot: Callable[[Tree], np.ndarray]) -> bool:
         """Whether this search begins as the stored one did."""
@@ -106,11 +96,12 @@ def moments(first: int, stop: int) -> list[int]:
     return sorted(mark for mark in marks if mark > first)
 
 
-class Record:
+class Journal:
     """Snapshots [moment, run, ...] of some groups of runs, taken as they advance, and kept in the checkpoint."""
 
     def __init__(self, groups: Groups, seed: int, snapshot: Callable[[Tree], np.ndarray]) -> None:
         self.groups, self.seed, self._snapshot = groups, seed, snapshot
+        self._marks = [0]
         stored = groups.resume(seed, snapshot)
         self.iterations: list[int] = stored["iterations"].tolist() if stored else [0]
         self._taken = list(stored["snapshots"]) if stored else [self._take()]
@@ -118,23 +109,29 @@ class Record:
     def _take(self) -> np.ndarray:
         return np.array([self._snapshot(state) for state in self.groups.states])
 
+    def amount(self) -> int:
+        return self._marks[-1]
+
+    def amount_done(self) -> int:
+        return self.iterations[-1]
+
+    def advance(self, report: Callable[[float], object]) -> None:
+        mark = next(mark for mark in self._marks if mark > self.iterations[-1])
+        self.groups.advance(self.seed, self.iterations[-1], mark)
+        report(mark - self.iterations[-1])
+        self.iterations.append(mark)
+        self._taken.append(self._take())
+
+    def arrays(self) -> Arrays:
+        history = {"iterations": np.array(self.iterations), "snapshots": np.array(self._taken)}
+        return as_arrays(self.groups.states) | history
+
     def extend(self, marks: list[int]) -> np.ndarray:
         """Advance through `marks`, and return all snapshots up to the last of them, as [moment, run, ...]."""
-        runner = self.groups.runner
-        with runner.progress("optimizing", marks[-1], min(self.iterations[-1], marks[-1])) as report:
-            for mark in marks:
-                if mark > self.iterations[-1]:
-                    self.groups.advance(self.seed, self.iterations[-1], mark)
-                    report(mark - self.iterations[-1])
-                    self.iterations.append(mark)
-                    self._taken.append(self._take())
-                    if mark == marks[-1] or runner.store.due():
-                        self.groups.save(
-                            iterations=np.array(self.iterations), snapshots=np.array(self._taken)
-                        )
-        return np.moveaxis(self.groups.collect(np.moveaxis(np.array(self._taken), 0, -1)), -1, 0)[
-            : self.iterations.index(marks[-1]) + 1
-        ]
+        self._marks = marks
+        self.groups.runner.complete(self, "optimizing", self.groups.key)
+        by_run = self.groups.collect(np.moveaxis(np.array(self._taken), 0, -1))
+        return np.moveaxis(by_run, -1, 0)[: self.iterations.index(marks[-1]) + 1]
 
 
 def drive(search: Search, runner: Runner, keys: Keys, runs: int, iterations: int) -> Iterator[Trajectory]:
@@ -145,10 +142,10 @@ def drive(search: Search, runner: Runner, keys: Keys, runs: int, iterations: int
         failed = np.broadcast_to(state.failed[:, None], state.x.shape)
         return np.stack([state.x * search.scale, state.averaging.average * search.scale, failed], axis=1)
 
-    record, first = Record(groups, search.job.seed, snapshot), 0
+    journal, first = Journal(groups, search.job.seed, snapshot), 0
     while True:
-        values, averages, failed = np.moveaxis(record.extend(moments(first, iterations)), 2, 0)
-        counts = record.iterations[: len(values)]
+        values, averages, failed = np.moveaxis(journal.extend(moments(first, iterations)), 2, 0)
+        counts = journal.iterations[: len(values)]
         sums = dict(zip(counts, averages * np.array(counts)[:, None, None], strict=True))
         half, quarter = iterations // 2, 3 * iterations // 4
         spans = (half, iterations), (half, quarter), (quarter, iterations)

@@ -57,7 +57,7 @@ def of_search(search: Search, iterations: int | None, default_optimizer: bool) -
 
     job, x = search.job, search.scale
     optimizer = trace_digest(update, x, x, jax.eval_shape(search.optimizer.init, x), x[0])
-    sizes = search.spsa, iterations, job.replications
+    sizes = search.first_perturbation(), iterations, job.replications
     traced = fingerprint([job.key(), _traced(search.problem), search.ratios, search.scale, optimizer, sizes])
     if not default_optimizer or not (described := _described(search.problem)):
         return Keys(traced)

@@ -9,15 +9,16 @@ import numpy as np
 import optax
 from jax import lax
 
-from .. import estimators
 from ..core import tree
 from ..core.streams import Streams, uniforms
 from ..core.tree import Real, Tree
 from ..engine import scan
+from ..engine.horizon import Advanced, Leg, run_to_end
 from ..engine.jobs import Job
-from ..engine.pure import sides
-from ..estimators import Estimator, Inputs
+from ..estimators.base import Estimator, Inputs
+from ..estimators.ratios import sides
 from ..models.base import Ratio
+from ..xla.shapes import Tuning
 from .problem import LOAD_LIMIT, WIDE_STEP, Problem
 from .transforms import polyak_ruppert
 
@@ -25,7 +26,7 @@ _FIRST_REPLICATION = 2**40  # the search draws from streams that no estimate use
 _PERTURBATIONS = 2**20  # the source from which SPSA draws its signs
 
 
-class Run(NamedTuple):
+class SearchState(NamedTuple):
     x: Real  # the parameters, over their scale
     optimizer: Tree
     averaging: Tree
@@ -35,6 +36,14 @@ class Run(NamedTuple):
     failed: Real  # how many gradients were not finite
 
 
+class Probe(NamedTuple):
+    """The directions in which one iteration takes its slopes."""
+
+    tangents: Real  # [direction, input]
+    steps: Real  # of differences
+    direction: Real = None  # of the parameters, if there is only one
+
+
 def _recency(k: Real) -> Real:
     """The weight of the newest batch in a running mean. Early on the past is no guide: too much has moved."""
     return jnp.clip(20 / (k + 1), 0.05, 1)
@@ -42,29 +51,36 @@ def _recency(k: Real) -> Real:
 
 @dataclass(frozen=True, eq=False)
 class Search:
+    """Along the gradient that the job's method estimates."""
+
     problem: Problem
     job: Job  # one iteration of one run
     ratios: list[Ratio]
     optimizer: optax.GradientTransformationExtraArgs
     scale: np.ndarray
-    tuning: scan.Tuning
-    spsa: float | None = None  # the first perturbation's relative size
+    tuning: Tuning
 
-    def _estimator(self, x: Real, direction: Real, size: Real) -> Estimator:
+    def first_perturbation(self) -> float | None:
+        """Its relative size, if the search perturbs the parameters at random."""
+        return None
+
+    def _probe(self, x: Real, seed: Real, run: Real, k: Real) -> Probe:
         values = x * self.scale
-        tangents = jax.jacfwd(self.problem.inputs)(values).T
         steps: Real = 0.0
-        if self.spsa:
-            tangents, steps = direction[None] @ tangents, jnp.full((2, 1), size)
-        elif self.job.steps is not None:
+        if self.job.steps is not None:
             reach = self._difference_steps(self.job.steps, x)
             room = jnp.stack([self.problem.region.high - values, values - self.problem.region.low])
-            steps = jnp.clip(room, 0, reach)
-            steps = jnp.where(steps.sum(axis=0) > 0, steps, reach)
-        inputs = Inputs(
-            tree.skeleton(self.job.model), self.problem.inputs(values), tangents, steps, self.job.window
-        )
-        return estimators.build(self.job.plan, inputs)
+            within = jnp.clip(room, 0, reach)
+            steps = jnp.where(within.sum(axis=0) > 0, within, reach)
+        return Probe(jax.jacfwd(self.problem.inputs)(values).T, steps)
+
+    def _from_slopes(self, probe: Probe, slopes: Real, direct: Real) -> Real:
+        """The gradient, from the metrics' part of the slopes along the probe and the objective's `direct` part."""
+        return slopes + direct
+
+    def _estimator(self, x: Real, probe: Probe) -> Estimator:
+        skeleton, values = tree.skeleton(self.job.model), self.problem.inputs(x * self.scale)
+        return self.job.spec.estimator(Inputs(skeleton, values, probe.tangents, probe.steps, self.job.window))
 
     def _difference_steps(self, first: np.ndarray, x: Real) -> Real:
         """Differences keep their relative size as the parameters move."""
@@ -79,22 +95,19 @@ class Search:
     def _sizes(self, x: Real) -> Real:
         return jnp.maximum(jnp.abs(x * self.scale), 0.01 * self.problem.scale)
 
-    def start(self) -> Run:
+    def start(self) -> SearchState:
         x = jnp.asarray(self.problem.start / self.scale)
-        carry = (
-            scan.start(self._estimator(x, jnp.ones_like(x), 1.0), self.job.replications)
-            if self.problem.steady
-            else ()
-        )
-        totals = jnp.zeros((len(self.ratios), 2))
-        return Run(
-            x,
-            self.optimizer.init(x),
-            polyak_ruppert().init(x),
-            carry,
-            totals,
-            jnp.zeros_like(x),
-            jnp.zeros(()),
+        carry = ()
+        if self.problem.steady:
+            carry = scan.start(self._estimator(x, self._probe(x, 0, 0, 0)), self.job.replications)
+        return SearchState(
+            x=x,
+            optimizer=self.optimizer.init(x),
+            averaging=polyak_ruppert().init(x),
+            carry=carry,
+            totals=jnp.zeros((len(self.ratios), 2)),
+            trend=jnp.zeros_like(x),
+            failed=jnp.zeros(()),
         )
 
     def _simulate(
@@ -107,44 +120,33 @@ class Search:
             return loop.advance(carry, k * stop, (k + 1) * stop)
         loop = scan.Loop(estimator, Streams(seed=seed, replications=replications + k * 2**32), self.tuning)
 
-        def onward(running: tuple) -> tuple:
-            carry, table, first, end = running
-            carry, more = loop.advance(carry, first, end)
-            return carry, table + more * (end > skipped), end, jnp.maximum(stop, end + end // 8 + 1)
+        is_output = np.zeros((self.job.columns(), 1, 1), bool)
+        is_output[self.job.outputs()] = True
 
-        def unfinished(running: tuple) -> Real:
-            return (running[2] < stop) | ~estimator.finished(running[0]).all() & (
-                running[2] < 1000 * stop + 10**6
-            )
+        def advance(leg: Leg) -> Advanced:
+            carry, more = loop.advance(leg.carry, leg.first, leg.stop)
+            counts = (leg.stop > skipped) & (is_output | (leg.stop <= stop))
+            return Advanced(carry, leg.totals + jnp.where(counts, more, 0), estimator.finished(carry).all())
 
-        table = jnp.zeros((self.job.columns(), 1 + len(self.job.plan.supports), width))
-        return (), lax.while_loop(
-            unfinished, onward, (scan.start(estimator, width), table, 0, skipped or stop)
-        )[1]
+        totals = jnp.zeros((self.job.columns(), 1 + len(self.job.spec.supports), width))
+        first = Leg(scan.start(estimator, width), totals, np.False_, np.int64(0), np.int64(skipped or stop))
+        return (), run_to_end(advance, first, stop, compiled=True).totals
 
-    def _gradient(self, state: Run, seed: Real, run: Real, k: Real) -> tuple[Run, Real, Real]:
+    def _gradient(self, state: SearchState, seed: Real, run: Real, k: Real) -> tuple[SearchState, Real, Real]:
         """The objective and its gradient in x. Factors that are not linear in the totals come from the past."""
-        values, count = state.x * self.scale, len(state.x)
-        signs = jnp.where(
-            uniforms(seed, _FIRST_REPLICATION + run, _PERTURBATIONS, k * count + jnp.arange(count)) < 0.5,
-            -1,
-            1,
-        )
-        direction = signs * self._sizes(state.x)
-        estimator = self._estimator(state.x, direction, (self.spsa or 0) / (k + 1) ** 0.101)
+        values, probe = state.x * self.scale, self._probe(state.x, seed, run, k)
+        estimator = self._estimator(state.x, probe)
         carry, table = self._simulate(estimator, state.carry, seed, run, k)
         length = self.job.marks[-1] - self.job.marks[1]
         now = jnp.array(
-            [sides(ratio, self.job.plan.columns(), table.sum(axis=-1), length) for ratio in self.ratios]
+            [sides(ratio, self.job.spec.columns(), table.sum(axis=-1), length) for ratio in self.ratios]
         )
         weight = _recency(k)
         totals = state.totals + weight * (now[..., 0] - state.totals)
         top, bottom = jnp.where(weight < 0.2, state.totals, totals).T
         slopes = (now[:, 0, 1:] - (top / bottom)[:, None] * now[:, 1, 1:]) / bottom[:, None]
         value, (by_metric, direct) = jax.value_and_grad(self.problem.objective, (0, 1))(top / bottom, values)
-        gradient = by_metric @ slopes + direct
-        if self.spsa:  # the slope of the whole objective along the direction, which vanishes at the optimum
-            gradient = (by_metric @ slopes + direct @ direction) / direction
+        gradient = self._from_slopes(probe, by_metric @ slopes, direct)
         gradient *= self.problem.sign * self.scale
         sound = jnp.isfinite(gradient).all()
         state = state._replace(
@@ -152,14 +154,14 @@ class Search:
         )
         return state, self.problem.sign * value, jnp.where(sound, gradient, 0)
 
-    def iterate(self, state: Run, seed: Real, run: Real, k: Real) -> Run:
+    def iterate(self, state: SearchState, seed: Real, run: Real, k: Real) -> SearchState:
         state, value, gradient = self._gradient(state, seed, run, k)
         region, x = self.problem.scaled(self.scale), state.x
         # An optimizer that rescales each coordinate would stop at a wrong point of a constraint. So it sees,
         # and moves along, only the faces against which the recent gradients push.
         trend = state.trend + _recency(k) * (gradient - state.trend)
         push = trend / jnp.maximum(jnp.linalg.norm(trend), 1e-300)
-        faces = region.nearest(x - 1e-7 * jnp.max(jnp.abs(x)) * push)[1]
+        _, faces = region.nearest(x - 1e-7 * jnp.max(jnp.abs(x)) * push)
         update, optimizer = self.optimizer.update(
             region.along(faces, gradient), state.optimizer, x, value=value
         )
@@ -173,7 +175,27 @@ class Search:
         _, averaging = polyak_ruppert().update(None, state.averaging, x)
         return state._replace(x=x, optimizer=optimizer, averaging=averaging, trend=trend)
 
-    def advance(self, states: Run, seed: Real, runs: Real, first: Real, stop: Real) -> Run:
+    def advance(self, states: SearchState, seed: Real, runs: Real, first: Real, stop: Real) -> SearchState:
         """Iterations `first` to `stop` of several independent runs at once."""
         iterate = jax.vmap(self.iterate, (0, None, 0, None))
         return lax.fori_loop(first, stop, lambda k, states: iterate(states, seed, runs, k), states)
+
+
+@dataclass(frozen=True, eq=False)
+class SimultaneousSearch(Search):
+    """Spall's SPSA: one difference in each iteration, along random signs of all the parameters."""
+
+    perturbation: float
+
+    def first_perturbation(self) -> float:
+        return self.perturbation
+
+    def _probe(self, x: Real, seed: Real, run: Real, k: Real) -> Probe:
+        draws = uniforms(seed, _FIRST_REPLICATION + run, _PERTURBATIONS, k * len(x) + jnp.arange(len(x)))
+        direction = jnp.where(draws < 0.5, -1, 1) * self._sizes(x)
+        tangents = direction[None] @ jax.jacfwd(self.problem.inputs)(x * self.scale).T
+        return Probe(tangents, jnp.full((2, 1), self.perturbation / (k + 1) ** 0.101), direction)
+
+    def _from_slopes(self, probe: Probe, slopes: Real, direct: Real) -> Real:
+        # The slope of the whole objective along the direction, which vanishes at the optimum.
+        return (slopes + direct @ probe.direction) / probe.direction

@@ -1,315 +1,194 @@
 """`optimize`: many independent searches, their common optimum, and a fresh estimate there."""
 
-import dataclasses
-import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ..analysis import warmup
+from ..analysis.answer import Answer
 from ..analysis.estimate import answer
-from ..analysis.experiment import Experiment
 from ..analysis.intervals import Sample
-from ..analysis.passes import SCORED, Pass, choose
+from ..analysis.options import Options, takes_options
+from ..analysis.plan import Plan
 from ..analysis.settings import Settings
-from ..analysis.study import as_study
-from ..core.errors import InputError, Notice, check_flag, check_real, check_whole, unknown
+from ..analysis.study import Objective, Parameters, Subject, as_study
+from ..core.errors import InputError, Notice, check_flag, unknown
+from ..core.records import History
 from ..core.results import Estimate, Optimum
-from ..engine import cluster, kernels
+from ..engine import cluster
 from ..engine.runner import Runner, host
-from ..engine.scan import Tuning
-from ..estimators.validity import PREFERENCE, Validity, is_own
-from .check import Verdict
-from .check import check as check_answer
-from .driver import Trajectory, drive
-from .keys import Keys, of_search
-from .loop import Search
-from .optimizers import adapted
-from .problem import LOAD_LIMIT, Problem, with_objective
+from ..estimators.methods import AUTO, BY_RULE, PREFERENCE
+from .batches import SPSA, GradientSearch
+from .convergence import active_faces, conclude_search
+from .problem import Problem, with_objective
 from .single_run import SingleRun
-from .slopes import Slopes
-from .transforms import scale_free
-
-_ITERATIONS = 600
-_EXTENSIONS = 2
-_BATCH = 32
-_CUSTOMERS = 100_000  # of a single run
-_STEPS = 256
-_DRIFT = 0.005  # relative to a parameter: a smaller movement counts as settled
-_SPREAD = 0.03
-_SPSA_STEP = 0.02
+from .solver import Solver
 
 
-def _gradient_pass(experiment: Experiment, method: str) -> tuple[Pass, list[Notice]]:
-    """The loop takes one estimator, so `auto` is the first that is unbiased for the whole objective."""
-    point, validity, notices = experiment.point, Validity(experiment.model), []
-    if method == "auto":
-        pairs = [(metric, support) for metric in experiment.ratios for support in point.supports]
-        method = next(
-            m
-            for m in PREFERENCE
-            if validity.available(m) and not any(validity.bias(m, *pair) for pair in pairs)
-        )
-        if method == "finite_difference":
-            notices.append(
-                Notice(
-                    "finite_difference",
-                    "no one-path estimator fits the whole objective, so differences are used",
-                )
+class _Flags(NamedTuple):
+    """The arguments of `optimize` that name a solver and give its fields."""
+
+    method: str = "auto"
+    optimizer: optax.GradientTransformation | None = None
+    iterations: int | None = None
+    runs: int = 16
+    batch: int = 32
+    single_run: bool = False
+    update_every: int | None = None
+    gain: float | Sequence[float] | None = None
+
+
+def _solver_named(flags: _Flags) -> Solver:
+    if flags.method not in (methods := [AUTO.name, *(method.name for method in PREFERENCE), SPSA.name]):
+        raise unknown("method for optimize", flags.method, methods)
+    sizes: dict[str, Any] = {"iterations": flags.iterations, "runs": flags.runs}
+    if flags.single_run:
+        if flags.optimizer is not None or flags.method not in (AUTO.name, BY_RULE.name):
+            raise InputError(
+                "the single-run algorithm has its own steps and uses IPA; leave out optimizer and method"
             )
-    choice = choose(
-        point, experiment.ratios, "finite_difference" if method == "spsa" else method, experiment.settings
-    )
-    return choice.passes[0], notices + choice.warnings
+        every = 1 if flags.update_every is None else flags.update_every
+        return SingleRun(**sizes, update_every=every, gain=flags.gain)
+    if flags.update_every is not None or flags.gain is not None:
+        raise InputError("update_every and gain belong to the single-run algorithm; add single_run")
+    if flags.method == SPSA.name:
+        return SPSA(**sizes, optimizer=flags.optimizer, batch=flags.batch)
+    return GradientSearch(**sizes, optimizer=flags.optimizer, batch=flags.batch, method=flags.method)
 
 
-def _search(
-    problem: Problem,
-    experiment: Experiment,
-    method: str,
-    optimizer: Any,
-    iterations: int,
-    batch: int,
-    runner: Runner,
-) -> tuple[Search, list[Notice]]:
-    each, notices = _gradient_pass(experiment, method)
-    settings, steps = experiment.settings, experiment.steps
-    marks, window = (0, experiment.skipped, experiment.skipped + steps), -1
-    if problem.steady:
-        # Scores are noisy, and SPSA's shifted paths must settle anew in each iteration's direction.
-        marks = (0, 0, _STEPS * (8 if method == "spsa" else 4 if each.method in SCORED else 1))
-        if each.method in SCORED:
-            found = warmup.find([each.values_only()], runner, steps, 1024, experiment.random)
-            # The memory at the optimum is unknown, so a window is twice what the start needs.
-            window = 2 * warmup.with_window([each], runner, found.steps, 256, []).window
-    job = each.job(marks, batch if experiment.random else 1, window)
-    plan = dataclasses.replace(job.plan, controls=False)
-    if method == "spsa":
-        plan = dataclasses.replace(plan, supports=(tuple(sorted(set().union(*plan.supports))),))
-    model = job.model if experiment.horizon is None else job.model.between(*experiment.horizon)
-    job = dataclasses.replace(job, model=model, plan=plan, backward=False)
-    block = kernels.shape_for(model, plan, False, marks[-1], runner.place.on_cpu)[1].block
-    search = Search(
-        problem,
-        job,
-        [experiment.ratios[metric] for metric in problem.metrics],
-        optimizer or optax.with_extra_args_support(scale_free(min(iterations // 4, 150))),
-        problem.scale if optimizer is None else np.ones(len(problem.names)),
-        Tuning(min(block, 16), runner.place.on_cpu),
-        (settings.difference_step or _SPSA_STEP) if method == "spsa" else None,
-    )
-    return search, notices
-
-
-def _unsettled(problem: Problem, path: Trajectory) -> str | None:
-    """Why the search cannot be said to have converged."""
-    answers, runs = Sample.of_values(path.answer), len(path.answer)
-    size = problem.sizes(answers.means)
-    drift = Sample.of_values(path.late - path.early)
-    for p, name in enumerate(problem.names):
-        if abs(drift.means[p]) > max(_DRIFT * size[p], 3.5 * drift.stderr()[p]):
-            return f"{name} was still moving, by {drift.means[p]:+.3g} between the last two quarters"
-        if runs > 1 and 2 * answers.stderr()[p] > _SPREAD * size[p]:
-            low, high = np.min(path.answer[:, p]), np.max(path.answer[:, p])
-            return (
-                f"the runs disagree on {name} ({low:.4g} to {high:.4g}), so the objective may be flat in it"
+def _chosen_solver(solver: Solver | None, flags: _Flags) -> Solver:
+    if solver is None:
+        return _solver_named(flags)
+    if not isinstance(solver, Solver):
+        raise InputError(f"solver = {solver!r} must be one such as GradientSearch(), SPSA() or SingleRun()")
+    for name, value, default in zip(flags._fields, flags, _Flags(), strict=True):
+        if value is not None and (default is None or value != default):
+            raise InputError(
+                f"{name} is given beside a solver; give it to the solver, or leave the solver out"
             )
-    return None
+    return solver
+
+
+class _Assessment(NamedTuple):
+    found: Answer
+    objective: Estimate
+    warnings: list[Notice]
 
 
 def _assess(
     problem: Problem, others: Sequence[str], values: np.ndarray, settings: Settings, runner: Runner
-) -> tuple[Experiment, dict, Estimate, list[Notice]]:
+) -> _Assessment:
     """The metrics and the objective at the optimum, on replications that the search did not use."""
-    point = problem.study.set(problem.named(values.tolist())).point().only([])
-    experiment = Experiment(point, settings, [*problem.metrics, *others])
-    found, shortfall = answer(experiment, choose(point, experiment.ratios, "none", settings), runner)
+    plan = Plan.of(problem.point_at(values).only([]), settings, [*problem.metrics, *others])
+    found, shortfall = answer(plan, runner)
     samples = [found.values[metric] for metric in problem.metrics]
     means = jnp.array([sample.means[0] for sample in samples])
     value, weights = jax.value_and_grad(problem.objective)(means, jnp.asarray(values))
     influence = np.hstack([sample.influence for sample in samples]) @ np.asarray(weights)[:, None]
     objective = Sample(np.array([value]), influence, samples[0].fitted).estimates()[0]
-    return experiment, found.metrics(), objective, found.warnings() + shortfall
+    return _Assessment(found, objective, found.warnings() + shortfall)
 
 
-def _active(problem: Problem, optimum: Sequence[Estimate]) -> np.ndarray:
-    means, errors = np.array([(each.mean, each.stderr) for each in optimum]).T
-    return problem.active(means, 1e-3 * problem.sizes(means) + 2 * errors)
-
-
-def _limits_reached(problem: Problem, path: Trajectory) -> list[str]:
-    reasons, active = [], _active(problem, Sample.of_values(path.answer).estimates())
-    if path.failed.max() > 0.05 * path.iterations[-1]:
-        reasons.append("the gradient was often NaN or infinite; check the objective and narrow the bounds")
-    if problem.load(path.answer.mean(axis=0).tolist()) > LOAD_LIMIT - 0.002:
-        reasons.append(
-            f"the search stopped at its limit on the load, {LOAD_LIMIT}; add a cost of waiting, or bounds"
-        )
-    for face in np.flatnonzero(active[: len(problem.runaway)] & problem.runaway):
-        reasons.append(f"it ran off to {problem.labels[face]}; give that parameter bounds")
-    return reasons
-
-
-def _in_batches(
-    search: Search, runner: Runner, names: Keys, runs: int, iterations: int | None
-) -> tuple[Trajectory, dict]:
-    job = search.job
-    stages = drive(search, runner, names, runs, iterations or _ITERATIONS)
-    for path in itertools.islice(stages, 1 if iterations else 1 + _EXTENSIONS):
-        if not _unsettled(search.problem, path):
-            break
-    copies = 2 * len(job.plan.supports) if job.plan.method == "finite_difference" else 1
-    simulated = runs * path.iterations[-1] * job.replications * job.marks[-1] * copies
-    return path, {
-        "method": "spsa" if search.spsa else job.plan.method,
-        "batch": job.replications,
-        "simulated": simulated,
-    }
-
-
-def _along_one_path(
-    problem: Problem,
-    experiment: Experiment,
-    runner: Runner,
-    runs: int,
-    updates: int | None,
-    every: int | None,
-    gain: Any,
-) -> tuple[Trajectory, list[Notice], dict]:
-    for each in np.ravel(1.0 if gain is None else gain):
-        check_real("gain", each, above=0)
-    every = check_whole("update_every", 1 if every is None else every, 1, 10**9)
-    updates = updates or max(_CUSTOMERS // every, 100)
-    algorithm = SingleRun(problem, experiment, every, gain, runner)
-    facts = {"method": "single_run", "update_every": every, "gain": algorithm.gain.tolist()}
-    return algorithm.run(runs, updates), [], facts | {"simulated": runs * updates * every}
-
-
-def _slopes(
-    problem: Problem, path: Trajectory, settings: Settings, asked: str, facts: dict, runner: Runner
-) -> tuple[Slopes, list[Notice]]:
-    """The check takes the search's estimator, and as many steps as the search's answer rests on."""
-    method, effort, notices = facts["method"], facts["simulated"], list[Notice]()
-    point = problem.study.point()
-    if method == "single_run":
-        return Slopes(problem, point, settings, "ipa", effort, runner), notices
-    if method in ("spsa", "finite_difference"):
-        method, effort = "finite_difference", effort // (2 * len(problem.names))
-    elif is_own(point.model):  # its path may jump here, though it did not at the start
-        point = problem.study.set(problem.named(path.answer.mean(axis=0).tolist())).point()
-        each, notices = _gradient_pass(Experiment(point, settings, problem.metrics), asked)
-        method = each.method
-    return Slopes(problem, point, settings, method, effort // 2, runner), notices
-
-
-def _conclude(
-    problem: Problem, path: Trajectory, slopes: Slopes | None, cut_short: bool
-) -> tuple[Verdict, list[Notice]]:
-    """The optimum and what is doubtful about it. A search that has plainly failed is not worth a check."""
-    best, reasons = Sample.of_values(path.answer), _limits_reached(problem, path)
-    unsettled = _unsettled(problem, path)
-    verdict, notices = Verdict("skipped", best.estimates()), []
-    if slopes and not reasons and not (unsettled and cut_short):
-        verdict = check_answer(problem, slopes, best, not unsettled)
-        notices = slopes.warnings()
-    if unsettled and verdict.outcome != "corrected":
-        reasons.append(f"{unsettled}; raise iterations")
-    elif verdict.doubt:
-        reasons.append(verdict.doubt)
-    return verdict, [Notice("not_converged", f"the search has not settled: {r}") for r in reasons] + notices
-
-
+@takes_options
 @host
 def optimize(
-    model: Any,
+    model: Subject,
     *,
-    parameters: Any = None,
-    minimize: Any = None,
-    maximize: Any = None,
+    parameters: Parameters = None,
+    minimize: Objective | None = None,
+    maximize: Objective | None = None,
     constraints: Sequence[str] | None = None,
     metrics: Sequence[str] | None = None,
+    solver: Solver | None = None,
     method: str = "auto",
     optimizer: optax.GradientTransformation | None = None,
     iterations: int | None = None,
     runs: int = 16,
-    batch: int = _BATCH,
+    batch: int = 32,
     single_run: bool = False,
     update_every: int | None = None,
     gain: float | Sequence[float] | None = None,
     check: bool = True,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Optimum:
-    """The best parameters, by projected stochastic approximation, with an interval from `runs` searches.
+    """The best parameters, by projected stochastic approximation, with an interval from independent searches.
 
-    The objective is an expression in metrics and parameters, or a JAX function of two dicts, `(metrics,
-    parameters)`. `constraints` are linear, such as `"a + b <= 3"`. `method` is one of `estimate`'s
-    estimators, or `spsa`. `optimizer` is any Optax transformation, which then works in the parameters' own
-    units; the default needs no tuning. Each iteration simulates `batch` replications. Without `iterations`,
-    a search that has not settled goes on for up to four times as long. Its answer is then checked against
-    a gradient taken at rest, and corrected if it is biased; `check=False` leaves it as it is.
+    Args:
+        model: A model, a `Study` such as `load` gives, or a function from keyword parameters to a model.
+        parameters: The names of those that may change, or a dict of their starts or `Parameter`s, which have bounds.
+        minimize: An expression in metrics and parameters, or a JAX function of two dicts, `(metrics, parameters)`.
+            By default, the study's.
+        maximize: The same, in place of `minimize`.
+        constraints: Linear ones in the parameters, such as `"a + b <= 3"`.
+        metrics: Others to estimate at the optimum, beside the objective's.
+        solver: `GradientSearch()`, `SPSA()` or `SingleRun()`. The next eight arguments are another way to give it.
+        method: One of `estimate`'s gradient methods, or `spsa`.
+        optimizer: Any Optax transformation, which then works in the parameters' own units. The default needs no tuning.
+        iterations: By default 600, and up to four times as many if the searches have not settled.
+        runs: Independent searches, whose spread gives the interval.
+        batch: The replications in each iteration.
+        single_run: Whether to take `SingleRun`, which optimizes along one unbroken path.
+        update_every: With `single_run`, the departures between two updates.
+        gain: With `single_run`, the k-th step is this over k, times the gradient.
+        check: Whether to check the answer against a gradient taken at rest, and correct it if it is biased.
+        **options: Those of `Options`. They apply to the fresh estimate at the optimum, and define a finite run.
 
-    `single_run` is PARMSR: one unbroken path, with step `gain` / k after each `update_every` departures.
-    The `options` (see `Settings`) apply to the fresh estimate at the optimum, which also has any
-    other `metrics` named, and define a finite run.
+    Returns:
+        An `Optimum`. Read its `warnings` too.
+
+    Example:
+        >>> def queue(rate):
+        ...     return pa.Queue(arrivals=pa.Exponential(rate=1), service=pa.Exponential(rate=rate))
+        >>> start = {"rate": pa.Parameter(3.0, bounds=(1.2, 5))}
+        >>> best = pa.optimize(queue, parameters=start, minimize="sojourn_time + rate", replications=256)
+        >>> round(best.optimum["rate"].mean, 1)
+        2.0
     """
     study = with_objective(as_study(model, parameters), minimize, maximize, constraints)
     settings = Settings.of(study.settings, options)
-    if method not in (methods := ["auto", *PREFERENCE, "spsa"]):
-        raise unknown("method for optimize", method, methods)
-    if not single_run and (update_every, gain) != (None, None):
-        raise InputError("update_every and gain belong to the single-run algorithm; add single_run")
-    runs, batch = check_whole("runs", runs, 2, 2**16), check_whole("batch", batch, 1, 2**16)
+    solver = _chosen_solver(
+        solver, _Flags(method, optimizer, iterations, runs, batch, single_run, update_every, gain)
+    )
     check_flag("check", check)
-    if iterations is not None:
-        iterations = check_whole("iterations", iterations, 4, 10**9 if single_run else 2**24)
-    if single_run and (optimizer is not None or method not in ("auto", "ipa")):
-        raise InputError(
-            "the single-run algorithm has its own steps and uses IPA; leave out optimizer and method"
-        )
-    steady = single_run or (settings.warmup is None and study.model.fixed_length() is None)
+    steady = solver.always_steady or (settings.warmup is None and study.model.fixed_length() is None)
     problem, runner = Problem(study, steady), settings.runner(study.model)
-    experiment = Experiment(problem.study.point(), settings, problem.metrics)
+    plan = Plan.of(problem.study.point(), settings, problem.metrics)
     asked = {"objective": problem.text, "sign": problem.sign, "bounds or constraints": problem.region}
-    sizes = {"runs": runs, "batch": batch, "iterations": iterations, "update_every": update_every}
-    cluster.check_same(asked | sizes | {"method": method, "single_run": single_run, "check": check})
-    Experiment(experiment.point, settings, metrics)  # refuse an unknown metric before the search, not after
-    if single_run:
-        path, notices, facts = _along_one_path(
-            problem, experiment, runner, runs, iterations, update_every, gain
-        )
-    else:
-        optimizer = None if optimizer is None else adapted(optimizer, len(problem.names))
-        search, notices = _search(
-            problem, experiment, method, optimizer, iterations or _ITERATIONS, batch, runner
-        )
-        names = Keys() if settings.checkpoint is None else of_search(search, iterations, optimizer is None)
-        path, facts = _in_batches(search, runner, names, runs, iterations)
-    slopes, late = _slopes(problem, path, settings, method, facts, runner) if check else (None, [])
-    verdict, doubts = _conclude(problem, path, slopes, iterations is not None)
-    best, active = np.array([each.mean for each in verdict.optimum]), _active(problem, verdict.optimum)
-    assessed, values, objective, warnings = _assess(problem, metrics or (), best, settings, runner)
-    given = {warning.code for warning in notices + warnings}
-    notices += [doubt for doubt in late + doubts if doubt.code not in given]
-    facts |= {
-        "check": verdict.outcome,
-        "runs": runs,
-        "iterations": path.iterations[-1],
-        "objective": problem.text,
-        "goal": "minimize" if problem.sign > 0 else "maximize",
-    }
+    cluster.check_same({**asked, **solver.shared_options(), "check": check})
+    Plan.of(plan.point, settings, metrics).labels()  # refuse an unknown metric before the search, not after
+
+    searched = solver.search(problem, plan, runner)
+    slopes, late = solver.slopes_at_rest(problem, searched, settings, runner) if check else (None, ())
+    checked, doubts = conclude_search(problem, searched.path, slopes, cut_short=solver.iterations is not None)
+    assessed = _assess(
+        problem, metrics or (), np.array([each.mean for each in checked.optimum]), settings, runner
+    )
+
+    given = {warning.code for warning in (*searched.warnings, *assessed.warnings)}
+    doubts = [doubt for doubt in (*late, *doubts) if doubt.code not in given]
+    active = np.flatnonzero(active_faces(problem, checked.optimum))
+    path = searched.path
     return Optimum(
-        optimum=problem.named(verdict.optimum),
-        objective=objective,
-        metrics=values,
-        active_constraints=list(dict.fromkeys(problem.labels[face] for face in np.flatnonzero(active))),
-        history={
-            "iterations": path.iterations,
-            "parameters": problem.named(np.moveaxis(path.history, -1, 0).tolist()),
-        },
-        warnings=notices + warnings,
-        run=assessed.facts(runner) | facts,
+        optimum=problem.named(checked.optimum),
+        objective=assessed.objective,
+        metrics=assessed.found.metrics(),
+        active_constraints=list(dict.fromkeys(problem.labels[face] for face in active)),
+        history=History(
+            iterations=path.iterations, parameters=problem.named(np.moveaxis(path.history, -1, 0).tolist())
+        ),
+        warnings=[*searched.warnings, *doubts, *assessed.warnings],
+        labels=assessed.found.plan.labels(),
+        run=assessed.found.plan.facts(
+            runner,
+            **searched.facts,
+            simulated=searched.simulated,
+            check=checked.outcome,
+            runs=solver.runs,
+            iterations=path.iterations[-1],
+            objective=problem.text,
+            goal="minimize" if problem.sign > 0 else "maximize",
+        ),
     )

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..analysis import quantiles
+from ..analysis.quantiles import quantile_named
 from ..analysis.study import Study
 from ..core import tree
 from ..core.errors import InputError, unknown
 from ..core.expressions import Expression, linear_constraint
 from ..core.tree import Real
-from ..estimators.base import metrics_of
+from ..estimators.outputs import metrics_of
+from ..estimators.point import Point
 from .projection import Polytope
 
 LOAD_LIMIT = 0.99  # no step may take a station's load above this
@@ -66,7 +67,7 @@ class Problem:
             self._objective, self.metrics, self.text = objective, list(recorder), "a Python function"
         elif isinstance(objective, str):
             expression = Expression(objective)
-            if any(quantiles.parse(name, model, known) for name in expression.names):
+            if any(quantile_named(name, model, known) for name in expression.names):
                 raise InputError(
                     "an objective cannot hold a quantile; use late_probability with a wait_limit, or a sweep"
                 )
@@ -80,6 +81,9 @@ class Problem:
 
     def named(self, values: Real) -> dict[str, Real]:
         return dict(zip(self.names, values, strict=True))
+
+    def point_at(self, values: np.ndarray) -> Point:
+        return self.study.set(self.named(values.tolist())).point()
 
     def objective(self, metrics: Real, values: Real) -> Real:
         """As the user wrote it, from vectors of the metrics and the parameters."""
@@ -141,9 +145,10 @@ class Problem:
         rows, limits = [], []
         for text in self.study.constraints:
             for row, limit, equal in linear_constraint(text, self.names, self.study.fixed):
-                rows += [row, -row][: 1 + equal]
-                limits += [limit, -limit][: 1 + equal]
-                self.labels += [text] * (1 + equal)
+                for sign in (1, -1) if equal else (1,):
+                    rows.append(sign * row)
+                    limits.append(sign * limit)
+                    self.labels.append(text)
         self.region = Polytope(
             low, high, np.reshape(rows, (len(rows), len(self.names))), np.array(limits, float)
         )

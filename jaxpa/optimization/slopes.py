@@ -1,6 +1,5 @@
 """The objective's gradient and curvature with the parameters at rest, by the machinery of `estimate`."""
 
-import copy
 import dataclasses
 import math
 from typing import NamedTuple
@@ -9,18 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..analysis import settling
 from ..analysis.answer import Answer
 from ..analysis.estimate import answer
-from ..analysis.experiment import Experiment
 from ..analysis.intervals import Sample
-from ..analysis.passes import SCORED, Choice, Pass, choose
+from ..analysis.length import length_of
+from ..analysis.plan import Plan
 from ..analysis.settings import Settings
-from ..analysis.study import Point
 from ..core import tree
 from ..core.errors import Notice
 from ..core.results import Estimate
 from ..core.tree import Real
 from ..engine.runner import Runner
+from ..estimators.choice import Choice, Pass
+from ..estimators.methods import Method
+from ..estimators.point import Point
 from .problem import WIDE_STEP, Problem
 
 _OTHER_SEED = (
@@ -44,7 +46,7 @@ class Slopes:
     """Gradients of the objective to be minimized, all on the same draws, for about `effort` steps each."""
 
     def __init__(
-        self, problem: Problem, start: Point, settings: Settings, method: str, effort: int, runner: Runner
+        self, problem: Problem, start: Point, settings: Settings, method: Method, effort: int, runner: Runner
     ) -> None:
         self.problem, self.effort, self.runner = problem, effort, runner
         self.settings = dataclasses.replace(
@@ -56,11 +58,10 @@ class Slopes:
             control_variates=False,
         )
         self._start = start
-        ratios = Experiment(self._start, self.settings, problem.metrics).ratios
-        (self._pass,) = choose(self._start, ratios, method, self.settings).passes
-        self._step = relative_step(self._pass) if method == "finite_difference" else 0.0
+        (self._pass,) = Plan.of(start, self.settings, problem.metrics, method).passes
+        self._step = relative_step(self._pass) if method.traits.shifted else 0.0
         self._narrowed = np.ones(len(problem.names))
-        self._noisy = method in SCORED or self._step > WIDE_STEP
+        self._noisy = method.traits.scored or self._step > WIDE_STEP
         self._local = jax.jit(self._trace_local)
         self._combined = jax.jit(lambda *both: (self._combine(*both), jax.jacfwd(self._combine)(*both)[:-1]))
 
@@ -86,47 +87,47 @@ class Slopes:
         model = tree.fill(self._start.model, inputs.tolist())
         return self._start._replace(model=model, values=values, tangents=tangents)
 
-    def _run(
-        self, experiment: Experiment, point: Point, values: np.ndarray, factor: float = 1.0
-    ) -> tuple[Sample, float]:
-        each = dataclasses.replace(self._pass, point=point, factor=factor)
-        found = experiment.samples(each, self.runner.run(experiment.job(each), "checking the optimum"))
+    def _run(self, plan: Plan, point: Point, values: np.ndarray, factor: float = 1.0) -> tuple[Sample, float]:
+        each = dataclasses.replace(self._pass, point=point).scaled(factor)
+        found = plan.samples(each, self.runner.run(plan.job(each), "checking the optimum"))
         samples = [found[metric] for metric in self.problem.metrics]
         means, weights = map(np.asarray, self._combined(np.array([s.means for s in samples]), values))
         influence = np.einsum("pmq,muq->up", weights, np.array([s.influence for s in samples]))
         return Sample(means[:-1], influence), float(means[-1])
 
-    def _sized(self, point: Point, least: int = 0) -> Experiment:
+    def _plan(self, point: Point, least: int = 0) -> Plan:
         """A steady state is measured for at least `least` steps."""
-        experiment = Experiment(point, self.settings, self.problem.metrics)
-        steps = _LENGTH if experiment.steady else experiment.skipped + experiment.steps
+        usual = length_of(point.model, self.settings.length, self.settings.warmup)
+        steps = _LENGTH if self.problem.steady else usual.skipped + usual.steps
         replications = max(_TILE * math.ceil(self.effort / steps / _TILE), _REPLICATIONS)
-        sizes: dict = {"replications": replications}
-        if experiment.steady:
-            sizes["length"] = max(self.effort // replications, least, 256) * experiment.duration
-        return Experiment(point, dataclasses.replace(self.settings, **sizes), self.problem.metrics)
+        settings = dataclasses.replace(self.settings, replications=replications)
+        if self.problem.steady:
+            length = usual.of_steps(max(self.effort // replications, least, 256))
+            settings = dataclasses.replace(settings, length=length)
+        methods = {
+            (metric, name): self._pass.method for metric in self.problem.metrics for name in point.names
+        }
+        choice = Choice([dataclasses.replace(self._pass, point=point)], methods)
+        return Plan.of(point, settings, self.problem.metrics).but(choice=choice)
 
     def _warmed(self, point: Point) -> Answer:
-        passes, experiment = [dataclasses.replace(self._pass, point=point)], self._sized(point)
-        experiment.size(passes)
-        experiment.settle(passes, self.runner)
+        plan = settling.settled(self._plan(point), self.runner)
         # Averages over less than the system's memory are skewed, so a long memory gets a longer run.
-        if experiment.steady and not _unsteady(experiment):
-            experiment = self._sized(point, 2 * experiment.skipped)
-        methods = {(metric, name): self._pass.method for metric in experiment.ratios for name in point.names}
-        return answer(experiment, Choice(passes, methods, []), self.runner)[0]
+        if plan.steady and not _unsteady(plan):
+            plan = self._plan(point, 2 * plan.length.skipped)
+        return answer(plan, self.runner)[0]
 
     def at(self, values: np.ndarray) -> Sample:
         """The gradient, after a warm-up found here. What follows is about this point."""
         for _ in range(_ATTEMPTS):
             self._answer = self._warmed(point := self._point(values))
-            experiment = self._answer.experiment
-            gradient, self.size = self._run(experiment, point, values)
+            plan = self._answer.plan
+            gradient, self.size = self._run(plan, point, values)
             if self._step <= WIDE_STEP:
                 break
             # Richardson's extrapolation removes the bias of a wide difference, if that is mild.
-            half = self._run(experiment, point, values, 0.5)[0]
-            central = self._answer.choice.passes[0].difference_steps(experiment.skipped).all(axis=0)
+            half = self._run(plan, point, values, 0.5)[0]
+            central = plan.passes[0].steps(plan.length.skipped).all(axis=0)
             gap, factor = half.minus(gradient), np.where(central, 1 / 3, 1)
             gradient = Sample(half.means + factor * gap.means, half.influence + factor * gap.influence)
             gross = np.abs(gap.means) > np.maximum(4 * gap.stderr(), 3 * gradient.stderr())
@@ -136,19 +137,19 @@ class Slopes:
         return gradient
 
     def unsteady(self) -> bool:
-        return _unsteady(self._answer.experiment)
+        return _unsteady(self._answer.plan)
 
     def warnings(self) -> list[Notice]:
         return self._answer.warnings()
 
-    def _smaller(self, share: float) -> Experiment:
-        full = self._answer.experiment
-        part = copy.copy(full)
-        part.resize(min(_TILE * math.ceil(share * full.replications / _TILE), full.replications))
-        if full.steady:
-            steps = int(share * full.steps * full.replications / part.replications)
-            part.steps = min(max(steps, full.skipped, 256), full.steps)
-        return part
+    def _smaller(self, share: float) -> Plan:
+        full = self._answer.plan
+        part = full.sized(min(_TILE * math.ceil(share * full.replications / _TILE), full.replications))
+        if not full.steady:
+            return part
+        length = full.length
+        steps = int(share * length.steps * full.replications / part.replications)
+        return part.but(length=length._replace(steps=min(max(steps, length.skipped, 256), length.steps)))
 
     def _room(self, values: np.ndarray, direction: np.ndarray, reach: float) -> float:
         """How much of `reach` is within the bounds, and takes at most a fifth of the way to full load."""
@@ -192,8 +193,8 @@ def along(gradient: Sample, direction: np.ndarray) -> Estimate:
 
 
 def relative_step(each: Pass) -> float:
-    return float((each.difference_steps() / each.point.scales()).max())
+    return float((each.steps() / each.point.scales()).max())
 
 
-def _unsteady(experiment: Experiment) -> bool:
-    return any(warning.code in ("initial_bias", "unstable") for warning in experiment.settling)
+def _unsteady(plan: Plan) -> bool:
+    return any(warning.code in ("initial_bias", "unstable") for warning in plan.settling.warnings)

@@ -1,29 +1,33 @@
 """Matplotlib figures of results. They are built without pyplot, so no window opens and no setting changes."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..analysis import warmup
-from ..analysis.maxplus import longest_path
-from ..analysis.passes import Pass
+from ..analysis.plan import Plan
 from ..analysis.settings import Settings
-from ..analysis.study import Point, as_study
+from ..analysis.study import Study, as_study
+from ..core.errors import InputError
+from ..core.labels import shortened
+from ..core.records import SweepPoint
 from ..core.results import Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
 from ..engine import cluster
 from ..engine.paths import sample_paths
 from ..engine.runner import Runner, host
-from ..estimators.base import metrics_of
-from ..models import EventGraph, Line
+from ..estimators.methods import DIFFERENCES, EXACT
+from ..estimators.outputs import metrics_of
+from ..estimators.point import Point
+from ..models.base import Model
+from ..models.plots import BLUE, GREEN, GREY, MOST_ROWS, ORANGE, RED, Plot, name_rows
 from . import sections
-from .sections import plain, words
+from .sections import label_of
 
-BLUE, ORANGE, RED, GREY, GREEN = "#2b6cb0", "#dd8a1f", "#c0392b", "#b8c0cc", "#2f855a"
 STYLE: Any = {
     "text.parse_math": False,  # a name with dollar signs is text
     "text.usetex": False,
@@ -34,8 +38,8 @@ STYLE: Any = {
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
 }
+_STATE_COLOURS = {"busy": BLUE, "down": RED, "blocked": ORANGE, "starved": GREY}
 _WIDTH = 6.4
-_MOST_ROWS = 30
 
 
 def _figure(height: float, rows: int = 1, columns: int = 1) -> tuple[Figure, list[Any]]:
@@ -43,15 +47,9 @@ def _figure(height: float, rows: int = 1, columns: int = 1) -> tuple[Figure, lis
     return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
 
 
-def _label(name: object, most: int = 34) -> str:
-    text = plain(name)
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
-
-
-def _name_rows(axes: Any, names: Iterable[object]) -> None:
-    labels = [_label(name) for name in names]
-    axes.set_yticks(range(len(labels)), labels)
-    axes.set_ylim(len(labels) - 0.4, -0.6)
+def _axis_title(result: Outcome, metric: str) -> str:
+    label = label_of(result, metric)
+    return f"{shortened(label.text)}\n({shortened(label.unit)})" if label.unit else shortened(label.text)
 
 
 def _spread(estimates: Iterable[Estimate]) -> tuple[np.ndarray, np.ndarray]:
@@ -72,23 +70,24 @@ def _effects(result: Result, metric: str) -> Figure:
             axes.text(
                 0, row, " overload ", color=RED, va="center", ha="left" if axes.get_xlim()[1] > 0 else "right"
             )
-    _name_rows(axes, effects)
-    figure.supxlabel(f"% change in {_label(words(metric))}", fontsize=11)
+    name_rows(axes, effects)
+    figure.supxlabel(f"% change in {shortened(label_of(result, metric).text)}", fontsize=11)
     return figure
 
 
 def _shares(result: Result) -> Figure:
-    stations = sections.shares(result)
-    figure, (axes,) = _figure(1.1 + 0.34 * min(len(stations), _MOST_ROWS))
+    _, states, stations = sections.shares(result)
+    figure, (axes,) = _figure(1.1 + 0.34 * min(len(stations), MOST_ROWS))
     left = np.zeros(len(stations))
-    for (kind, label), colour in zip(sections.SHARES.items(), (BLUE, RED, ORANGE, GREY), strict=True):
-        if any(kind in each for each in stations.values()):
-            parts = np.array([each[kind].mean if kind in each else 0 for each in stations.values()])
-            axes.barh(range(len(parts)), parts, 0.7, left=left, color=colour, label=label)
-            left = left + parts
-    _name_rows(axes, stations)
-    stride = -(-len(stations) // _MOST_ROWS)
-    axes.set_yticks(range(0, len(stations), stride), [_label(name) for name in stations][::stride])
+    spare = itertools.cycle(matplotlib.colormaps["Set2"].colors)  # type: ignore[attr-defined]
+    for state, label in states.items():
+        parts = np.array([each[state].mean if state in each else 0 for each in stations.values()])
+        colour = _STATE_COLOURS.get(label) or next(spare)
+        axes.barh(range(len(parts)), parts, 0.7, left=left, color=colour, label=shortened(label))
+        left = left + parts
+    name_rows(axes, stations)
+    stride = -(-len(stations) // MOST_ROWS)
+    axes.set_yticks(range(0, len(stations), stride), [shortened(name) for name in stations][::stride])
     axes.set_xlim(0, 1)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(loc="outside upper center", ncols=4)
@@ -99,57 +98,57 @@ def _warmup(result: Result, point: Point) -> Figure:
     ratios, run = metrics_of(point.model), result.run
     known = [m for m in [*sections.ranked_metrics(result), *result.metrics] if m in ratios]
     metric, duration = known[0], float(point.model.step_duration() or 1)
-    each = Pass("none", point.only([]), {metric: ratios[metric]}, Settings(seed=run["seed"]))
-    steps = int(1.5 * run["warmup"] / duration)
+    plan = Plan.of(point.only([]), Settings(seed=run.seed), [metric])
+    steps = int(1.5 * run.warmup / duration)
     with cluster.alone():  # the other processes may write no report
-        times, values = warmup.curve(each, Runner(), steps, int(np.clip(2**24 / steps, 64, 4096)))
+        times, values = warmup.curve(plan, Runner(), steps, int(np.clip(2**24 / steps, 64, 4096)))
     figure, (axes,) = _figure(3)
     axes.plot(times * duration, values[metric], color=BLUE, label="mean over replications")
     axes.axhline(result.metrics[metric].mean, color=GREEN, linestyle=":", label="reported")
-    axes.axvspan(0, run["warmup"], color=GREY, alpha=0.3, linewidth=0, label="dropped")
+    axes.axvspan(0, run.warmup, color=GREY, alpha=0.3, linewidth=0, label="dropped")
     axes.set(
-        xlabel=f"{run['unit']} from an empty start", ylabel=_label(words(metric)), xlim=(0, steps * duration)
+        xlabel=f"{run.unit} from an empty start",
+        ylabel=_axis_title(result, metric),
+        xlim=(0, steps * duration),
     )
     figure.legend(loc="outside upper center", ncols=3)
     return figure
 
 
-def _gantt(graph: Line | EventGraph, seed: int) -> Figure:
-    length = min(graph.fixed_length() or 20, 20 if isinstance(graph, Line) else 6)
-    times = graph.operation_times(sample_paths(graph, length=length, seed=seed))
-    _, starts, critical = longest_path(graph.links(), times)
-    shown = [i for i in range(times.shape[2]) if times[0, :, i].any()][:_MOST_ROWS]
-    figure, (axes,) = _figure(1.2 + 0.34 * len(shown))
-    for row, i in enumerate(shown):
-        colours = [RED if on else GREY for on in critical[0, :, i]]
-        axes.barh(
-            row, times[0, :, i], 0.7, left=starts[0, :, i], color=colours, edgecolor="white", linewidth=0.6
-        )
-    _name_rows(axes, [graph.operations()[i] for i in shown])
-    axes.set_xlabel("time, in one sample" + f" of {length} {graph.unit}" * (length > 1))
-    handles = [Patch(color=RED, label="on the critical path"), Patch(color=GREY, label="has slack")]
-    figure.legend(handles=handles, loc="outside upper center", ncols=2)
+def plots_of(model: Model) -> Mapping[str, Plot]:
+    plots = model.report_plots()
+    for name, each in plots.items():
+        if not isinstance(each, Plot):
+            raise InputError(f"report_plots gives {each!r} for {name!r}; wrap it in Plot(title, draw)")
+    return plots
+
+
+def _of_model(model: Model, plot: Plot, result: Result) -> Figure:
+    paths = sample_paths(
+        model, length=min(model.fixed_length() or plot.steps, plot.steps), seed=result.run.seed
+    )
+    figure, (axes,) = _figure(3)
+    plot.draw(axes, {name: each[0] for name, each in paths.items()}, result)
     return figure
 
 
 def _estimators(result: Comparison) -> Figure:
     pairs = [
-        (m, name) for m, slopes in result.methods["finite_difference"]["gradients"].items() for name in slopes
+        (m, name) for m, slopes in result.methods[DIFFERENCES.name].gradients.items() for name in slopes
     ][:6]
     figure, panels = _figure(len(pairs) * (0.75 + 0.24 * len(result.methods)), len(pairs))
     for axes, (metric, name) in zip(panels, pairs, strict=True):
-        found = {m: each for m, each in result.methods.items() if metric in each["gradients"]}
+        found = {m: each for m, each in result.methods.items() if metric in each.gradients}
         for row, (method, each) in enumerate(found.items()):
-            slope = each["gradients"][metric][name]
-            colour = (
-                GREEN if method == "exact" else BLUE if each["verdict"] in ("agrees", "reference") else RED
-            )
+            slope = each.gradients[metric][name]
+            sound = each.verdict in ("agrees", "reference")
+            colour = (GREEN if method == EXACT.name else BLUE) if sound else RED
             axes.errorbar(slope.mean, row, xerr=slope.half_width, fmt="o", color=colour, capsize=3)
-            if method == "exact":
-                axes.axvline(slope.mean, color=GREEN, linestyle=":")
-        _name_rows(axes, found)
+            if method == EXACT.name:
+                axes.axvline(slope.mean, color=colour, linestyle=":")
+        name_rows(axes, found)
         axes.xaxis.set_major_locator(MaxNLocator(4))
-        axes.set_title(f"d {_label(metric, 22)} / d {_label(name, 28)}", loc="left")
+        axes.set_title(f"d {shortened(metric, 22)} / d {shortened(name, 28)}", loc="left")
     return figure
 
 
@@ -158,29 +157,29 @@ def _path(result: Optimum) -> Figure:
     figure, panels = _figure(0.6 + 1.5 * len(names), len(names))
     for axes, name in zip(panels, names, strict=True):
         axes.plot(
-            result.history["iterations"],
-            np.array(result.history["parameters"][name])[:, :32],
+            result.history.iterations,
+            np.array(result.history.parameters[name])[:, :32],
             color=BLUE,
             alpha=0.35,
             linewidth=0.8,
         )
         axes.axhline(result.optimum[name].mean, color=RED, linestyle=":")
-        axes.set_title(f"{_label(name)} = {result.optimum[name]}", loc="left")
+        axes.set_title(f"{shortened(name)} = {result.optimum[name]}", loc="left")
     panels[-1].set_xlabel("iteration; each line is an independent search")
     return figure
 
 
 def _sweep(result: Sweep, metric: str) -> Figure:
-    *others, name = result.points[0]["values"]
-    lines: dict[str, list[dict[str, Any]]] = {}
+    *others, name = result.points[0].at
+    lines: dict[str, list[SweepPoint]] = {}
     for point in result.points:
         lines.setdefault(
-            ", ".join(f"{_label(other)} = {point['values'][other]:g}" for other in others), []
+            ", ".join(f"{shortened(other)} = {point.at[other]:g}" for other in others), []
         ).append(point)
     figure, (axes,) = _figure(3.2)
     for label, points in lines.items():
-        x = np.array([point["values"][name] for point in points], float)
-        means, widths = _spread(point["metrics"][metric] for point in points)
+        x = np.array([point.at[name] for point in points], float)
+        means, widths = _spread(point.metrics[metric] for point in points)
         axes.errorbar(
             x,
             means,
@@ -192,7 +191,7 @@ def _sweep(result: Sweep, metric: str) -> Figure:
             color=None if others else BLUE,
         )
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=bool((x == x.round()).all())))
-    axes.set(xlabel=_label(name), ylabel=_label(words(metric)))
+    axes.set(xlabel=shortened(name), ylabel=_axis_title(result, metric))
     if 1 < len(lines) <= 10:
         axes.legend()
     return figure
@@ -200,11 +199,9 @@ def _sweep(result: Sweep, metric: str) -> Figure:
 
 def _quantiles(result: Fit) -> Figure:
     figure, (axes,) = _figure(4.2)
-    observed = result.data["quantiles"]
+    observed = result.data.quantiles
     for each, colour, marker in zip(result.fits, (BLUE, ORANGE, GREEN), "o^s", strict=False):
-        axes.plot(
-            each["quantiles"], observed, marker, color=colour, markersize=4, alpha=0.7, label=each["dist"]
-        )
+        axes.plot(each.quantiles, observed, marker, color=colour, markersize=4, alpha=0.7, label=each.dist)
     axes.axline((observed[0], observed[0]), slope=1, color="black", linewidth=0.8, label="a perfect fit")
     axes.set(xlabel="fitted quantile", ylabel="observed quantile")
     axes.legend()
@@ -213,28 +210,29 @@ def _quantiles(result: Fit) -> Figure:
 
 def _drift(result: Fit) -> Figure:
     figure, (axes,) = _figure(2.6)
-    means = result.data["block_means"]
+    means = result.data.block_means
     axes.bar(range(1, len(means) + 1), means, color=BLUE)
-    axes.axhline(result.data["mean"], color=ORANGE, linestyle=":")
+    axes.axhline(result.data.mean, color=ORANGE, linestyle=":")
     axes.set(xlabel="part of the log, in order; the dotted line is the whole", ylabel="mean time")
     return figure
 
 
-def _of_run(result: Result, model: Any) -> dict[str, Figure]:
+def _of_run(result: Result, model: Model | Study | None) -> dict[str, Figure]:
     found = {f"effects.{metric}": _effects(result, metric) for metric in sections.ranked_metrics(result)}
-    if sections.shares(result):
+    if sections.shares(result).places:
         found["shares"] = _shares(result)
     if model is not None:
         point = as_study(model).point()
-        if result.run["steady_state"] and result.run.get("warmup"):
+        if result.run.steady_state and result.run.get("warmup"):
             found["warmup"] = _warmup(result, point)
-        if isinstance(graph := as_study(model).model, Line | EventGraph):
-            found["gantt"] = _gantt(graph, result.run["seed"])
+        plain = as_study(model).model
+        for name, each in plots_of(plain).items():
+            found[name] = _of_model(plain, each, result)
     return found
 
 
 @host
-def plot(result: Outcome, model: Any = None) -> dict[str, Figure]:
+def plot(result: Outcome, model: Model | Study | None = None) -> dict[str, Figure]:
     """The report's matplotlib figures, by name.
 
     The warm-up curve and the Gantt chart simulate a little more, so they need the `model` or study too.

@@ -7,17 +7,18 @@ import re
 import warnings
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from ..analysis.study import as_study
+from ..analysis.study import Study, as_study
 from ..core.errors import InputError
+from ..core.labels import printable
 from ..core.results import Outcome
+from ..models.base import Model
 from . import figures, sections
-from .sections import Section, plain
+from .sections import Section
 
 _TITLES = {
     "run": "Performance, and what moves it",
@@ -27,7 +28,6 @@ _TITLES = {
     "fit": "Distributions fitted to a log",
 }
 _EXTRA = {
-    "gantt": ("The critical path", "Only a delay to a red operation delays the finish."),
     "warmup": ("The warm-up", "The system starts empty, so the first part of each run is left out."),
     "drift": (
         "Is the log steady?",
@@ -46,13 +46,13 @@ def _embedded(figure: Figure) -> str:
 
 def _pieces(cell: str) -> list[str]:
     """A cell in the pieces between which a narrow screen may break it: after a path's dots, before ±."""
-    return re.split(r"(?<=\.)(?=[^\W\d])", plain(cell).replace("± ", "±\xa0"))
+    return re.split(r"(?<=\.)(?=[^\W\d])", printable(cell).replace("± ", "±\xa0"))
 
 
 def write_report(
     result: Outcome,
     file: str | os.PathLike[str],
-    model: Any = None,
+    model: Model | Study | None = None,
     *,
     title: str | None = None,
     command: str | None = None,
@@ -65,16 +65,18 @@ def write_report(
     drawn = {name: _embedded(figure) for name, figure in figures.plot(result, model).items()}
     parts = sections.sections(result)
     parts.sort(key=lambda section: section.title == "Gradients")  # the ranking matters more to most readers
+    own = {} if model is None else figures.plots_of(as_study(model).model)
+    captions = {name: (each.title, each.note) for name, each in own.items()}
+    captions |= {name: caption for name, caption in _EXTRA.items() if name not in own}
     extra = [
-        Section(heading, notes=[note], figure=name)
-        for name, (heading, note) in _EXTRA.items()
+        Section(heading, notes=[note] if note else [], figure=name)
+        for name, (heading, note) in captions.items()
         if name in drawn
     ]
-    facts = {key: value for key, value in result.run.items() if key != "versions"} | result.run.get(
-        "versions", {}
-    )
+    facts = dict(result.run)
+    facts |= facts.pop("versions", {})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    environment.filters["plain"] = plain
+    environment.filters["printable"] = printable
     environment.filters["pieces"] = _pieces
     page = environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8")).render(
         title=title or _TITLES[result.command],

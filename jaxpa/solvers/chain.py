@@ -12,7 +12,7 @@ from scipy.sparse import linalg
 from ..core import limits, tree
 from ..core.errors import InputError
 from ..core.tree import Real
-from ..models import JumpModel
+from .jumps import Jumps
 
 _BATCH = 1024
 _DIRECT_STATES = 3000  # above this, factors fill in badly unless the chain has only a dimension or two
@@ -25,12 +25,12 @@ class TooManyStates(InputError):
         )
 
 
-def _unpack(model: JumpModel, state: Real) -> tree.Tree:
+def _unpack(model: Jumps, state: Real) -> tree.Tree:
     return tree.structure(model.init()).unflatten(list(state))
 
 
 @jax.jit
-def _neighbours(model: JumpModel, states: Real) -> tuple[Real, Real, Real]:
+def _neighbours(model: Jumps, states: Real) -> tuple[Real, Real, Real]:
     """For each state and event: the share of the rate that acts, the next state, and its size."""
 
     def of_state(flat: Real) -> tuple[Real, Real, Real]:
@@ -43,7 +43,7 @@ def _neighbours(model: JumpModel, states: Real) -> tuple[Real, Real, Real]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _observed(columns: tuple[str, ...], skeleton: JumpModel, values: Real, states: Real, law: Real) -> tuple:
+def _observed(columns: tuple[str, ...], skeleton: Jumps, values: Real, states: Real, law: Real) -> tuple:
     """The outputs in each state, the derivative of their mean with the law held fixed, and the rates'."""
 
     def outputs(values: Real) -> Real:
@@ -70,7 +70,7 @@ def _observed(columns: tuple[str, ...], skeleton: JumpModel, values: Real, state
 class Chain:
     """The states within `cutoff` of the first, and their stationary `law`. Moves beyond it do not happen."""
 
-    def __init__(self, model: JumpModel, cutoff: int) -> None:
+    def __init__(self, model: Jumps, cutoff: int) -> None:
         self.model, self.cutoff = model, cutoff
         self.states, shares, self._targets, outward = self._explore()
         self._shares = shares * ~outward

@@ -34,7 +34,9 @@ def _arguments(function):
 
 def signatures():
     """Each public function, class and method with its arguments. Other attributes have none."""
-    things = {name: getattr(pa, name) for name in pa.__all__} | {"Settings": Settings}
+    things = {name: getattr(pa, name) for name in pa.__all__ if name not in ("kit", "Options")} | {
+        "Settings": Settings
+    }
     things |= {name: getattr(results, name) for name in ("Comparison", "Optimum", "Sweep", "Fit")}
     found = {}
     for name, thing in things.items():

@@ -1,3 +1,4 @@
-from .model import Line, Station
+from .model import Line
+from .station import Station
 
 __all__ = ["Line", "Station"]

@@ -13,47 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core import limits
-from ...core.errors import InputError, check_names, check_real, check_whole, unknown
+from ...core.errors import InputError, check_names, unknown
+from ...core.labels import Label
 from ...core.numerics import later, wins
 from ...core.tree import Real, Tree, static
 from ...distributions import Bernoulli, Constant, Distribution
 from ...distributions.base import mean_of
+from ...solvers.maxplus import Link, Precedence
 from ...xla.hints import once
 from .. import rows, window
-from ..base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts, tail_chance
-from ..event_graph import Arc, EventGraph, Link
+from ..base import Draws, Model, Outputs, Perturbation, Ratio, Sources, check_parts, tail_chance
+from ..event_graph import Arc, EventGraph
+from ..jump import JumpModel
+from ..plots import Plot, gantt
 from ..rows import Row
-
-
-class Station(Part):
-    """One machine of a line. `buffer` counts the waiting places in front of it; None is unlimited.
-
-    With `failure_probability`, each part may break the machine, which then takes `repair` longer.
-    """
-
-    name: str = static()
-    service: Distribution
-    buffer: int | None = static(default=None)
-    failure_probability: Real = None
-    repair: Distribution | None = None
-
-    def check(self) -> None:
-        if self.buffer is not None:
-            self._set("buffer", check_whole("buffer", self.buffer, 0, limits.BUFFER))
-        if (self.failure_probability is None) != (self.repair is None):
-            raise InputError("a station that breaks down needs both failure_probability and repair")
-        if self.repair is not None:
-            check_real("failure_probability", self.failure_probability, at_least=0, at_most=1)
-
-    def mean_time(self) -> Real:
-        repairs = 0.0 if self.repair is None else self.failure_probability * mean_of(self.repair)
-        return mean_of(self.service) + repairs
-
-    def tail_moments(self) -> np.ndarray:
-        repairs = (
-            (0, 0) if self.repair is None else self.failure_probability * np.array(self.repair.tail_moments())
-        )
-        return np.add(self.service.tail_moments(), repairs)
+from ..words import RATE, TIME, with_units
+from . import exact
+from .station import Station
 
 
 class _State(NamedTuple):
@@ -61,7 +37,7 @@ class _State(NamedTuple):
     cycles: Tree  # a window on each station's last `buffer` times between departures
 
 
-class Line(Model):
+class Line(Model, kind="line"):
     """Stations in series. A step takes one part through all of them.
 
     Without `arrivals` the first station never starves. When the next buffer is full, a station keeps its
@@ -121,6 +97,19 @@ class Line(Model):
                 whole = tuple(f"{part}[{i}]" for part in parts.values())
                 found[f"{metric}.{station.name}"] = Ratio(f"{output}[{i}]", whole)
         return found
+
+    def metric_labels(self) -> dict[str, Label]:
+        units = {"throughput": f"parts {RATE}", "makespan": TIME, "sojourn_time": TIME, "wip": "parts"}
+        return with_units(self.metrics(), "station", **units)
+
+    def report_plots(self) -> dict[str, Plot]:
+        return {"gantt": gantt(self.precedence(), 20, self.unit)}
+
+    def exact_metrics(self) -> dict[str, Real] | None:
+        return exact.jackson(self)
+
+    def as_chain(self) -> JumpModel | None:
+        return exact.chain_of(self)
 
     def loads(self) -> dict[str, Real]:
         if self.arrivals is None:
@@ -229,7 +218,15 @@ class Line(Model):
         return [station.name for station in self.stations] + ([] if self.arrivals is None else ["(arrivals)"])
 
     def operation_times(self, paths: dict[str, np.ndarray]) -> np.ndarray:
-        return paths["times"] if self.arrivals is None else np.dstack([paths["times"], paths["gap"]])
+        return self.precedence().durations(paths)
+
+    def precedence(self) -> Precedence:
+        links = self.links()
+        ages = range(max(link.tokens for link in links))
+        state = [(f"{station.name} releases", age) for age in ages for station in self.stations]
+        if self.arrivals is None:
+            return Precedence(self.operations(), links, ("times",), state)
+        return Precedence(self.operations(), links, ("times", "gap"), [*state, ("arrival", 0)])
 
     def links(self) -> list[Link]:
         """The line as precedence relations between events, timed operations first."""

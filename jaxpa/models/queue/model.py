@@ -1,18 +1,25 @@
 """The GI/G/m queue (Liu and Tu), as the Kiefer-Wolfowitz recursion on sorted workloads."""
 
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 
 from ...core import limits
 from ...core.errors import check_real, check_whole
+from ...core.labels import Label
 from ...core.numerics import later, wins
+from ...core.traits import traits
 from ...core.tree import Real, Tree, static
 from ...distributions import Distribution
 from ...distributions.base import mean_of
 from .. import rows
 from ..base import Draws, Model, Outputs, Perturbation, Ratio
 from ..rows import Row
+from ..words import RATE, TIME, with_units
+from . import formulas
+from .weights import sojourn_weights
 
 
 class _State(NamedTuple):
@@ -43,7 +50,7 @@ def _after(gap: Real, times: Row) -> Row:
     return rows.each(jnp.subtract, times, rows.spread(gap, times))
 
 
-class Queue(Model):
+class Queue(Model, kind="queue"):
     """Identical servers and one first-come first-served queue. A step is one customer.
 
     `capacity` counts all places, servers included; a customer who finds none is lost. A customer whose
@@ -87,6 +94,22 @@ class Queue(Model):
             found["late_probability"] = Ratio("late", admitted)
         return found
 
+    def metric_labels(self) -> dict[str, Label]:
+        return with_units(
+            self.metrics(), sojourn_time=TIME, waiting_time=TIME, throughput=f"customers {RATE}"
+        )
+
+    def exact_metrics(self) -> dict[str, Real] | None:
+        return formulas.steady_state(self)
+
+    def local_weights(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray] | None:
+        if self.capacity is not None:
+            return None
+        return sojourn_weights(draws["arrivals"], draws["service"], self.servers)
+
+    def most_in_service(self) -> int:
+        return self.servers
+
     def loads(self) -> dict[str, Real]:
         if self.capacity is not None:
             return {}
@@ -105,11 +128,11 @@ class Queue(Model):
         return self._with(_smooth=True) if self.wait_limit is not None and self.arrivals.continuous else None
 
     def bias(self, method: str, metric: str, path: str) -> str | None:
-        if method not in ("ipa", "autodiff", "smoothed"):
+        if not traits(method).pathwise:
             return None
         if self.capacity is not None and path != "wait_limit":
             return "with a finite capacity, a small change lets another customer in, and the whole path jumps"
-        if metric == "late_probability" and method != "smoothed":
+        if metric == "late_probability" and not traits(method).smoothed:
             return "a customer is either late or not, so the path's derivative is zero"
         return None
 

@@ -12,8 +12,7 @@ from jax.extend.core import Literal
 from jax.interpreters import partial_eval
 
 from ...core.tree import Real
-from ...models import rows
-from .. import ring
+from .. import arrange, ring
 from ..hints import once
 
 _CALLS = {"jit": "jaxpr"} | dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr")
@@ -74,7 +73,7 @@ def _spell_out(traced: Any, operands: list[Variable], into: list[Equation]) -> l
     if primitive.name in _CALLS:
         inner = params[_CALLS[primitive.name]]
         return _inline(inner.jaxpr, inner.consts, operands, into)
-    if primitive in (*ring.PRIMITIVES, *rows.PRIMITIVES):
+    if primitive in (*ring.PRIMITIVES, *arrange.PRIMITIVES):
         inner = jax.make_jaxpr(functools.partial(primitive.impl, **params))(*(v.aval for v in traced.invars))
         return _inline(inner.jaxpr, inner.consts, operands, into)
     if primitive.name == "slice" and operands[0].shape == results[0].shape:

@@ -1,18 +1,46 @@
-"""A line with exponential times and finite buffers, as a Markov chain."""
+"""The steady state of a line with exponential times: by Jackson's formula, or as a chain."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 
 from ...core.tree import Real, Tree
-from .. import JumpModel, Line, Ratio
-from ..base import Outputs
+from ...distributions.positive import all_exponential
+from ..base import Outputs, Ratio
+from ..jump import JumpModel
+
+if TYPE_CHECKING:
+    from .model import Line
+
+
+def _is_exponential(line: "Line") -> bool:
+    breaks_down = any(station.repair is not None for station in line.stations)
+    return not breaks_down and all_exponential(line.arrivals, *(station.service for station in line.stations))
+
+
+def jackson(line: "Line") -> dict[str, Real] | None:
+    if line.arrivals is None or not _is_exponential(line) or any(s.buffer is not None for s in line.stations):
+        return None
+    rate = 1 / line.arrivals.expectation()
+    loads = {station.name: rate * station.service.expectation() for station in line.stations}
+    wip = sum(load / (1 - load) for load in loads.values())
+    found = {"throughput": rate, "sojourn_time": wip / rate, "wip": wip}
+    for name, load in loads.items():
+        found |= {f"utilization.{name}": load, f"blocked.{name}": 0 * load, f"starved.{name}": 1 - load}
+    return found
+
+
+def chain_of(line: "Line") -> "LineChain | None":
+    """Without arrivals, an unlimited buffer may fill for ever."""
+    stable = line.arrivals is not None or all(station.buffer is not None for station in line.stations[1:])
+    return LineChain(line=line) if stable and _is_exponential(line) else None
 
 
 class LineChain(JumpModel):
     """The state counts, for each station, the parts that are done upstream and not yet done there."""
 
-    line: Line
+    line: "Line"
 
     def _saturated(self) -> bool:
         return self.line.arrivals is None
@@ -44,7 +72,7 @@ class LineChain(JumpModel):
 
     def enabled(self, state: Tree) -> Sequence[Real]:
         working = [(count > 0) & ~blocked for count, blocked in zip(state, self._blocked(state), strict=True)]
-        return working + [True] * (not self._saturated())
+        return working if self._saturated() else [*working, True]
 
     def move(self, state: Tree, fired: Sequence[Real]) -> Tree:
         entering = [fired[0] if self._saturated() else fired[-1], *fired]

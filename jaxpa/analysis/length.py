@@ -1,0 +1,62 @@
+"""How long a run is, in the model's own unit and in steps."""
+
+import math
+from typing import NamedTuple
+
+from ..core import limits
+from ..core.errors import InputError, check_whole
+from ..models.base import Model
+
+_STEPS = 10_000
+
+
+class Length(NamedTuple):
+    measured: float  # in the model's unit, as is the warm-up
+    warmup: float
+    steps: int  # measured ones
+    skipped: int
+    step_duration: float | None = None  # for a model that is measured in time: a step's mean
+    horizon: tuple[float, float] | None = (
+        None  # if the run ends by the clock: when measuring starts and stops
+    )
+
+    def after(self, skipped: int) -> "Length":
+        """With a warm-up of that many steps."""
+        return self._replace(skipped=skipped, warmup=self.of_steps(skipped))
+
+    def of_steps(self, steps: int) -> float:
+        """Steps in the model's unit."""
+        return steps if self.step_duration is None else steps * self.step_duration
+
+
+def length_of(model: Model, length: float | None, warmup: float | None) -> Length:
+    """From the options of those names. The warm-up of a steady state is 0 here, and is found later."""
+    duration = model.step_duration()
+    if duration is None:
+        return _in_steps(model, length, warmup or 0)
+    return _in_time(model.fixed_length(), float(duration), length, warmup)
+
+
+def _in_steps(model: Model, length: float | None, warmup: float) -> Length:
+    fixed, skipped = model.fixed_length(), check_whole("warmup", warmup, 0, limits.LENGTH)
+    default = fixed - skipped if fixed else _STEPS
+    steps = check_whole("length", length or default, -(2**62), limits.LENGTH)
+    if fixed and not 0 < steps <= fixed - skipped:
+        raise InputError(
+            f"this model has {fixed:,} {model.unit} to run, too few for warmup = {skipped} and "
+            f"length = {length or 'the rest'}; leave them out to run it once, whole"
+        )
+    return Length(steps, skipped, steps, skipped)
+
+
+def _in_time(fixed: int | None, duration: float, length: float | None, warmup: float | None) -> Length:
+    if fixed:
+        if length or warmup:
+            raise InputError("traces of up and down times run once, whole; leave out length and warmup")
+        return Length(fixed * duration, 0, fixed, 0, duration)
+    if not 0 < duration < math.inf:
+        raise InputError(f"a cycle's mean duration is {duration:g}; it must be positive and finite")
+    measured, start = length or _STEPS * duration, warmup or 0
+    steps = check_whole("length in cycles", math.ceil((start + measured) / duration), 1, limits.LENGTH)
+    horizon = None if warmup is None else (float(start), float(start + measured))
+    return Length(measured, start, steps, 0, duration, horizon)

@@ -1,0 +1,237 @@
+"""The plan of a run: what is asked of which model, by which methods, and at what size.
+
+`Plan.of` builds it, and nothing changes it. What a pilot or a first answer teaches makes a new plan.
+"""
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..core.errors import InputError, Notice, unknown
+from ..core.inheritance import outdated
+from ..core.labels import Label
+from ..core.numerics import power_of_two
+from ..core.records import RunFacts
+from ..engine import kernels
+from ..engine.jobs import SCRAMBLES, Job, Totals
+from ..engine.runner import Runner
+from ..estimators.base import KernelSpec
+from ..estimators.choice import Choice, Pair, Pass, choose
+from ..estimators.likelihood import Restarts
+from ..estimators.methods import EXACT, VALUES_ONLY, Method
+from ..estimators.outputs import labels_of, metrics_of, totals_for
+from ..estimators.point import Point
+from ..estimators.steps import StepRule
+from ..models.base import Model, Ratio, flat_sources
+from ..models.rebuilt import unwrapped
+from . import diagnostics
+from .intervals import Sample, ratio_sample
+from .length import Length, length_of
+from .quantiles import Quantile, quantile_named
+from .settings import Settings
+
+_REPLICATIONS = 4096
+_DEFAULT_WORK = 2**35  # numbers touched by a run of default size: about half a minute of one core
+_BATCHES = 32
+
+
+class Settling(NamedTuple):
+    """What the pilots have found, beside the length of the warm-up."""
+
+    window: int | Restarts = -1  # of the likelihood ratio: see `Inputs`
+    warnings: Sequence[Notice] = ()
+    foreseen: Mapping[str, float] = {}  # by metric, the standard error that they predict for the run
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    point: Point
+    settings: Settings
+    ratios: Mapping[str, Ratio]  # the metrics that are means
+    quantiles: Mapping[str, Quantile]
+    named: bool  # whether the user chose the metrics
+    steady: bool
+    random: bool
+    length: Length
+    doubts: Sequence[Notice]  # about the model, and so about an exact answer too
+    warnings: Sequence[Notice]  # those, and what is known of a simulation before it runs
+    choice: Choice = Choice(())  # noqa: RUF009 (it is immutable)
+    replications: int = 0
+    settling: Settling = Settling()  # noqa: RUF009
+    least_level: int = (
+        0  # where the search for a warm-up starts, once a run has shown the first to be too short
+    )
+
+    @classmethod
+    def of(
+        cls, point: Point, settings: Settings, metrics: Sequence[str] | None, method: Method = VALUES_ONLY
+    ) -> "Plan":
+        """A plan for `EXACT` has no passes and no replications."""
+        model = point.model
+        steady = settings.warmup is None and model.fixed_length() is None
+        ratios, quantiles = _chosen_metrics(model, [metrics] if isinstance(metrics, str) else metrics, steady)
+        length = length_of(model, settings.length, settings.warmup)
+        doubts = [*point.warnings, *model.structure_warnings()]
+        plan = cls(
+            point=point,
+            settings=settings,
+            ratios=ratios,
+            quantiles=quantiles,
+            named=bool(metrics),
+            steady=steady,
+            random=any(source.random for _, source in flat_sources(model)),
+            length=length,
+            doubts=doubts,
+            warnings=[*doubts, *diagnostics.before_running(model, steady)],
+        )
+        plan._check_sampling()
+        return plan if method is EXACT else plan.using(method).sized()
+
+    @property
+    def model(self) -> Model:
+        return self.point.model
+
+    @property
+    def passes(self) -> Sequence[Pass]:
+        return self.choice.passes
+
+    def _check_sampling(self) -> None:
+        for name, source in flat_sources(self.model):
+            if self.settings.control_variates and outdated(source, "expectation"):
+                raise InputError(
+                    f"control variates need the exact mean of {name}; give {type(source).__name__} an `expectation`"
+                )
+        if self.settings.sampling == "sobol" and (self.steady or self.length.horizon):
+            raise InputError(
+                "sobol sampling needs a short run of a fixed number of steps; give a warmup and a length"
+            )
+
+    def but(self, **changes: Any) -> "Plan":
+        return dataclasses.replace(self, **changes)
+
+    def using(self, method: Method, undefined: Collection[Pair] = ()) -> "Plan":
+        """The same run by another method. The pairs in `undefined` get differences."""
+        rule = StepRule(self.settings.difference_step, self.settings.dtype == "float32")
+        return self.but(choice=choose(self.point, self.ratios, method, rule, undefined))
+
+    def only(self, passes: Sequence[Pass]) -> "Plan":
+        return self.but(choice=self.choice._replace(passes=passes))
+
+    def sized(self, wanted: int | None = None) -> "Plan":
+        """With that many replications, rounded to suit the sampling. By default, as the settings or the cost say."""
+        wanted = wanted or self.settings.replications or self._default_replications()
+        if self.settings.sampling == "sobol":
+            wanted = SCRAMBLES * power_of_two(2 * math.ceil(wanted / SCRAMBLES) - 1, 1, 2**30)
+        elif self.settings.sampling == "antithetic":
+            wanted = max(wanted + wanted % 2, 4)
+        if self.random and wanted == 1 and self.length.steps < 2 * _BATCHES:
+            raise InputError(
+                f"one replication of {self.length.steps} steps gives no interval; raise replications or length"
+            )
+        return self.but(replications=wanted if self.random else 1)
+
+    def _default_replications(self) -> int:
+        jobs = [self.pilot(each, (0, 0, 1), _REPLICATIONS) for each in self.passes]
+        cost = sum(kernels.step_cost(job.model, job.spec, job.backward) for job in jobs)
+        return power_of_two(
+            _DEFAULT_WORK / (cost * (self.length.skipped + self.length.steps)), 64, _REPLICATIONS
+        )
+
+    def pilot(
+        self, each: Pass, marks: tuple[int, ...], replications: int, window: int | Restarts = -1
+    ) -> Job:
+        """A job of any size, on the kernel that the run itself will use."""
+        settings, method, point = self.settings, each.method, each.point
+        model, window = method.runs(point.model), window if method.traits.scored else -1
+        spec = KernelSpec(
+            method,
+            totals_for(model, each.ratios.values()),
+            point.supports,
+            settings.dtype,
+            windowed=not isinstance(window, Restarts) and window > 0,
+            controls=settings.control_variates,
+        )
+        steps = each.steps(warmup=marks[1]) if method.traits.shifted else None
+        backward = self._in_reverse(each, spec, replications)
+        return Job(model, spec, point.tangents, marks, replications, settings.seed, steps, window, backward)
+
+    def _in_reverse(self, each: Pass, spec: KernelSpec, replications: int) -> bool:
+        mode = self.settings.mode
+        if not each.method.traits.pathwise or not any(spec.supports):
+            return False
+        if not each.method.can_reverse(each.point.model):
+            if mode == "reverse":
+                raise InputError("JAX cannot run a while_loop in reverse; use mode forward or auto")
+            return False
+        if mode != "auto":
+            return mode == "reverse"
+        # A total's backward pass costs about as much as four directions; batch means need one for each batch.
+        return (
+            len(spec.supports) > 2 + 4 * (len(spec.columns()) - 1) and replications > 1 and not spec.controls
+        )
+
+    def job(self, each: Pass, keep: bool = False) -> Job:
+        """A pass of the run itself. With `keep`, every replication's totals stay apart."""
+        length = self.length
+        job = self.pilot(each, (0, length.skipped), self.replications, self.settling.window)
+        if self.random and self.replications == 1 and not keep:
+            parts = _BATCHES
+        else:  # quarters show a drift, but would each cost a backward pass
+            parts = 1 if job.backward else min(length.steps, 4)
+        return dataclasses.replace(
+            job,
+            model=job.model if length.horizon is None else job.model.between(*length.horizon),
+            marks=(0, *(length.skipped + length.steps * part // parts for part in range(parts + 1))),
+            sampling=self.settings.sampling if self.random else "independent",
+            keep=keep or not self.random,
+        )
+
+    def samples(self, each: Pass, totals: Totals) -> dict[str, Sample]:
+        return {
+            metric: ratio_sample(totals, ratio, self.length.steps) for metric, ratio in each.ratios.items()
+        }
+
+    def is_detail(self, metric: str) -> bool:
+        """One station's or one class's, which comes with the rest and was not asked for."""
+        return "." in metric and not self.named
+
+    def has_warning(self, *codes: str) -> bool:
+        return any(warning.code in codes for warning in (*self.warnings, *self.settling.warnings))
+
+    def labels(self) -> dict[str, Label]:
+        return labels_of(self.model, [*self.ratios, *self.quantiles])
+
+    def facts(self, runner: Runner, **more: object) -> RunFacts:
+        facts = RunFacts(
+            model=type(unwrapped(self.model)).__name__,
+            replications=self.replications,
+            length=self.length.measured,
+            warmup=self.length.warmup,
+            unit=self.model.unit,
+            steady_state=self.steady,
+            sampling=self.settings.sampling,
+            control_variates=self.settings.control_variates,
+        )
+        return RunFacts(facts | self.settings.facts(runner) | more)
+
+
+def _chosen_metrics(
+    model: Model, names: Sequence[str] | None, steady: bool
+) -> tuple[dict[str, Ratio], dict[str, Quantile]]:
+    every = metrics_of(model)
+    available = {name: ratio for name, ratio in every.items() if not (steady and ratio.is_total())}
+    if not names:
+        return available, {}
+    ratios, quantiles = {}, {}
+    for name in names:
+        if name in available:
+            ratios[name] = every[name]
+        elif name in every:
+            raise InputError(f"{name} belongs to a finite run; give a warmup (0 will do)")
+        elif quantile := quantile_named(name, model, every):
+            quantiles[name], ratios[quantile.metric] = quantile, every[quantile.metric]
+        else:
+            raise unknown("metric", name, available)
+    return ratios, quantiles

@@ -1,0 +1,94 @@
+"""The parts of results that are JSON objects. Each is a dict whose keys are also attributes."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .results import Estimate, Gradients
+
+
+class Record(dict[str, Any]):
+    """A dict whose keys are also attributes. A subclass lists them, for readers and for editors."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"this {type(self).__name__} has no {name!r}; it has: {', '.join(self)}")
+        return self[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self]
+
+
+class RunFacts(Record):
+    """How a result was obtained. Each command has the facts that apply to it, and may have more."""
+
+    model: str
+    method: str
+    replications: int
+    length: float
+    warmup: float
+    unit: str  # of the length and the warm-up
+    steady_state: bool
+    seed: int
+    versions: dict[str, str]
+
+
+class MethodResult(Record):
+    """One method in a comparison. It has a `reason` if its `verdict` is against it."""
+
+    metrics: "dict[str, Estimate]"
+    gradients: "Gradients"
+    seconds: float
+    compile_seconds: float
+    verdict: str
+    reason: str
+
+
+class Verdict(Record):
+    """The conclusion of a comparison."""
+
+    ok: bool
+    code: str
+    message: str
+
+
+class History(Record):
+    """Where the searches stood after some of their `iterations`: `parameters[name][moment][run]`."""
+
+    iterations: list[int]
+    parameters: dict[str, list[list[float]]]
+
+
+class SweepPoint(Record):
+    """One point of a sweep."""
+
+    metrics: "dict[str, Estimate]"
+    gradients: "Gradients"
+    differences: "dict[str, Estimate]"
+
+    @property
+    def at(self) -> dict[str, float]:
+        """The values that were varied. Their key is "values", which as an attribute is a dict's method."""
+        return self["values"]
+
+
+class FittedFamily(Record):
+    """One family of distributions, fitted to a log."""
+
+    dist: str
+    parameters: dict[str, Any]
+    aic: float
+    ks: float
+    p_value: float
+    quantiles: list[float]
+    toml: str
+
+
+class LogSummary(Record):
+    """The log behind a fit. `toml` is the line for a model file."""
+
+    count: int
+    mean: float
+    sd: float
+    quantiles: list[float]
+    block_means: list[float]
+    toml: str

@@ -1,0 +1,151 @@
+"""What a model's step returns, read from its trace, and which of it can be summed."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import tree
+from ..core.errors import InputError, unknown
+from ..core.labels import Label
+from ..core.tracing import primitives
+from ..core.tree import Real, Tree
+from ..models.base import Model, Outputs, Ratio
+from ..models.rebuilt import unwrapped
+from ..models.words import usual_labels
+from ..xla import ring
+from .sampler import Sampler
+
+
+class Total(NamedTuple):
+    """An output to sum: a number, one `place` of a short row, or a whole long row of `size` places."""
+
+    output: str
+    place: int | None = None
+    size: int | None = None
+
+    def columns(self) -> list[str]:
+        places = [self.place] if self.size is None else range(self.size)
+        return [self.output if place is None else f"{self.output}[{place}]" for place in places]
+
+
+class _Step(NamedTuple):
+    outputs: Outputs
+    state_size: int
+    ring_size: int
+    reversible: bool
+
+
+def output_shapes(model: Model) -> Outputs:
+    return _inspect(model).outputs
+
+
+def state_size(model: Model, rings: bool = True) -> int:
+    """The numbers in a state. Without its ring buffers, they are those that every step writes anew."""
+    step = _inspect(model)
+    return step.state_size - (0 if rings else step.ring_size)
+
+
+def reversible(model: Model) -> bool:
+    """JAX cannot run a `while_loop` backwards."""
+    return _inspect(model).reversible
+
+
+def _inspect(model: Model) -> _Step:
+    return _trace_step(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))))
+
+
+@functools.lru_cache(maxsize=256)
+def _trace_step(structure: Any, shapes: tuple) -> _Step:
+    def first_step(leaves: list, index: Real) -> tuple[Tree, Outputs]:
+        model = structure.unflatten(leaves)
+        state, name = model.init(), type(model).__name__
+        if "index" in model.sources():
+            raise InputError(f"{name} has a source called 'index', which is the step's number; rename it")
+        result = model.step(state, Sampler(model, jnp.result_type(float)).example() | {"index": index})
+        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+            raise InputError(f"{name}.step must return the next state and a dict of outputs")
+        if tree.structure(result[0]) != tree.structure(state):
+            raise InputError(f"{name}.step must return a state of the same form as that of init")
+        for before, after in zip(jax.tree.leaves(state), jax.tree.leaves(result[0]), strict=True):
+            if jnp.shape(before) != jnp.shape(after):
+                raise InputError(
+                    f"{name}.step returns a state of shape {jnp.shape(after)} where init has {jnp.shape(before)}; "
+                    "give them one shape"
+                )
+        return result
+
+    leaves = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+    trace, (state, outputs) = jax.make_jaxpr(first_step, return_shape=True)(leaves, 0)
+    size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
+    return _Step(
+        outputs, size, min(ring.numbers_in(trace.jaxpr), size), "while" not in primitives(trace.jaxpr)
+    )
+
+
+def possible_totals(model: Model) -> dict[str, Total]:
+    """By column, each output that can be summed: a number, or a row of numbers."""
+    totals = []
+    for name, shape in output_shapes(model).items():
+        if isinstance(shape, tuple | list):
+            totals += [Total(name, i) for i, item in enumerate(shape) if getattr(item, "shape", None) == ()]
+        elif hasattr(shape, "shape") and len(shape.shape) < 2:
+            totals.append(Total(name, size=shape.shape[0] if shape.shape else None))
+    return {column: total for total in totals for column in total.columns()}
+
+
+def metrics_of(model: Model) -> dict[str, Ratio]:
+    if declared := model.metrics():
+        return declared
+    possible = possible_totals(model)
+    summed = {total.output for total in possible.values()}
+    # An output that cannot be summed is listed too, so that it is refused by name and not left out.
+    others = [
+        name for name, shape in output_shapes(model).items() if name not in summed and jax.tree.leaves(shape)
+    ]
+    return {column: Ratio(column) for column in [*possible, *others] if column != "renewal"}
+
+
+def totals_for(model: Model, ratios: Iterable[Ratio]) -> tuple[Total, ...]:
+    possible, found = possible_totals(model), dict[Total, None]()
+    for column in (column for ratio in ratios for side in ratio.sides() for column in side):
+        if column in ("steps", "runs"):
+            if column in possible:
+                raise InputError(f"the output {column!r} has the name of a count that jaxpa keeps; rename it")
+        elif column in possible:
+            found[possible[column]] = None
+        elif column in output_shapes(model):
+            raise InputError(
+                f"the output {column!r} is no single number; a metric needs one, or a place in a row such as "
+                f"'{column}[0]'. Flatten a matrix with ravel(), or name the other metrics"
+            )
+        else:
+            raise unknown("output", column, possible)
+    return tuple(found)
+
+
+def check_rule_covers(model: Model, derivatives: Outputs, totals: Iterable[Total]) -> None:
+    for total in totals:
+        if total.output not in derivatives:
+            raise InputError(
+                f"{type(model).__name__}.perturb returns no derivative of {total.output!r}; add it"
+            )
+
+
+def labels_of(model: Model, metrics: Collection[str]) -> dict[str, Label]:
+    """The model's own labels, and after them the usual ones. A quantile has the unit of its metric."""
+    declared = unwrapped(model).metric_labels()
+    for name, label in declared.items():
+        if not isinstance(label, Label):
+            raise InputError(f"metric_labels gives {label!r} for {name!r}; wrap it in Label(...)")
+    found = {name: label for name, label in declared.items() if name in metrics}
+    for name, label in usual_labels(metrics).items():
+        mean = name.partition(".")[0]
+        unit = declared[mean].unit if mean in declared and mean in model.quantiles else None
+        found.setdefault(name, dataclasses.replace(label, unit=unit))
+    return found

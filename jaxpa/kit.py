@@ -1,0 +1,36 @@
+"""All that the built-in models are written with, beyond the flat names. A model of your own may use any of it."""
+
+from .core import limits
+from .core.errors import (
+    Notice,
+    check_flag,
+    check_names,
+    check_real,
+    check_whole,
+    located,
+    some_of,
+    traced,
+    unknown,
+)
+from .core.inheritance import outdated
+from .core.numerics import wins
+from .core.traits import traits
+from .core.tree import data
+from .distributions.base import Bernoulli, Constant, mean_of
+from .distributions.positive import all_exponential
+from .models import rows, window
+from .models.base import Perturbation, check_parts, tail_chance
+from .models.jump import JumpModel
+from .models.names import look_alike
+from .models.plots import gantt
+from .models.words import RATE, TIME, with_units
+from .solvers.maxplus import Link, Precedence, firing_order, last_nodes
+from .xla import ring
+from .xla.hints import once
+
+__all__ = [
+    "RATE", "TIME", "Bernoulli", "Constant", "JumpModel", "Link", "Notice", "Perturbation", "Precedence",
+    "all_exponential", "check_flag", "check_names", "check_parts", "check_real", "check_whole", "data",
+    "firing_order", "gantt", "last_nodes", "limits", "located", "look_alike", "mean_of", "once", "outdated",
+    "ring", "rows", "some_of", "tail_chance", "traced", "traits", "unknown", "window", "wins", "with_units",
+]  # fmt: skip

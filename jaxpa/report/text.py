@@ -1,0 +1,33 @@
+"""A result as tables for the terminal."""
+
+import unicodedata
+from collections.abc import Sequence
+
+from ..core.labels import printable
+from ..core.results import Outcome
+from .sections import describe, sections
+
+
+def _width(text: str) -> int:
+    return sum(
+        0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text
+    )
+
+
+def table_text(header: Sequence[object], rows: Sequence[Sequence[object]]) -> str:
+    lines = [[printable(cell) for cell in line] for line in (header, *rows)]
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(
+        "  ".join(c + " " * (w - _width(c)) for c, w in zip(line, widths, strict=True)).rstrip()
+        for line in lines
+    )
+
+
+def as_text(result: Outcome) -> str:
+    blocks = [describe(result)]
+    for section in sections(result):
+        table = [table_text(section.header, section.rows)] if section.rows else []
+        notes = [printable(note) if table else f"  {printable(note)}" for note in section.notes]
+        blocks.append("\n".join([printable(section.title), *table, *notes]))
+    return "\n\n".join(blocks)
