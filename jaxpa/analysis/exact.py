@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError, Notice, some_of, unknown
 from ..core.inheritance import outdated
 from ..core.records import RunFacts
 from ..core.results import Estimate, Result
-from ..core.tree import Real, Tree
 from ..engine import kernels
 from ..engine.identity import has_own_code
 from ..engine.runner import Runner, host

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.inheritance import own_paths
 from ..core.tracing import dependencies
-from ..core.tree import Node, Real, Tree
+from ..core.tree import Node
 from ..estimators.sampler import Sampler
 from ..estimators.states import Layout
 from ..models.base import Model, flat_sources

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..core import limits, tree
+from ..core.arrays import Real
 from ..core.errors import InputError
 from ..core.results import Estimate
 from ..core.streams import Streams
-from ..core.tree import Real
 from ..engine import kernels
 from ..engine.paths import Recorder, sample_paths
 from ..engine.runner import host

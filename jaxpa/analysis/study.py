@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from ..core import tree
+from ..core.arrays import Real
 from ..core.errors import InputError, Notice, check_real, located, unknown
 from ..core.tracing import dependencies
-from ..core.tree import Real
 from ..estimators.point import Point
 from ..models.base import Model
 from ..models.fields import check_structure

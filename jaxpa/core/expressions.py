@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .arrays import Real
 from .errors import InputError, traced, unknown
 from .numerics import earlier, later
-from .tree import Real
 
 _LONGEST = 20_000
 _OPERATORS: dict[type, Callable[..., Real]] = {

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .tree import Real
+from .arrays import Real
 
 
 def wins(first: Real, second: Real) -> Real:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .arrays import Real
 from .errors import InputError, check_whole, traced
-from .tree import Node, Real, static
+from .tree import Node, static
 
 GAMMA = 0x9E3779B97F4A7C15
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))

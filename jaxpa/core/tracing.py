@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend.core import Literal, jaxprs_in_params
 
-from .tree import Tree
+from .arrays import Tree
 
 
 def dependencies(function: Callable[..., Tree], *arguments: Tree) -> list[frozenset[int]]:

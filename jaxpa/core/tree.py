@@ -6,10 +6,9 @@ from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 
+from .arrays import Real, Tree
 from .errors import located, unknown
 
-Real = Any  # a Python number, an array or a tracer
-Tree = Any
 N = TypeVar("N", bound="Node")
 
 

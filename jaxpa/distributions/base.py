@@ -6,9 +6,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.arrays import Real, Tree
 from ..core.errors import check_real, traced
 from ..core.inheritance import outdated
-from ..core.tree import Node, Real, Tree, inputs
+from ..core.tree import Node, inputs
 
 # By their usual names, the parameters that move with the times, or against them.
 _STRETCH_POWERS = dict.fromkeys(("value", "mean", "sd", "low", "mode", "high", "scale", "means"), 1) | {

@@ -6,9 +6,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtr
 
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError, check_real, traced
 from ..core.numerics import earlier, later, wins
-from ..core.tree import Real, Tree, static
+from ..core.tree import static
 from . import tables
 from .base import Distribution, as_float
 

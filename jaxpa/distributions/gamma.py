@@ -13,8 +13,9 @@ from jax import lax
 from jax.scipy.special import digamma, gammainc, gammaln, ndtri
 
 from ..core import limits
+from ..core.arrays import Real, Tree
 from ..core.errors import check_real, check_whole
-from ..core.tree import Real, Tree, static
+from ..core.tree import static
 from . import tables
 from .base import Distribution, as_float
 

@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError, check_flag, check_real, traced
-from ..core.tree import Real, Tree, data, static
+from ..core.tree import data, static
 from .base import Distribution, as_float
 
 

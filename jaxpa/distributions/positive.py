@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln, ndtr
 
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError, check_real, traced
 from ..core.inheritance import own_paths
 from ..core.numerics import log, unit_exponential
-from ..core.tree import Real, Tree
 from . import tables
 from .base import Distribution, as_float
 

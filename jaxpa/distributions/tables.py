@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
+from ..core.arrays import Real
 from ..core.numerics import negative_log
-from ..core.tree import Real
 from ..xla.hints import once
 
 _NODES, _CELLS, _DEGREE = 128, 64, 8

@@ -15,9 +15,9 @@ import jax
 import numpy as np
 
 from ..core import tree
+from ..core.arrays import Tree
 from ..core.atomic import replacing
 from ..core.errors import InputError
-from ..core.tree import Tree
 
 FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 1.0

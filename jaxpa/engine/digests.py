@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from ..core.tree import Tree
+from ..core.arrays import Tree
 
 _CALLBACKS = frozenset({"pure_callback", "io_callback", "buffer_callback"})
 _ADDRESS = re.compile(r"0x[0-9a-f]+")

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.tree import Real
+from ..core.arrays import Real
 from ..models.base import Model
 from . import cluster
 from .checkpoint import Arrays, as_arrays, from_arrays

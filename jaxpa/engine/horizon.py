@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..core.arrays import Truth, Whole
+from ..core.arrays import Tree, Truth, Whole
 from ..core.errors import InputError, traced
-from ..core.tree import Tree
 
 
 class Leg(NamedTuple):

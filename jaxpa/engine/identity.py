@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import tree
+from ..core.arrays import Tree
 from ..core.inheritance import built_in
-from ..core.tree import Node, Tree
+from ..core.tree import Node
 from ..distributions import Distribution, Trace
 from ..estimators.sampler import Sampler
 from ..estimators.states import Layout

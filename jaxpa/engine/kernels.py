@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from ..core import limits, tree
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError
 from ..core.streams import Streams
-from ..core.tree import Real, Tree
 from ..estimators.base import Inputs, KernelSpec
 from ..estimators.outputs import state_size
 from ..models import rows

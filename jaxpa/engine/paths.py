@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from ..core import limits
+from ..core.arrays import Tree
 from ..core.errors import InputError, check_whole
 from ..core.numerics import power_of_two
 from ..core.streams import Streams
-from ..core.tree import Tree, validate
+from ..core.tree import validate
 from ..estimators.base import KernelSpec
 from ..estimators.methods import VALUES_ONLY
 from ..estimators.outputs import output_shapes

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import tree
+from ..core.arrays import Real
 from ..core.errors import InputError, check_real, check_whole, traced, unknown
 from ..core.limits import LENGTH, REPLICATIONS
 from ..core.streams import Streams, as_seed
-from ..core.tree import Real
 from ..estimators.base import Inputs, KernelSpec
 from ..estimators.continuity import JUMPS
 from ..estimators.methods import AUTO, ONE_PATH, RULE_DIFFERS, VALUES_ONLY, Method, method_named

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.tree import Real, Tree
+from ..core.arrays import Real, Tree
 from ..estimators.base import Inputs, KernelSpec, across
 from ..estimators.directions import Tangent
 from ..estimators.methods import Autodiff

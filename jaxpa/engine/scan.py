@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..core.arrays import Real, Tree
 from ..core.streams import Streams
-from ..core.tree import Real, Tree
 from ..estimators.base import Estimator
 from ..xla import cpu, fusion
 from ..xla.hints import honoured, once

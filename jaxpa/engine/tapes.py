@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.tracing import dependencies
-from ..core.tree import Real, Tree
 from .scan import Loop, at_step, stack_of, store, zeros
 
 KEPT_BYTES = 2**26  # for the states or the decisions of one span

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from ..core.arrays import Tree
 from ..core.numerics import power_of_two
 from ..core.streams import Streams
-from ..core.tree import Tree
 from ..estimators.base import KernelSpec
 from ..estimators.methods import VALUES_ONLY
 from ..estimators.outputs import state_size

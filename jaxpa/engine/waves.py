@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..core import tree
-from ..core.tree import Tree
+from ..core.arrays import Tree
 from . import cluster
 from .checkpoint import Arrays
 from .tiles import Tiles

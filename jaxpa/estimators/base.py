@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ..core import tree
-from ..core.tree import Real, Tree
+from ..core.arrays import Real, Tree
 from ..models.base import Draws, Model, Outputs, flat_sources
 from .outputs import Total
 from .sampler import Sampler

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from ..core.tree import Real
+from ..core.arrays import Real
 
 SMOOTH = "known_to_be_continuous"  # a jitted function of this name is not looked into
 _CALLS = dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr") | dict.fromkeys(

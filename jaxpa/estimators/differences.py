@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from ..core import tree
-from ..core.tree import Real, Tree
+from ..core.arrays import Real, Tree
 from ..models.base import Model
 from .base import Estimator, Inputs, KernelSpec, across
 

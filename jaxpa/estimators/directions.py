@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.tracing import dependencies
-from ..core.tree import Real, Tree
 from ..models.base import Model
 from ..models.jump import scored
 from .base import Estimator, Inputs, KernelSpec

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..core.arrays import Real, Tree
 from ..core.tracing import dependencies
-from ..core.tree import Real, Tree
 from ..models.base import Model, Outputs
 from ..models.jump import scored
 from ..xla.hints import once

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError, unknown
 from ..core.labels import Label
 from ..core.tracing import primitives
-from ..core.tree import Real, Tree
 from ..models.base import Model, Outputs, Ratio
 from ..models.rebuilt import unwrapped
 from ..models.words import usual_labels

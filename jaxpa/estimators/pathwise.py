@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.tracing import dependencies
-from ..core.tree import Real, Tree
 from ..models.base import Draws, Model, Outputs, Perturbation
 from .base import Inputs, KernelSpec, across
 from .directions import Bundle, Directional, Tangent

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..core.tree import Real
+from ..core.arrays import Real
 from ..models.base import Ratio
 
 

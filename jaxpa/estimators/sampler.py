@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.streams import Streams
-from ..core.tree import Real, Tree
 from ..distributions import Distribution, Trace
 from ..models import rows
 from ..models.base import Draws, Model, flat_sources

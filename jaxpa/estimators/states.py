@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import tree
+from ..core.arrays import Tree
 from ..core.errors import InputError
-from ..core.tree import Tree
 from ..models.base import Draws, Model
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.inheritance import own_paths
-from ..core.tree import Real, Tree
 from ..distributions import Distribution
 from ..models.base import Draws, Model, Outputs, Perturbation
 from .decisions import SMOOTH, Reading, evaluate, flatten

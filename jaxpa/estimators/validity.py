@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.inheritance import own_paths
 from ..core.tracing import dependencies
-from ..core.tree import Real, Tree
 from ..distributions import Distribution
 from ..models.base import Model, flat_sources
 from ..models.rebuilt import unwrapped

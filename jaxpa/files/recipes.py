@@ -12,9 +12,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..core.arrays import Real
 from ..core.errors import InputError, check_real, located, unknown
 from ..core.expressions import Expression
-from ..core.tree import Node, Real
+from ..core.tree import Node
 from ..distributions import FAMILIES
 from ..distributions.base import Constant, Distribution
 from ..distributions.observed import Empirical, Trace

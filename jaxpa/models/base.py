@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError, Notice, located
 from ..core.inheritance import built_in
 from ..core.labels import Label
-from ..core.tree import Node, Real, Tree
+from ..core.tree import Node
 from ..distributions import Distribution, Trace, as_distribution
 from ..solvers.maxplus import Precedence
 from .kinds import register

@@ -8,8 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..core import limits
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError, check_names, check_real, check_whole, traced, unknown
-from ..core.tree import Real, Tree, static
+from ..core.tree import static
 from .base import Outputs, Part, Ratio, check_parts
 from .jump import JumpModel
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import limits
+from ..core.arrays import Real, Tree
 from ..core.errors import Notice, check_names, check_whole, some_of
 from ..core.labels import Label
 from ..core.numerics import later, wins
-from ..core.tree import Real, Tree, static
+from ..core.tree import static
 from ..distributions import Distribution
 from ..solvers.maxplus import Link, Precedence, firing_order, last_nodes
 from . import rows

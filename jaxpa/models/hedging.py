@@ -5,10 +5,11 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError, check_real, traced
 from ..core.labels import Label
 from ..core.numerics import earlier, later, wins
-from ..core.tree import Real, Tree, data
+from ..core.tree import data
 from ..distributions import Distribution
 from ..distributions.base import mean_of
 from ..distributions.positive import all_exponential

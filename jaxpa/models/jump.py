@@ -8,8 +8,8 @@ from typing import ClassVar, cast
 
 import jax.numpy as jnp
 
+from ..core.arrays import Real, Tree
 from ..core.traits import traits
-from ..core.tree import Real, Tree
 from ..distributions.bounded import Uniform
 from ..solvers.jumps import Jumps
 from ..xla.hints import once

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..core import limits
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError, Notice, check_flag, check_names, check_real, located, traced, unknown
 from ..core.labels import Label
 from ..core.traits import traits
-from ..core.tree import Real, Tree, static
+from ..core.tree import static
 from ..distributions import Distribution, Exponential
 from ..distributions.positive import all_exponential
 from .base import Outputs, Part, Ratio, check_parts

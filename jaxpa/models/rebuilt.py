@@ -10,10 +10,11 @@ from typing import Any, Self
 import jax
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.errors import Notice, traced
 from ..core.tracing import dependencies
 from ..core.traits import traits
-from ..core.tree import Real, Tree, data, static
+from ..core.tree import data, static
 from .base import Draws, Model, Outputs, Perturbation, Ratio, Sources
 from .jump import JumpModel
 

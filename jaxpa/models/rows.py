@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..core.tree import Real, Tree
+from ..core.arrays import Real, Tree
 from ..xla import ring
 from ..xla.arrange import arrange
 from ..xla.hints import once

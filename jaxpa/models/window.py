@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.tree import Real, Tree
+from ..core.arrays import Real, Tree
 from ..xla import ring
 
 _SHIFTED = 4  # wider windows keep a ring and a running sum, so a step's cost does not grow with them

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..core.tree import Tree
+from ..core.arrays import Tree
 from ..engine import cluster
 from ..engine.checkpoint import Arrays, as_arrays, from_arrays
 from ..engine.fingerprints import fingerprint

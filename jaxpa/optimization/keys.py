@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.tree import Real, Tree
+from ..core.arrays import Real, Tree
 from ..engine.fingerprints import fingerprint
 from ..engine.identity import has_own_code, trace_digest
 from .loop import Search

@@ -10,8 +10,8 @@ import optax
 from jax import lax
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.streams import Streams, uniforms
-from ..core.tree import Real, Tree
 from ..engine import scan
 from ..engine.horizon import Advanced, Leg, run_to_end
 from ..engine.jobs import Job

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError
-from ..core.tree import Real, Tree
 
 _REMEDY = "use one such as optax.adam(0.05), or leave optimizer out"
 

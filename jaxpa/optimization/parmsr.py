@@ -17,9 +17,9 @@ from jax import lax
 from ..analysis.answer import Answer
 from ..analysis.plan import Plan
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError
 from ..core.streams import Streams
-from ..core.tree import Real, Tree
 from ..engine.runner import Runner
 from ..estimators.base import Inputs, KernelSpec
 from ..estimators.methods import BY_RULE

@@ -13,9 +13,9 @@ import numpy as np
 from ..analysis.quantiles import quantile_named
 from ..analysis.study import Study
 from ..core import tree
+from ..core.arrays import Real
 from ..core.errors import InputError, unknown
 from ..core.expressions import Expression, linear_constraint
-from ..core.tree import Real
 from ..estimators.outputs import metrics_of
 from ..estimators.point import Point
 from .projection import Polytope

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from ..core.tree import Real, Tree
+from ..core.arrays import Real, Tree
 
 
 class Polytope(NamedTuple):

@@ -16,9 +16,9 @@ from ..analysis.length import length_of
 from ..analysis.plan import Plan
 from ..analysis.settings import Settings
 from ..core import tree
+from ..core.arrays import Real
 from ..core.errors import Notice
 from ..core.results import Estimate
-from ..core.tree import Real
 from ..engine.runner import Runner
 from ..estimators.choice import Choice, Pass
 from ..estimators.methods import Method

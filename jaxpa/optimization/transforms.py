@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from ..core.tree import Real, Tree
+from ..core.arrays import Real, Tree
 
 
 def robbins_monro(gain: float, power: float = 1.0, delay: float = 1.0) -> optax.Schedule:

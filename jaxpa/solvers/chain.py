@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from ..core import limits, tree
+from ..core.arrays import Real
 from ..core.errors import InputError
-from ..core.tree import Real
 from .jumps import Jumps
 
 _BATCH = 1024

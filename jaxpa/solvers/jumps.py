@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from ..core.tree import Node, Real, Tree
+from ..core.arrays import Real, Tree
+from ..core.tree import Node
 
 
 class Jumps(Node):

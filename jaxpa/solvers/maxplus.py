@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..core.arrays import Real
 from ..core.errors import InputError
-from ..core.tree import Real
 
 
 class Link(NamedTuple):

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..core.arrays import Tree
 from ..core.tracing import primitives
-from ..core.tree import Tree
 
 # What the one-kernel compiler is known to handle. Anything else would abort the process, not raise.
 _PRIMITIVES = """

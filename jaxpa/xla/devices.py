@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core import tree
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError
-from ..core.tree import Real, Tree
 from . import cpu
 
 

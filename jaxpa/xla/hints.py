@@ -6,7 +6,7 @@ from contextvars import ContextVar
 
 import jax
 
-from ..core.tree import Real, Tree
+from ..core.arrays import Real, Tree
 
 _barrier: ContextVar[Callable[[Real], Real] | None] = ContextVar("barrier", default=None)
 

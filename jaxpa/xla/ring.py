@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..core.tree import Real
+from ..core.arrays import Real
 from .hints import once
 
 _read, _write = Primitive("ring_read"), Primitive("ring_write")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 
-from ...core.tree import Real, Tree
+from ...core.arrays import Real, Tree
 from ...distributions.positive import all_exponential
 from ..base import Outputs, Ratio
 from ..jump import JumpModel

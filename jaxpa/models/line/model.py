@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core import limits
+from ...core.arrays import Real, Tree
 from ...core.errors import InputError, check_names, unknown
 from ...core.labels import Label
 from ...core.numerics import later, wins
-from ...core.tree import Real, Tree, static
+from ...core.tree import static
 from ...distributions import Bernoulli, Constant, Distribution
 from ...distributions.base import mean_of
 from ...solvers.maxplus import Link, Precedence

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...core import limits
+from ...core.arrays import Real
 from ...core.errors import InputError, check_real, check_whole
-from ...core.tree import Real, static
+from ...core.tree import static
 from ...distributions.base import Distribution, mean_of
 from ..base import Part
 

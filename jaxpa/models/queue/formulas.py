@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax.nn import softmax
 from jax.scipy.special import gammaincc
 
+from ...core.arrays import Real
 from ...core.errors import traced
 from ...core.inheritance import outdated
-from ...core.tree import Real
 from ...distributions.positive import all_exponential
 
 if TYPE_CHECKING:

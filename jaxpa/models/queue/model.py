@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core import limits
+from ...core.arrays import Real, Tree
 from ...core.errors import check_real, check_whole
 from ...core.labels import Label
 from ...core.numerics import later, wins
 from ...core.traits import traits
-from ...core.tree import Real, Tree, static
+from ...core.tree import static
 from ...distributions import Distribution
 from ...distributions.base import mean_of
 from .. import rows

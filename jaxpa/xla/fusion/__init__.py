@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import jax
 
-from ...core.tree import Tree
+from ...core.arrays import Tree
 from .cuts import is_walk
 from .growth import grow
 from .program import Program, Variable, evaluate, flatten

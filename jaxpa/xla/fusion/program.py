@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 from jax.interpreters import partial_eval
 
-from ...core.tree import Real
+from ...core.arrays import Real
 from .. import arrange, ring
 from ..hints import once
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
-from ...core.tree import Real
+from ...core.arrays import Real
 from ..hints import once
 from .cuts import Cut, direction, item_params, item_shape
 from .program import Equation, Values, Variable
