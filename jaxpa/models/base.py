@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth
 from ..core.errors import InputError, Notice, located
 from ..core.inheritance import built_in
 from ..core.labels import Label
@@ -20,51 +21,102 @@ from .words import usual_change
 if TYPE_CHECKING:
     from .jump import JumpModel
 
-Draws = dict[str, Any]
-Outputs = dict[str, Any]
-Sources = dict[str, Distribution | tuple[Distribution, ...]]
+Draws = dict[str, Any]  # by source: a number or a row, as only the model knows
+Outputs = dict[str, Any]  # likewise, by name
+Sources = Mapping[str, Distribution | tuple[Distribution, ...]]
+PathDraws = Mapping[str, Float[np.ndarray, " step *row"]]
+PathWeights = Mapping[str, Float[np.ndarray, " step *row"] | Int[np.ndarray, " step *row"]]
 
 
 class Ratio(NamedTuple):
     """A metric: one total of a step's outputs over another, both summed over steps and replications.
 
-    Each side names an output, `"name[i]"` for one place in a row, or a tuple of these to add up. The
-    denominator may also be `"steps"`, or `"runs"` for a total that only a finite run has.
+    Args:
+        numerator: An output's name, `"name[i]"` for one place in a row, or a tuple of these to add up.
+        denominator: The same, or `"steps"`, or `"runs"` for a total that only a finite run has.
+
+    Example:
+        >>> class Shop(pa.Model):
+        ...     demand: pa.Distribution
+        ...     def init(self):
+        ...         return 0.0
+        ...     def step(self, state, draws):
+        ...         return state, {"sold": pa.earlier(draws["demand"], 3.0), "asked": draws["demand"]}
+        ...     def metrics(self):
+        ...         return {"fill_rate": pa.Ratio("sold", "asked")}
+        >>> float(pa.simulate(Shop(demand=4), seed=0, length=2, replications=1)["fill_rate"])
+        0.75
     """
 
     numerator: str | tuple[str, ...]
     denominator: str | tuple[str, ...] = "steps"
 
     def columns(self) -> list[str]:
+        """The names on both sides."""
         return [column for side in self.sides() for column in side]
 
     def is_total(self) -> bool:
         """Whether only a finite run has it."""
-        return "runs" in self.sides()[1]
+        _, denominator = self.sides()
+        return "runs" in denominator
 
     def sides(self) -> tuple[tuple[str, ...], ...]:
+        """The numerator and the denominator, each as a tuple of names."""
         return tuple((side,) if isinstance(side, str) else side for side in self)
 
 
 class Perturbation(NamedTuple):
-    """Derivatives in one direction, each shaped like the thing that it is named after."""
+    """Derivatives in one direction, each shaped like the thing that it is named after. `Model.perturb` gets one.
 
-    model: Any
+    Args:
+        model: The model, with each input replaced by its derivative.
+        state: The derivative of the state before the step.
+        draws: The derivatives of the step's draws, by source.
+
+    Example:
+        The second customer waits for the first, and so inherits the perturbation of that service.
+
+        >>> queue = pa.Queue(arrivals=1, service=3)
+        >>> draws = {"arrivals": 1.0, "service": 3.0}
+        >>> state = dstate = queue.init()
+        >>> for customer in range(2):
+        ...     d = pa.kit.Perturbation(None, dstate, {"arrivals": 0.0, "service": 1.0})
+        ...     after, outputs = queue.step(state, draws)
+        ...     dstate, doutputs = queue.perturb(state, draws, outputs, d)
+        ...     state = after
+        >>> float(doutputs["sojourn"])
+        2.0
+    """
+
+    model: Tree
     state: Tree
     draws: Draws
 
 
 class Part(Node):
-    """A piece of a model. A field annotated `Distribution` also takes a number, data or a SciPy one."""
+    """A piece of a model, such as a station. Subclass it, and declare its fields and `check` as for a `Model`.
+
+    A field annotated `Distribution` also takes a number, data or a SciPy one. A list becomes a tuple.
+
+    A model's field `gates: tuple[Gate, ...]` is written in a model file as one `[[gates]]` table for each part,
+    whose keys are the fields of `Gate`. An input's path has the part's `name`, if it has such a static field, as in
+    `gates.north.flow`, and otherwise its number, from 1.
+
+    Example:
+        >>> class Gate(pa.Part):
+        ...     name: str = pa.static()
+        ...     flow: pa.Distribution
+        >>> Gate(name="north", flow=2.5).flow.expectation()
+        2.5
+    """
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)
             if field.type in _DISTRIBUTION_TYPES and (value is not None or field.default is not None):
+                signed = not _is_built_in_field(self, field.name)
                 with located(field.name):
-                    self._set(
-                        field.name, as_distribution(value, signed=not _is_built_in_field(self, field.name))
-                    )
+                    self._set(field.name, as_distribution(value, signed=signed))
             elif isinstance(value, list):
                 self._set(field.name, tuple(value))
         self.check()
@@ -86,16 +138,55 @@ _DISTRIBUTION_TYPES = (
 class Model(Part):
     """A recursion for one replication. Subclass it, declare the fields, and write `init` and `step`.
 
-    The subclass becomes a frozen dataclass and a pytree. Its real fields are the inputs in which
-    gradients are taken. Every other method is optional.
+    The subclass becomes a frozen dataclass with keyword arguments, and a pytree. Its real fields, with those of its
+    distributions and `Part`s, are the inputs in which gradients are taken. Mark structure, such as a count or a
+    name, with `static()`. Each `Distribution` field is drawn once a step, and each output's mean is a metric.
+
+    Write `step` with `jax.numpy`, and with `later` and `earlier` for a maximum and a minimum. An output is a number
+    or a row of numbers, with any name but `steps` and `runs`. Keep the state bounded: a clock that only grows
+    loses digits.
+
+    `check` raises `InputError` if a field is wrong, and may tidy one with `self._set(name, value)`. Elsewhere,
+    `self._with(**changes)` gives a changed copy, without the checks.
+
+    A class declared as `class Dam(pa.Model, kind="dam")` also loads from a model file that says `model = "dam"`.
+    The file's keys are its fields, each parsed from its type. Import the class first, or let its package offer it
+    under the entry point group `jaxpa.models`.
+
+    All the rest is optional:
+
+    - What is drawn and reported: `sources`, `metrics`, `quantiles`.
+    - Gradients: `perturb`, `bias`, `smoothed`. An output `"renewal"`, true where the future no longer depends on
+      the past but for the sources in `carried_over`, cuts the likelihood ratio's variance.
+    - The steady state and warnings: `loads`, `bounded`, `congestion`, `rare_chances`, `true_zeros`,
+      `structure_warnings`.
+    - The length of a run: `unit`, `fixed_length`, and for a time `step_duration`, `between` and `finished`.
+    - Exact answers: `exact_metrics`, `as_chain`.
+    - Words and charts: `metric_labels`, `change_label`, `report_plots`.
+    - Particular analyses: `precedence`, `local_weights`, `most_in_service`.
+
+    Example:
+        >>> class Dam(pa.Model):
+        ...     inflow: pa.Distribution
+        ...     capacity: float
+        ...     def check(self):
+        ...         pa.kit.check_real("capacity", self.capacity, above=0)
+        ...     def init(self):
+        ...         return 0.0
+        ...     def step(self, level, draws):
+        ...         filled = level + draws["inflow"]
+        ...         level = pa.earlier(filled, self.capacity)
+        ...         return level, {"spill": filled - level}
+        >>> dam = Dam(inflow=3, capacity=10.0)
+        >>> spill, gradient = pa.value_and_gradient(dam, "spill", length=4, replications=1)
+        >>> float(spill), float(gradient.capacity)
+        (0.5, -0.25)
     """
 
     unit: ClassVar[str] = "steps"  # what `length` counts
     carried_over: ClassVar[tuple[str, ...]] = ()  # sources that belong to the cycle after a "renewal" output
     quantiles: ClassVar[dict[str, Ratio]] = {}  # metrics that average one observation for each step
-    scored_by_rates: ClassVar[bool] = (
-        False  # a likelihood ratio takes its scores from `rates`, not from the draws
-    )
+    scored_by_rates: ClassVar[bool] = False  # a likelihood ratio's scores come from `rates`, not the draws
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
@@ -107,11 +198,18 @@ class Model(Part):
         raise NotImplementedError
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
-        """The next state and this step's outputs. `draws` has each source's time, and the step's "index"."""
+        """What follows `state`, and this step's outputs. `draws` has each source's time, and the step's "index"."""
         raise NotImplementedError
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
-        """The hand-written IPA rule: the derivatives of what `step` returned, linear in `d`."""
+        """The hand-written IPA rule: the derivatives of what `step` returned, linear in `d`.
+
+        Args:
+            state: The state before the step.
+            draws: The step's draws.
+            outputs: What `step` gave for them.
+            d: The derivatives of the model, the state and the draws.
+        """
         raise NotImplementedError
 
     def sources(self) -> Sources:
@@ -123,7 +221,7 @@ class Model(Part):
         """What is reported. By default, the mean of each output."""
         return None
 
-    def loads(self) -> dict[str, Real]:
+    def loads(self) -> Mapping[str, Real]:
         """Each station's load. A steady state needs all of them below 1."""
         return {}
 
@@ -132,7 +230,7 @@ class Model(Part):
         return False
 
     def congestion(self, state: Tree) -> Real:
-        """A number that must settle in the steady state, such as the work present.
+        """A number of `state` that must settle in the steady state, such as the work present.
 
         Metrics alone can mislead: while a large buffer fills, they stand still at the wrong value.
         """
@@ -173,16 +271,16 @@ class Model(Part):
             )
         return next(iter(lengths.values()), None)
 
-    def step_duration(self) -> Real:
-        """A step's mean duration, for a model whose `length` is a time. It then needs the next two."""
+    def step_duration(self) -> Real | None:
+        """A step's mean duration, for a model whose `length` is a time. It then needs `between` and `finished`."""
         return None
 
     def between(self, start: float, stop: float) -> Self:
         """The model whose outputs count only the time from `start` to `stop`."""
         raise NotImplementedError
 
-    def finished(self, state: Tree) -> Real:
-        """Whether the clock has passed that `stop`."""
+    def finished(self, state: Tree) -> Truth:
+        """Whether in `state` the clock has passed the `stop` that `between` was given."""
         return True
 
     def exact_metrics(self) -> Mapping[str, Real] | None:
@@ -212,7 +310,7 @@ class Model(Part):
         """The model as events that wait for one another, for `critical_path` and `makespan_curve`."""
         return None
 
-    def local_weights(self, draws: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray] | None:
+    def local_weights(self, draws: PathDraws) -> PathWeights | None:
         """For `local_expression`: how often each of one path's `draws`, by source, counts in its total time."""
         return None
 
@@ -225,16 +323,27 @@ def flat_sources(model: Model) -> list[tuple[str, Distribution]]:
     """Every source with its name. The place in this list is the number of its stream."""
     found: list[tuple[str, Distribution]] = []
     for name, source in model.sources().items():
-        found += (
-            [(f"{name}[{i}]", s) for i, s in enumerate(source)]
-            if isinstance(source, tuple)
-            else [(name, source)]
-        )
+        if isinstance(source, tuple):
+            found += [(f"{name}[{i}]", item) for i, item in enumerate(source)]
+        else:
+            found.append((name, source))
     return found
 
 
 def tail_chance(second: float, fourth: float) -> float:
-    """From two moments, the share of the draws that carry the second, on which waits depend."""
+    """From two moments, the share of the draws that carry the second, on which waits depend.
+
+    Args:
+        second: The second moment of a time, as from `Distribution.tail_moments`.
+        fourth: Its fourth moment.
+
+    Returns:
+        A chance for `Model.rare_chances`.
+
+    Example:
+        >>> round(pa.kit.tail_chance(0.01 * 50**2, 0.01 * 50**4), 3)  # a stop of 50, once in 100 steps
+        0.01
+    """
     return second * (second / fourth) if fourth > 0 else 1.0
 
 
@@ -242,7 +351,22 @@ def has_rule(model: Model) -> bool:
     return type(model).perturb is not Model.perturb
 
 
-def check_parts(key: str, parts: Any, kind: type, limit: int) -> None:
+def check_parts(key: str, parts: object, kind: type, limit: int) -> None:
+    """Raise `InputError` unless a field holds at least one part, and not too many.
+
+    Args:
+        key: The field's name.
+        parts: Its value, which must be a tuple.
+        kind: The class of each part.
+        limit: The most that there may be.
+
+    Example:
+        >>> try:
+        ...     pa.kit.check_parts("stations", (), pa.Station, 100)
+        ... except pa.InputError as error:
+        ...     print(error)
+        stations must be a list of at least one Station
+    """
     if not isinstance(parts, tuple) or not parts or not all(isinstance(part, kind) for part in parts):
         raise InputError(f"{key} must be a list of at least one {kind.__name__}")
     if len(parts) > limit:

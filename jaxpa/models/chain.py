@@ -11,6 +11,7 @@ from ..core import limits
 from ..core.arrays import Real, Tree
 from ..core.errors import InputError, check_names, check_real, check_whole, traced, unknown
 from ..core.tree import static
+from ..solvers.jumps import Share
 from .base import Outputs, Part, Ratio, check_parts
 from .jump import JumpModel
 
@@ -19,16 +20,25 @@ _RESERVED = ("fired", "renewal", "runs", "steps")
 
 
 class Event(Part):
-    """Something that happens at `rate` in a `MarkovChain`.
+    """Something that happens in a `MarkovChain`.
 
-    `change` gives what is added to some of the state's variables: a dict, or a function of the state that
-    returns one. `when(state)` is a truth value, or the share of `rate`, from 0 to 1, that acts there.
+    Args:
+        name: What it is called in paths, such as `events.repair.rate`.
+        rate: Its highest rate.
+        change: What is added to some of the state's variables: a dict, or a function of the state that returns one.
+        when: A function of the state that gives a truth value, or the share of `rate`, from 0 to 1, that acts
+            there. By default all of it always does.
+
+    Example:
+        >>> repair = pa.Event(name="repair", rate=1.0, change={"broken": -1}, when=lambda s: s["broken"] > 0)
+        >>> repair.changes({"broken": 2})
+        {'broken': -1}
     """
 
     name: str = static()
     rate: Real
-    change: Any = static()
-    when: Callable[[State], Real] | None = static(default=None)
+    change: Any = static()  # a dict is kept as its items, which can be hashed
+    when: Callable[[State], Share] | None = static(default=None)
 
     def check(self) -> None:
         check_real("rate", self.rate, above=0)
@@ -36,10 +46,11 @@ class Event(Part):
             self._set("change", tuple(self.change.items()))
 
     def changes(self, state: State) -> Mapping[str, Real]:
+        """What the event adds to the variables of `state`."""
         return self.change(state) if callable(self.change) else dict(self.change)
 
 
-def _share(value: Real) -> Real:
+def _share(value: Share) -> Share:
     """Rounding leaves 1 - 5 / 5 a hair from zero, which would open a way to states that do not exist."""
     if jnp.result_type(value) == jnp.bool_:
         return value
@@ -49,15 +60,29 @@ def _share(value: Real) -> Real:
 
 
 class MarkovChain(JumpModel):
-    """A user's own chain. `initial` maps each variable to a whole number; cycles restart there.
+    """A continuous-time Markov chain of your own. Its functions must be written with `jax.numpy`.
 
-    `cost(state)` returns a number, or a dict of them, whose long-run means are the metrics. The functions
-    must be written with `jax.numpy`.
+    Args:
+        initial: A dict of each variable's first value, a whole number. Cycles restart there.
+        events: The `Event`s that change the variables.
+        cost: A function of the state that returns a number, or a dict of them, whose long-run means are the metrics.
+
+    Example:
+        >>> machine = pa.MarkovChain(
+        ...     initial={"broken": 0},
+        ...     events=[
+        ...         pa.Event(name="failure", rate=1.0, change={"broken": 1}, when=lambda s: s["broken"] == 0),
+        ...         pa.Event(name="repair", rate=4.0, change={"broken": -1}, when=lambda s: s["broken"] == 1),
+        ...     ],
+        ...     cost=lambda s: s["broken"],
+        ... )
+        >>> round(pa.estimate(machine, method="exact").metrics["cost"].mean, 3)
+        0.2
     """
 
-    initial: Any = static()
+    initial: Any = static()  # a dict, kept as its items, which can be hashed
     events: tuple[Event, ...]
-    cost: Callable[[State], Any] = static()
+    cost: Callable[[State], Share | Mapping[str, Share]] = static()
 
     def check(self) -> None:
         check_parts("events", self.events, Event, limits.EVENTS)
@@ -84,7 +109,7 @@ class MarkovChain(JumpModel):
     def rates(self) -> Sequence[Real]:
         return [event.rate for event in self.events]
 
-    def enabled(self, state: Tree) -> Sequence[Real]:
+    def enabled(self, state: Tree) -> Sequence[Share]:
         return [True if event.when is None else _share(event.when(state)) for event in self.events]
 
     def move(self, state: Tree, fired: Sequence[Real]) -> Tree:

@@ -6,15 +6,16 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..core import limits
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth
 from ..core.errors import Notice, check_names, check_whole, some_of
 from ..core.labels import Label
 from ..core.numerics import later, wins
 from ..core.tree import static
 from ..distributions import Distribution
-from ..solvers.maxplus import Link, Precedence, firing_order, last_nodes
+from ..solvers.maxplus import Link, Paths, Precedence, firing_order, last_nodes
 from . import rows
 from .base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts
 from .names import look_alike
@@ -27,15 +28,26 @@ def _connected_parts(links: Sequence[Link]) -> list[set[str]]:
     parts: list[set[str]] = []
     for link in links:
         ends = {link.source, link.target}
-        parts = [
-            *(part for part in parts if not part & ends),
-            ends.union(*(part for part in parts if part & ends)),
-        ]
+        joined = ends.union(*(part for part in parts if part & ends))
+        parts = [part for part in parts if not part & ends] + [joined]
     return parts
 
 
 class Arc(Part):
-    """The k-th event of `target` comes at least `time` after the (k - tokens)-th of `source`."""
+    """An arc of an `EventGraph`: `target`'s k-th event comes at least `time` after `source`'s (k - tokens)-th.
+
+    Args:
+        source: The node that it leaves; `from` in a model file.
+        target: The node that it leads to; `to` in a model file.
+        time: How long it takes.
+        tokens: How many firings `target` may be ahead of `source`.
+        name: What it is called in paths and reports; by default `SOURCE->TARGET`.
+
+    Example:
+        >>> arc = pa.Arc(source="start", target="walls", time=pa.Uniform(low=4, high=6))
+        >>> pa.EventGraph(arcs=[arc]).operations()
+        ['start->walls']
+    """
 
     source: str = static(key="from")
     target: str = static(key="to")
@@ -57,9 +69,24 @@ class _State(NamedTuple):
 
 
 class EventGraph(Model, kind="event_graph"):
-    """x_target(k) = max(x_source(k - tokens) + time) over the arcs. A step fires every node once.
+    """A timed event graph: x_target(k) = max(x_source(k - tokens) + time) over the arcs.
 
-    x(k) is 0 for k ≤ 0, and for a node with no arc into it. A graph without tokens fires once.
+    A step fires every node once. x(k) is 0 for k ≤ 0, and for a node with no arc into it. A graph without tokens
+    fires once. The metrics are `makespan`, and `cycle_time` if there are tokens.
+
+    Args:
+        arcs: Its `Arc`s, which name the nodes. Every cycle needs a token.
+
+    Example:
+        >>> house = pa.EventGraph(
+        ...     arcs=[
+        ...         pa.Arc(source="start", target="walls", time=5),
+        ...         pa.Arc(source="walls", target="done", time=3),
+        ...         pa.Arc(source="start", target="done", time=7),
+        ...     ]
+        ... )
+        >>> float(pa.simulate(house, seed=0, length=1, replications=1)["makespan"])
+        8.0
     """
 
     arcs: tuple[Arc, ...]
@@ -80,12 +107,15 @@ class EventGraph(Model, kind="event_graph"):
         firing_order(self.links())
 
     def links(self) -> list[Link]:
+        """The arcs as precedence relations between events."""
         return [Link(arc.source, arc.target, arc.tokens, i) for i, arc in enumerate(self.arcs)]
 
     def operations(self) -> list[str]:
+        """The arcs' names."""
         return [str(arc.name) for arc in self.arcs]
 
-    def operation_times(self, paths: dict[str, np.ndarray]) -> np.ndarray:
+    def operation_times(self, paths: Paths) -> Float[np.ndarray, "replication step operation"]:
+        """The arcs' times, from the `paths` that `sample_paths` gives."""
         return self.precedence().durations(paths)
 
     def precedence(self) -> Precedence:
@@ -106,19 +136,16 @@ class EventGraph(Model, kind="event_graph"):
         starts, ends = Counter(arc.source for arc in self.arcs), Counter(arc.target for arc in self.arcs)
         nodes = self.nodes()
         loose = [node for node in nodes if starts[node] + ends[node] == 1]
-        # Two starts, or two ends, may well have similar names.
-        twins = [
-            (one, other)
-            for one in loose
-            for other in nodes
-            if (starts if ends[one] else ends)[other] and look_alike(one, other)
-        ]
+        twins = []
+        for one in loose:
+            # Two starts, or two ends, may well have similar names.
+            opposite = starts if ends[one] else ends
+            twins += [(one, other) for other in nodes if opposite[other] and look_alike(one, other)]
         parts = _connected_parts(self.links())
         if twins:
             one, other = twins[0]
-            message = (
-                f"no arc {'leaves' if ends[one] else 'leads to'} {one!r}; is it the same node as {other!r}?"
-            )
+            verb = "leaves" if ends[one] else "leads to"
+            message = f"no arc {verb} {one!r}; is it the same node as {other!r}?"
         elif len(parts) > 1:
             listed = "; ".join(some_of([repr(node) for node in nodes if node in part]) for part in parts[:3])
             message = (
@@ -136,15 +163,16 @@ class EventGraph(Model, kind="event_graph"):
         return any(arc.tokens for arc in self.arcs)
 
     def metrics(self) -> dict[str, Ratio]:
-        return {"makespan": Ratio("elapsed", "runs")} | (
-            {"cycle_time": Ratio("elapsed")} if self._repeats() else {}
-        )
+        found = {"makespan": Ratio("elapsed", "runs")}
+        if self._repeats():
+            found["cycle_time"] = Ratio("elapsed")
+        return found
 
     def fixed_length(self) -> int | None:
         return super().fixed_length() if self._repeats() else 1
 
     def congestion(self, state: Tree) -> Real:
-        """How many of the first tokens have been used up."""
+        """How many of the first tokens have been used up in `state`."""
         used = [rows.each(lambda time: 1.0 * (time != state.origin), past) for past in state.history.values()]
         return sum(map(rows.total, used), 0.0)
 
@@ -157,7 +185,8 @@ class EventGraph(Model, kind="event_graph"):
     def _fire(
         self, state: _State, times: Row, choose: Callable[[Real, Real], Real]
     ) -> tuple[_State, Outputs]:
-        durations, events = rows.items(times), dict[str, Real]()
+        durations = rows.items(times)
+        events: dict[str, Real] = {}
 
         def latest(candidates: list[Real]) -> Real:
             best = candidates[0]
@@ -169,7 +198,8 @@ class EventGraph(Model, kind="event_graph"):
             return state.history[arc.source][arc.tokens - 1] if arc.tokens else events[arc.source]
 
         for node, incoming in firing_order(self.links()).items():
-            events[node] = latest([begins(self.arcs[i]) + durations[i] for i in incoming] or [state.origin])
+            ends = [begins(self.arcs[i]) + durations[i] for i in incoming]
+            events[node] = latest(ends) if ends else state.origin
         elapsed = latest([events[node] for node in last_nodes(self.links())] + [0.0])
         history = {
             node: rows.each(jnp.subtract, rows.behind(past, events[node]), rows.spread(elapsed, past))
@@ -183,7 +213,7 @@ class EventGraph(Model, kind="event_graph"):
         return _State(state.origin - elapsed, history), outputs
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
-        decisions = []
+        decisions: list[Truth] = []
 
         def compare(first: Real, second: Real) -> Real:
             decisions.append(wins(first, second))
@@ -194,6 +224,8 @@ class EventGraph(Model, kind="event_graph"):
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         decisions = iter(outputs["decisions"])
-        return self._fire(
-            d.state, d.draws["times"], lambda first, second: jnp.where(next(decisions), first, second)
-        )
+
+        def follow(first: Real, second: Real) -> Real:
+            return jnp.where(next(decisions), first, second)
+
+        return self._fire(d.state, d.draws["times"], follow)

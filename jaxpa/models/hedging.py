@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth
 from ..core.errors import InputError, check_real, traced
 from ..core.labels import Label
 from ..core.numerics import earlier, later, wins
@@ -28,16 +28,17 @@ class _Segment(NamedTuple):
     first: Real
     last: Real
     duration: Real
-    slope: Real = None
-    inverse: Real = None  # of the slope: a product is much cheaper than a quotient
+    slope: Real | None = None
+    inverse: Real = math.inf  # of the slope: a product is much cheaper than a quotient
 
     def measured(self, edges: tuple[Real, ...]) -> tuple[Real, Real, Real, Real]:
         """The part between the edges: its two times from the segment's start, and its two levels."""
         if not edges:
             return 0.0, self.duration, self.first, self.last
-        times = [earlier(later(0.0, edge), self.duration) for edge in edges]
-        levels = [self.first if self.slope is None else self.first + self.slope * time for time in times]
-        return times[0], times[1], levels[0], levels[1]
+        start, stop = (earlier(later(0.0, edge), self.duration) for edge in edges)
+        if self.slope is None:
+            return start, stop, self.first, self.first
+        return start, stop, self.first + self.slope * start, self.first + self.slope * stop
 
 
 def _above(x: Real) -> Real:
@@ -49,10 +50,28 @@ def _below(x: Real) -> Real:
 
 
 class Hedging(Model, kind="hedging"):
-    """A machine that fails and is repaired, producing for a steady `demand`. A step is one up and down cycle.
+    """A machine that fails and is repaired, producing for a steady demand. A step is one up and down cycle.
 
-    While up it makes `max_rate` below the `hedging_point`, `demand` at it, and nothing above it. After
-    `switch_time` in an up period, if given, it makes `max_rate` until it fails (preventive hedging).
+    While up it makes `max_rate` below the `hedging_point`, `demand` at it, and nothing above it. The metrics are
+    the time averages `cost`, `inventory` and `backlog`. A run's `length` and `warmup` are times.
+
+    Args:
+        up: The time until it fails.
+        down: The time to repair it.
+        max_rate: The most that it makes in a time unit, which must be above `demand`.
+        demand: What is taken in a time unit.
+        holding_cost: For each part in stock and time unit.
+        backlog_cost: For each part owed and time unit.
+        hedging_point: The surplus that it aims for.
+        switch_time: After this long in an up period it makes `max_rate` until it fails (preventive hedging).
+
+    Example:
+        >>> machine = pa.Hedging(
+        ...     up=pa.Exponential(mean=9), down=pa.Exponential(mean=1), max_rate=2, demand=1,
+        ...     holding_cost=1, backlog_cost=10, hedging_point=0,
+        ... )
+        >>> round(pa.estimate(machine, method="exact").metrics["backlog"].mean, 3)
+        0.225
     """
 
     up: Distribution
@@ -62,7 +81,7 @@ class Hedging(Model, kind="hedging"):
     holding_cost: Real
     backlog_cost: Real
     hedging_point: Real
-    switch_time: Real = None
+    switch_time: Real | None = None
     _horizon: tuple[Real, ...] = data(default=(), repr=False)
 
     unit: ClassVar[str] = "time units"
@@ -104,9 +123,8 @@ class Hedging(Model, kind="hedging"):
         return {"cost": cost, "inventory": inventory, "backlog": backlog}
 
     def loads(self) -> dict[str, Real]:
-        return {
-            "the machine": jnp.divide(self.demand * self.step_duration(), self.max_rate * mean_of(self.up))
-        }
+        demanded, most = self.demand * self.step_duration(), self.max_rate * mean_of(self.up)
+        return {"the machine": jnp.divide(demanded, most)}
 
     def true_zeros(self) -> set[str]:
         return {"inventory"} if self.hedging_point <= 0 and self.switch_time is None else set()
@@ -120,13 +138,16 @@ class Hedging(Model, kind="hedging"):
     def between(self, start: float, stop: float) -> Self:
         return self._with(_horizon=(start, stop))
 
-    def finished(self, state: Tree) -> Real:
-        return state.edges[1] <= 0 if state.edges else True
+    def finished(self, state: Tree) -> Truth:
+        if not state.edges:
+            return True
+        _, until_stop = state.edges
+        return until_stop <= 0
 
     def init(self) -> Tree:
         return _State(0.0, self._horizon)
 
-    def _cycle(self, x: Real, draws: Draws) -> tuple[list[_Segment], Real, Real]:
+    def _cycle(self, x: Real, draws: Draws) -> tuple[list[_Segment], Truth, Truth]:
         """The cycle's segments, whether the surplus starts at or below the hedging point, and if it gets there."""
         h, net, up, down = self.hedging_point, self.max_rate - self.demand, draws["up"], draws["down"]
         hedged = up if self.switch_time is None else earlier(up, self.switch_time)
@@ -143,8 +164,11 @@ class Hedging(Model, kind="hedging"):
         return segments, rising, reached
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
-        segments, edges = self._cycle(state.surplus, draws)[0], state.edges
-        inventory = backlog = time = 0.0
+        segments, _, _ = self._cycle(state.surplus, draws)
+        edges = state.edges
+        inventory: Real = 0.0
+        backlog: Real = 0.0
+        time: Real = 0.0
         for segment in segments:
             start, stop, a, b = segment.measured(edges)
             inventory += _area(segment, _above(a), _above(b), stop - start)
@@ -169,7 +193,8 @@ class Hedging(Model, kind="hedging"):
         dhedged = dup
         if self.switch_time is not None:
             dhedged = jnp.where(wins(self.switch_time, draws["up"]), dup, d.model.switch_time)
-        first = segments[0]
+        first, _, *rest = segments
+        assert first.slope is not None
         dslope = None if _still(dnet, ddemand) else jnp.where(rising, dnet, -ddemand)
         drift = dx if dslope is None else dx + dslope * first.duration
         # Reaching the hedging point forgets the past: from then on the surplus moves with h alone.
@@ -179,7 +204,8 @@ class Hedging(Model, kind="hedging"):
         onward = [(ddown, -ddemand)]
         if self.switch_time is not None:
             onward.insert(0, (dup - dhedged, dnet))
-        for segment, (dduration, dslope) in zip(segments[2:], onward, strict=True):
+        for segment, (dduration, dslope) in zip(rest, onward, strict=True):
+            assert segment.slope is not None
             dlast = changes[-1].last + segment.slope * dduration + _times(dslope, segment.duration)
             changes.append(_Segment(changes[-1].last, dlast, dduration, None if _still(dslope) else dslope))
         return list(zip(segments, changes, strict=True))
@@ -196,10 +222,13 @@ class Hedging(Model, kind="hedging"):
         dtime: Real = 0.0
         for segment, change in self._perturbed_cycle(state.surplus, draws, d):
             start, stop, a, b = segment.measured(edges)
-            dstart, dstop = [
-                jnp.where(edge <= 0, 0.0, jnp.where(edge <= segment.duration, dedge, change.duration))
-                for edge, dedge in zip(edges, dedges, strict=True)
-            ] or (0.0, change.duration)
+            dstart: Real = 0.0
+            dstop = change.duration
+            if edges:
+                dstart, dstop = (
+                    jnp.where(edge <= 0, 0.0, jnp.where(edge <= segment.duration, dedge, change.duration))
+                    for edge, dedge in zip(edges, dedges, strict=True)
+                )
             # Leibniz's rule: the shift times the time spent on each side of zero (eq. 7, 13), and the ends.
             for name, sides in weights.items():
                 weight_a, weight_b = (jnp.where(wins(x, 0.0), *sides) for x in (a, b))

@@ -8,23 +8,46 @@ from typing import ClassVar, cast
 
 import jax.numpy as jnp
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth
 from ..core.traits import traits
 from ..distributions.bounded import Uniform
-from ..solvers.jumps import Jumps
+from ..solvers.jumps import Jumps, Share
 from ..xla.hints import once
 from .base import Draws, Model, Outputs, Sources
 
 _FEW_EVENTS = 16  # with many more, storing which one fired costs more than it saves
 
 
-def _as_number(share: Real) -> Real:
+def _as_number(share: Share) -> Real:
     """Sums and products of 0 and 1 are cheaper than truth values, which XLA packs into bytes."""
-    return jnp.where(share, 1.0, 0.0) if jnp.result_type(share) == jnp.bool_ else share
+    return jnp.where(share, 1.0, 0.0) if jnp.result_type(share) == jnp.bool_ else cast(Real, share)
 
 
 class JumpModel(Model, Jumps):
-    """A chain given by its events. A step picks one in proportion to its rate, and fires it if enabled."""
+    """A chain given by its events. A step picks one in proportion to its rate, and fires it if enabled.
+
+    Subclass it, declare the fields, and write `init`, `rates`, `enabled`, `move`, `observe` and `metrics`.
+    Gradients in the rates then come from the potential estimator, and a small chain can be solved exactly.
+
+    Example:
+        >>> class Machine(pa.kit.JumpModel):
+        ...     failure: float
+        ...     repair: float
+        ...     def init(self):
+        ...         return 0.0
+        ...     def rates(self):
+        ...         return [self.failure, self.repair]
+        ...     def enabled(self, broken):
+        ...         return [broken == 0, broken == 1]
+        ...     def move(self, broken, fired):
+        ...         return broken + fired[0] - fired[1]
+        ...     def observe(self, broken):
+        ...         return {"broken": broken}
+        ...     def metrics(self):
+        ...         return {"broken": pa.Ratio("broken")}
+        >>> round(pa.estimate(Machine(failure=1.0, repair=4.0), method="exact").metrics["broken"].mean, 3)
+        0.2
+    """
 
     unit: ClassVar[str] = "transitions"
     scored_by_rates: ClassVar[bool] = True
@@ -50,15 +73,18 @@ class JumpModel(Model, Jumps):
             )
         return None
 
-    def _fired(self, state: Tree, draws: Draws) -> list[Real]:
+    def _fired(self, state: Tree, draws: Draws) -> list[Truth]:
+        """Each event has a slot as wide as its rate, and fires if the draw falls in the enabled share of it."""
         rates = self.rates()
         edges = [0.0, *itertools.accumulate(rates)]
         point = draws["event"] * edges[-1]
-        return [
-            (point >= low)
-            & ((point < high) & on if jnp.result_type(on) == jnp.bool_ else point < low + rate * on)
-            for low, high, rate, on in zip(edges, edges[1:], rates, self.enabled(state), strict=False)
-        ]
+        fired = []
+        for low, high, rate, on in zip(edges, edges[1:], rates, self.enabled(state), strict=False):
+            if jnp.result_type(on) == jnp.bool_:
+                fired.append((point >= low) & ((point < high) & on))
+            else:
+                fired.append((point >= low) & (point < low + rate * on))
+        return fired
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         fired = tuple(_as_number(hit) for hit in self._fired(state, draws))
@@ -67,7 +93,10 @@ class JumpModel(Model, Jumps):
         return new, self.observe(new) | {"renewal": self.size(new) == 0, "fired": fired}
 
     def scores(self, state: Tree, fired: Sequence[Real]) -> list[Real]:
-        """By hand: the derivative of this transition's log probability in each rate (Wang and Zheng)."""
+        """By hand: the derivative of a transition's log probability in each rate (Wang and Zheng).
+
+        It starts from `state`, and `fired` marks its event, if any, with a 1.
+        """
         rates, unused = self.rates(), [1.0 - _as_number(on) for on in self.enabled(state)]
         idle = sum(rate * share for rate, share in zip(rates, unused, strict=True))
         loop, shared = (1 - sum(fired)) / jnp.where(idle > 0, idle, 1.0), 1 / sum(rates)
@@ -77,7 +106,7 @@ class JumpModel(Model, Jumps):
         ]
 
     def log_likelihood(self, state: Tree, draws: Draws) -> Real:
-        """The log probability of this transition. All self-loops count as one."""
+        """The log probability of the transition that `draws` picks from `state`. All self-loops count as one."""
         fired, total = self._fired(state, draws), sum(self.rates())
         acting = [rate * on for rate, on in zip(self.rates(), self.enabled(state), strict=True)]
         taken = sum(jnp.where(hit, rate, 0.0) for hit, rate in zip(fired, acting, strict=True))

@@ -5,14 +5,31 @@ import re
 
 
 def look_alike(one: str, other: str) -> bool:
-    """Equal but for case and spacing, or for one slip in a long word. `press 1` and `press 2` are not."""
-    words = [re.findall(r"[^\W\d_]+|\d+", name.casefold()) for name in (one, other)]
-    if "".join(words[0]) == "".join(words[1]):
+    """Whether two names are equal but for case and spacing, or for one slip in a long word.
+
+    Args:
+        one: A name.
+        other: Another.
+
+    Returns:
+        Whether one may be a mistyping of the other.
+
+    Example:
+        >>> pa.kit.look_alike("welding", "wedling"), pa.kit.look_alike("press 1", "press 2")
+        (True, False)
+    """
+    words, other_words = _words(one), _words(other)
+    if "".join(words) == "".join(other_words):
         return one != other and max(len(one), len(other)) > 1
-    if len(words[0]) != len(words[1]):
+    if len(words) != len(other_words):
         return False
-    pairs = [pair for pair in zip(*words, strict=True) if pair[0] != pair[1]]
-    return len(pairs) == 1 and _one_slip(*pairs[0])
+    differing = [(a, b) for a, b in zip(words, other_words, strict=True) if a != b]
+    return len(differing) == 1 and _one_slip(*differing[0])
+
+
+def _words(name: str) -> list[str]:
+    """Its runs of letters, and of digits."""
+    return re.findall(r"[^\W\d_]+|\d+", name.casefold())
 
 
 def _one_slip(one: str, other: str) -> bool:

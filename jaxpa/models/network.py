@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..core import limits
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth
 from ..core.errors import InputError, Notice, check_flag, check_names, check_real, located, traced, unknown
 from ..core.labels import Label
 from ..core.traits import traits
@@ -23,9 +23,19 @@ _ALL = 1 - 1e-9  # routing probabilities that sum to this much let no job leave
 
 
 class JobClass(Part):
-    """One buffer of a network: the jobs at one stage of their route, served at `station`.
+    """One buffer of a `Network`: the jobs at one stage of their route.
 
-    `next` is the class that they join afterwards, or a dict of classes and probabilities. The rest leave.
+    Args:
+        name: What it is called in routes, paths and metrics.
+        station: The name of the station that serves it.
+        service: Its service time, which must be exponential.
+        arrivals: The gap between arrivals from outside, if it has any, which must be exponential too.
+        next: The class that its jobs join afterwards, or a dict of classes and probabilities. The rest leave.
+
+    Example:
+        >>> test = pa.JobClass(name="test", station="bench", service=pa.Exponential(mean=1), next={"rework": 0.25})
+        >>> {target: float(chance) for target, chance in test.routes().items()}
+        {'rework': 0.25, None: 0.75}
     """
 
     name: str = static()
@@ -90,7 +100,25 @@ class _Transition(NamedTuple):
 class Network(JumpModel, kind="network"):
     """Classes of jobs that share single-server stations. A step is one transition of the uniformized chain.
 
-    `policy` is `"lbfs"` (the last class listed goes first), `"fbfs"`, or every class's name, highest first.
+    The metrics are `wip`, `sojourn_time` and `throughput`, and for one visit to a class `wip.NAME` and
+    `sojourn_time.NAME`.
+
+    Args:
+        classes: Its `JobClass`es. At least one needs arrivals.
+        policy: The priorities: `"lbfs"` (the last class listed goes first), `"fbfs"`, or every class's name,
+            highest first.
+        preemptive: Whether a job interrupts the service of one with a lower priority.
+
+    Example:
+        >>> gap, time = pa.Exponential(mean=4), pa.Exponential(mean=1)
+        >>> network = pa.Network(
+        ...     classes=[
+        ...         pa.JobClass(name="coat", station="booth", service=time, arrivals=gap, next="recoat"),
+        ...         pa.JobClass(name="recoat", station="booth", service=time),
+        ...     ]
+        ... )
+        >>> round(float(network.loads()["station 'booth'"]), 3)
+        0.5
     """
 
     classes: tuple[JobClass, ...]
@@ -159,9 +187,9 @@ class Network(JumpModel, kind="network"):
     def _stations(self) -> dict[str, list[int]]:
         """Each station's classes, highest priority first."""
         names = self._names()
-        order = (
-            {"fbfs": names, "lbfs": names[::-1]}[self.policy] if isinstance(self.policy, str) else self.policy
-        )
+        order: Sequence[str] = self.policy
+        if isinstance(self.policy, str):
+            order = {"fbfs": names, "lbfs": names[::-1]}[self.policy]
         found: dict[str, list[int]] = {}
         for i in map(names.index, order):
             found.setdefault(self.classes[i].station, []).append(i)
@@ -179,7 +207,8 @@ class Network(JumpModel, kind="network"):
 
     def loads(self) -> dict[str, Real]:
         size = len(self.classes)
-        inflow, routing = [0.0] * size, [[0.0] * size for _ in range(size)]
+        inflow: list[Real] = [0.0] * size
+        routing: list[list[Real]] = [[0.0] * size for _ in range(size)]
         for source, target, rate in self._transitions():
             if source is None and target is not None:
                 inflow[target] = rate
@@ -192,18 +221,13 @@ class Network(JumpModel, kind="network"):
         }
 
     def bias(self, method: str, metric: str, path: str) -> str | None:
-        for job in self.classes if traits(method).scored else ():
-            for name, probability in job._probabilities().items():
-                if (
-                    path == f"classes.{job.name}.next.{name}"
-                    and not traced(probability)
-                    and not 0 < probability < 1
-                ):
-                    return "a route with probability 0 or 1 never shows the alternative"
+        if traits(method).scored and any(_is_certain_route(job, path) for job in self.classes):
+            return "a route with probability 0 or 1 never shows the alternative"
         return super().bias(method, metric, path)
 
     def init(self) -> Tree:
-        return _State((0.0,) * len(self.classes), () if self.preemptive else (0.0,) * len(self.classes))
+        zeros = (0.0,) * len(self.classes)
+        return _State(jobs=zeros, serving=() if self.preemptive else zeros)
 
     def size(self, state: Tree) -> Real:
         return sum(state.jobs)
@@ -211,20 +235,20 @@ class Network(JumpModel, kind="network"):
     def rates(self) -> Sequence[Real]:
         return [transition.rate for transition in self._transitions()]
 
-    def _chosen(self, jobs: Sequence[Real], holding: Sequence[Real]) -> list[Real]:
+    def _chosen(self, jobs: Sequence[Real], holding: Sequence[Real]) -> list[Truth]:
         """Which classes are in service, given those that already hold their station."""
-        chosen: list[Real] = [False] * len(jobs)
+        chosen: list[Truth] = [False] * len(jobs)
         for members in self._stations().values():
-            free = sum(holding[i] for i in members) == 0 if holding else True
+            free: Truth = sum(holding[i] for i in members) == 0 if holding else True
             for i in members:
                 chosen[i] = free & (jobs[i] > 0) | (holding[i] > 0 if holding else False)
                 free = free & (jobs[i] <= 0)
         return chosen
 
-    def _serving(self, state: _State) -> list[Real]:
+    def _serving(self, state: _State) -> list[Truth]:
         return self._chosen(state.jobs, ()) if self.preemptive else [flag > 0 for flag in state.serving]
 
-    def enabled(self, state: Tree) -> Sequence[Real]:
+    def enabled(self, state: Tree) -> Sequence[Truth]:
         serving = self._serving(state)
         return [True if source is None else serving[source] for source, _, _ in self._transitions()]
 
@@ -252,6 +276,14 @@ class Network(JumpModel, kind="network"):
             if None in job.routes()
         ]
         return {"wip": sum(state.jobs), "jobs": state.jobs, "flow": flow, "outflow": sum(exits)}
+
+
+def _is_certain_route(job: JobClass, path: str) -> bool:
+    """Whether the input at `path` is one of the class's routing probabilities, and is 0 or 1."""
+    return any(
+        path == f"classes.{job.name}.next.{name}" and not traced(probability) and not 0 < probability < 1
+        for name, probability in job._probabilities().items()
+    )
 
 
 def _rate(time: Distribution) -> Real:

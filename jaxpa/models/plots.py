@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from ..core.labels import shortened
 from ..core.results import Result
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 
 BLUE, ORANGE, RED, GREY, GREEN = "#2b6cb0", "#dd8a1f", "#c0392b", "#b8c0cc", "#2f855a"
 MOST_ROWS = 30
+
+SamplePath = Mapping[str, Shaped[np.ndarray, " step *row"]]  # by output or source
 
 
 class Plot(NamedTuple):
@@ -32,7 +35,7 @@ class Plot(NamedTuple):
     """
 
     title: str
-    draw: Callable[["Axes", Mapping[str, np.ndarray], Result], object]
+    draw: Callable[["Axes", SamplePath, Result], object]
     note: str = ""
     steps: int = 200
 
@@ -60,11 +63,12 @@ def gantt(graph: Precedence, steps: int, unit: str) -> Plot:
         'The critical path'
     """
 
-    def draw(axes: "Axes", path: Mapping[str, np.ndarray], result: Result) -> None:
+    def draw(axes: "Axes", path: SamplePath, result: Result) -> None:
         from matplotlib.patches import Patch
 
         times = graph.durations({name: path[name][None] for name in graph.times})
-        longest, (_, length, count) = longest_path(graph.links, times), times.shape
+        longest = longest_path(graph.links, times)
+        _, length, count = times.shape
         shown = [i for i in range(count) if times[0, :, i].any()][:MOST_ROWS]
         for row, i in enumerate(shown):
             colours = [RED if on else GREY for on in longest.critical[0, :, i]]

@@ -8,15 +8,19 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
+import numpy as np
+from jaxtyping import Array, Float
 
 from ..core import tree
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth
 from ..core.errors import Notice, traced
 from ..core.tracing import dependencies
 from ..core.traits import traits
 from ..core.tree import data, static
 from .base import Draws, Model, Outputs, Perturbation, Ratio, Sources
-from .jump import JumpModel
+from .jump import JumpModel, scored
+
+Order = Float[Array, " value"] | Float[np.ndarray, " value"]  # the places that sort some data
 
 
 class Rebuilt(Model):
@@ -27,7 +31,7 @@ class Rebuilt(Model):
     build: Callable[[Mapping[str, Real]], Model] = static()
     in_data: frozenset[str] = static()  # the hidden parameters that move data
     # For each leaf that they move. Traced data skip the model's checks, which would have sorted them.
-    orders: dict[int, Real] = data()
+    orders: dict[int, Order] = data()
     _smooth: bool = static(default=False)
     _horizon: tuple[Real, ...] = data(default=())
 
@@ -39,7 +43,7 @@ class Rebuilt(Model):
             raise AttributeError(name)
         return getattr(self.model, name)
 
-    def built(self) -> Any:
+    def built(self) -> Model:
         rebuilt = self.build(self.hidden)
         theirs, leaves = jax.tree.leaves(rebuilt), jax.tree.leaves(self.model)
         for i, order in self.orders.items():
@@ -87,16 +91,16 @@ class Rebuilt(Model):
     def sources(self) -> Sources:
         return self.built().sources()
 
-    def loads(self) -> dict[str, Real]:
+    def loads(self) -> Mapping[str, Real]:
         return self.built().loads()
 
     def congestion(self, state: Tree) -> Real:
         return self.built().congestion(state)
 
-    def step_duration(self) -> Real:
+    def step_duration(self) -> Real | None:
         return self.built().step_duration()
 
-    def finished(self, state: Tree) -> Real:
+    def finished(self, state: Tree) -> Truth:
         return self.built().finished(state)
 
     def metrics(self) -> dict[str, Ratio] | None:
@@ -124,20 +128,21 @@ class RebuiltChain(Rebuilt, JumpModel):
 
             def moves(value: Real) -> Tree:
                 chain = self._with(hidden=self.hidden | {name: value}).built()
-                return chain.step(chain.init(), {"event": 0.5, "index": 0})[0]
+                state, _ = chain.step(chain.init(), {"event": 0.5, "index": 0})
+                return state
 
             if any(dependencies(moves, 1.0)):
                 return "it changes when an event may fire, or what it does, and the scores cover only rates"
         return super().bias(method, metric, path)
 
     def rates(self) -> Sequence[Real]:
-        return self.built().rates()
+        return scored(self.built()).rates()
 
     def scores(self, state: Tree, fired: Sequence[Real]) -> list[Real]:
-        return self.built().scores(state, fired)
+        return scored(self.built()).scores(state, fired)
 
     def log_likelihood(self, state: Tree, draws: Draws) -> Real:
-        return self.built().log_likelihood(state, draws)
+        return scored(self.built()).log_likelihood(state, draws)
 
 
 def wrapped(
@@ -145,7 +150,7 @@ def wrapped(
     hidden: dict[str, Real],
     build: Callable[[Mapping[str, Real]], Model],
     in_data: frozenset[str],
-    orders: dict[int, Real],
+    orders: dict[int, Order],
 ) -> Model:
     kind = RebuiltChain if isinstance(model, JumpModel) else Rebuilt
     return kind(model=model, hidden=hidden, build=build, in_data=in_data, orders=orders)

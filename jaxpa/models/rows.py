@@ -5,38 +5,91 @@ array, whose compile time does not grow with its length. These helpers let a mod
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Shaped
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth
 from ..xla import ring
 from ..xla.arrange import arrange
 from ..xla.hints import once
 
+__all__ = ["ahead", "behind", "constant", "each", "fold", "items", "spread", "total", "with_first", "zeros"]
+
 SHORT = 8
-Row = Any
+Row = tuple[Tree, ...] | Shaped[Array, " place"]
 
 
-def constant(values: Sequence[Any]) -> Row:
-    return tuple(values) if len(values) <= SHORT else np.asarray(values)
+def constant(values: Sequence[float]) -> Row:
+    """A row that is known before the run.
+
+    Args:
+        values: Plain numbers or truth values.
+
+    Returns:
+        The row.
+
+    Example:
+        >>> pa.kit.rows.constant([2, 0, 5])
+        (2, 0, 5)
+    """
+    if len(values) <= SHORT:
+        return tuple(values)
+    return cast(Array, np.asarray(values))  # JAX takes it as one of its own, yet it can be read while tracing
 
 
 def zeros(size: int) -> Row:
+    """A row of zeros.
+
+    Args:
+        size: Its length.
+
+    Returns:
+        The row.
+
+    Example:
+        >>> pa.kit.rows.zeros(3)
+        (0.0, 0.0, 0.0)
+    """
     return (0.0,) * size if size <= SHORT else jnp.zeros(size)
 
 
 def each(function: Callable[..., Tree], *rows: Row) -> Row:
-    """Apply an elementwise function."""
+    """Apply an elementwise function.
+
+    Args:
+        function: It takes one item of each row, or long rows whole.
+        *rows: Equally long.
+
+    Returns:
+        The row of its results.
+
+    Example:
+        >>> pa.kit.rows.each(lambda a, b: a + b, (1, 2), (10, 20))
+        (11, 22)
+    """
     if isinstance(rows[0], tuple):
         return tuple(function(*items) for items in zip(*rows, strict=True))
     return function(*rows)
 
 
-def spread(value: Real, like: Row) -> Row:
-    """`value` in every place of a row as long as `like`."""
+def spread(value: Real | Truth, like: Row) -> Row:
+    """One value in every place of a row.
+
+    Args:
+        value: A number or a truth value.
+        like: A row of the length wanted.
+
+    Returns:
+        The row.
+
+    Example:
+        >>> pa.kit.rows.spread(7, (1, 2, 3))
+        (7, 7, 7)
+    """
     if isinstance(like, tuple):
         return (value,) * len(like)
     # Under vmap a broadcast moves the replications to the first axis, away from the vectors. Padding does not.
@@ -44,40 +97,89 @@ def spread(value: Real, like: Row) -> Row:
     return lax.pad(like[:0].astype(value.dtype), value, [(0, len(like), 0)])
 
 
-def merge(parts: Sequence[Row], places: Sequence[Sequence[int]]) -> Row:
+def merge(parts: Sequence[Shaped[Array, " _"]], places: Sequence[Sequence[int]]) -> Shaped[Array, " place"]:
     """A long row from arrays that each fill some of its places."""
     if len(parts) == 1:
         return parts[0]
     ends = np.cumsum([len(part) for part in parts]).tolist()
     padded = [
-        lax.pad(
-            arrange(once(part)),
-            jnp.zeros((), part.dtype),
-            [(end - len(part), ends[-1] - end, 0)],
-        )
+        lax.pad(arrange(once(part)), jnp.zeros((), part.dtype), [(end - len(part), ends[-1] - end, 0)])
         for part, end in zip(parts, ends, strict=True)
     ]
     return arrange(sum(padded[1:], padded[0]), order=tuple(np.argsort(np.concatenate(places)).tolist()))
 
 
-def with_first(row: Row) -> Sequence[Row]:
-    """The row, to go on with, and its first place. In reverse mode this costs one place, and `row[0]` all."""
-    return (row, row[0]) if isinstance(row, tuple) else ring.read(row, 0)
+def with_first(row: Row) -> tuple[Row, Real]:
+    """Read a row's first place. In reverse mode this costs one place, and `row[0]` all.
+
+    Args:
+        row: The row.
+
+    Returns:
+        The row, to go on with, and its first item.
+
+    Example:
+        >>> pa.kit.rows.with_first((1, 2, 3))
+        ((1, 2, 3), 1)
+    """
+    if isinstance(row, tuple):
+        return row, row[0]
+    row, first = ring.read(row, 0)
+    return row, first
 
 
-def ahead(row: Row, last: Real) -> Row:
-    """Each place's successor."""
+def ahead(row: Row, last: Real | Truth) -> Row:
+    """Each place's successor.
+
+    Args:
+        row: The row.
+        last: What the last place gets.
+
+    Returns:
+        The shifted row.
+
+    Example:
+        >>> pa.kit.rows.ahead((1, 2, 3), 0)
+        (2, 3, 0)
+    """
     if isinstance(row, tuple):
         return (*row[1:], last)
     return lax.pad(arrange(row), jnp.asarray(last, row.dtype), [(-1, 1, 0)])
 
 
 def total(row: Row) -> Real:
+    """Add up a row.
+
+    Args:
+        row: It has at least one place.
+
+    Returns:
+        The sum.
+
+    Example:
+        >>> pa.kit.rows.total((1, 2, 3))
+        6
+    """
     return sum(row[1:], row[0]) if isinstance(row, tuple) else jnp.sum(row)
 
 
-def fold(function: Callable[..., tuple[Tree, tuple]], carry: Tree, *rows: Row) -> tuple[Tree, tuple]:
-    """Scan along rows. `function(carry, *items)` returns the carry and a tuple, which become rows."""
+def fold(
+    function: Callable[..., tuple[Tree, tuple[Tree, ...]]], carry: Tree, *rows: Row
+) -> tuple[Tree, tuple[Row, ...]]:
+    """Scan along rows.
+
+    Args:
+        function: `function(carry, *items)` returns the next carry and a tuple of results.
+        carry: The first carry.
+        *rows: Equally long.
+
+    Returns:
+        The last carry, and a row for each of the results.
+
+    Example:
+        >>> pa.kit.rows.fold(lambda clock, time: (clock + time, (clock,)), 0, (1, 2, 3))
+        (6, ((0, 1, 3),))
+    """
     if not isinstance(rows[0], tuple):
         return lax.scan(lambda carried, items: function(carried, *items), carry, rows)
     results = []
@@ -88,11 +190,35 @@ def fold(function: Callable[..., tuple[Tree, tuple]], carry: Tree, *rows: Row) -
 
 
 def items(row: Row) -> tuple[Real, ...]:
+    """Take a row apart.
+
+    Args:
+        row: The row.
+
+    Returns:
+        Its items as a tuple, however long it is.
+
+    Example:
+        >>> len(pa.kit.rows.items(pa.kit.rows.zeros(20)))
+        20
+    """
     return row if isinstance(row, tuple) else tuple(jnp.unstack(row))
 
 
-def behind(row: Row, first: Real) -> Row:
-    """Each place's predecessor."""
+def behind(row: Row, first: Real | Truth) -> Row:
+    """Each place's predecessor.
+
+    Args:
+        row: The row.
+        first: What the first place gets.
+
+    Returns:
+        The shifted row.
+
+    Example:
+        >>> pa.kit.rows.behind((1, 2, 3), 0)
+        (0, 1, 2)
+    """
     if isinstance(row, tuple):
         return (first, *row[:-1])
     return lax.pad(arrange(row), jnp.asarray(first, row.dtype), [(1, -1, 0)])

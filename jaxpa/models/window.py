@@ -2,30 +2,76 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Whole
 from ..xla import ring
+
+__all__ = ["empty", "push", "total"]
 
 _SHIFTED = 4  # wider windows keep a ring and a running sum, so a step's cost does not grow with them
 
-Widths = int | np.ndarray
+Widths = int | Int[np.ndarray, " place"]
 
 
 def empty(widths: Widths) -> Tree:
-    """A narrow window is its sum, and then the terms that stay for the next sum, the newest first."""
+    """A window of zeros, to keep in a model's state.
+
+    Args:
+        widths: How many terms it sums, or an array of such counts for a long row of windows.
+
+    Returns:
+        The window.
+
+    Example:
+        >>> float(pa.kit.window.total(3, pa.kit.window.empty(3)))
+        0.0
+    """
     widest, zero = int(np.max(widths)), jnp.zeros(np.shape(widths))
     if widest <= _SHIFTED:
-        return (zero,) * widest
+        return (zero,) * widest  # the sum, then the terms that stay for the next sum, the newest first
     return {"ring": jnp.zeros((widest + 1, *zero.shape)), "sum": zero}
 
 
 def total(widths: Widths, window: Tree) -> Real:
+    """The sum of the terms in a window.
+
+    Args:
+        widths: As given to `empty`.
+        window: The window.
+
+    Returns:
+        The sum.
+
+    Example:
+        >>> window = pa.kit.window.push(3, pa.kit.window.empty(3), 5.0, 0)
+        >>> float(pa.kit.window.total(3, window))
+        5.0
+    """
     if isinstance(window, dict):
         return window["sum"]
     return window[0] if window else jnp.zeros(np.shape(widths))
 
 
-def push(widths: Widths, window: Tree, term: Real, index: Real) -> Tree:
+def push(widths: Widths, window: Tree, term: Real, index: Whole) -> Tree:
+    """Add a term to a window, and drop its oldest. Call it once in every step.
+
+    Args:
+        widths: As given to `empty`.
+        window: The window.
+        term: The new term.
+        index: The step's number, `draws["index"]`.
+
+    Returns:
+        The next window.
+
+    Example:
+        >>> window = pa.kit.window.empty(2)
+        >>> for index, term in enumerate([1.0, 2.0, 4.0]):
+        ...     window = pa.kit.window.push(2, window, term, index)
+        >>> float(pa.kit.window.total(2, window))
+        6.0
+    """
     if not isinstance(window, dict):
         recent = (term, *window[1:])
         inside = [

@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 from scipy.sparse import linalg
 
 from ..core import limits, tree
-from ..core.arrays import Real
+from ..core.arrays import Real, Tree
 from ..core.errors import InputError
 from .jumps import Jumps
 
@@ -25,15 +27,32 @@ class TooManyStates(InputError):
         )
 
 
-def _unpack(model: Jumps, state: Real) -> tree.Tree:
+class Observed(NamedTuple):
+    outputs: Float[np.ndarray, "column state"]
+    direct: Float[np.ndarray, "column input"]  # the derivatives of their means, with the law held fixed
+    drates: Float[np.ndarray, "event input"]
+
+
+class _Explored(NamedTuple):
+    states: Float[np.ndarray, "state variable"]
+    shares: Float[np.ndarray, "state event"]  # of the event's rate
+    targets: Int[np.ndarray, "state event"]
+    outward: Bool[np.ndarray, "state event"]  # whether it would cross the cutoff
+
+
+def _unpack(model: Jumps, state: Float[Array, " variable"]) -> Tree:
     return tree.structure(model.init()).unflatten(list(state))
 
 
 @jax.jit
-def _neighbours(model: Jumps, states: Real) -> tuple[Real, Real, Real]:
+def _neighbours(
+    model: Jumps, states: Float[Array, "state variable"]
+) -> tuple[Float[Array, "state event"], Float[Array, "state event variable"], Real]:
     """For each state and event: the share of the rate that acts, the next state, and its size."""
 
-    def of_state(flat: Real) -> tuple[Real, Real, Real]:
+    def of_state(
+        flat: Float[Array, " variable"],
+    ) -> tuple[Float[Array, " event"], Float[Array, "event variable"], Real]:
         state = _unpack(model, flat)
         shares = jnp.array(model.enabled(state), float)
         after = jax.vmap(lambda fired: model.move(state, list(fired)))(jnp.eye(len(shares)))
@@ -43,21 +62,26 @@ def _neighbours(model: Jumps, states: Real) -> tuple[Real, Real, Real]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _observed(columns: tuple[str, ...], skeleton: Jumps, values: Real, states: Real, law: Real) -> tuple:
+def _observed(
+    columns: tuple[str, ...],
+    skeleton: Jumps,
+    values: Float[Array, " input"],
+    states: Float[Array, "state variable"],
+    law: Float[Array, " state"],
+) -> tuple[Float[Array, "column state"], Float[Array, "column input"], Float[Array, "event input"]]:
     """The outputs in each state, the derivative of their mean with the law held fixed, and the rates'."""
 
-    def outputs(values: Real) -> Real:
+    def outputs(values: Float[Array, " input"]) -> Float[Array, "column state"]:
         model = tree.fill(skeleton, list(values))
         flat = {"steps": jnp.ones(len(states))}
         for name, value in jax.vmap(lambda state: model.observe(_unpack(model, state)))(states).items():
-            flat |= (
-                {f"{name}[{i}]": item for i, item in enumerate(value)}
-                if isinstance(value, tuple)
-                else {name: value}
-            )
+            if isinstance(value, tuple):
+                flat |= {f"{name}[{i}]": item for i, item in enumerate(value)}
+            else:
+                flat[name] = value
         return jnp.stack([flat[column] for column in columns]).astype(float)
 
-    def rates(values: Real) -> Real:
+    def rates(values: Float[Array, " input"]) -> Float[Array, " event"]:
         return jnp.array(tree.fill(skeleton, list(values)).rates(), float)
 
     return (
@@ -93,7 +117,7 @@ class Chain:
         self.edge_mass = max(float(self.law @ outward.any(axis=1)), 0.0)
         self.complete = not outward.any()
 
-    def _explore(self) -> tuple[np.ndarray, ...]:
+    def _explore(self) -> _Explored:
         """Breadth first. A state is known by a random linear hash, which two share with chance 2⁻⁶⁴ or so."""
         waiting = np.array([jax.tree.leaves(self.model.init())], float)
         mixers = np.random.default_rng(0).integers(-(2**63), 2**63, waiting.shape[1]) | 1
@@ -118,45 +142,47 @@ class Chain:
             indices, firsts = np.unique(targets[taken], return_index=True)
             waiting = np.concatenate([waiting, after[taken][firsts[indices >= known]]])
             found.append((states, shares, targets, outward))
-        return tuple(np.concatenate(part) for part in zip(*found, strict=True))
+        return _Explored(*(np.concatenate(part) for part in zip(*found, strict=True)))
 
-    def _solve(self, right_side: np.ndarray, left: bool = False) -> np.ndarray:
+    def _solve(
+        self, right_side: Float[np.ndarray, " state"], left: bool = False
+    ) -> Float[np.ndarray, " state"]:
         if self._factors is not None:
             return self._factors.solve(right_side, "T" if left else "N")
         matrix, size = self._matrix.T if left else self._matrix, np.linalg.norm(right_side)
         if not size:
             return right_side
-        guess = np.random.default_rng(0).random(len(right_side)) / len(
-            right_side
-        )  # a sparse start breaks down
+        count = len(right_side)
+        guess = np.random.default_rng(0).random(count) / count  # a sparse start breaks down
         for solver in (linalg.bicgstab, linalg.gcrotmk):
             solution, _ = solver(matrix, right_side / size, guess, rtol=1e-10, maxiter=5000)
             if np.linalg.norm(matrix @ solution - right_side / size) < 1e-8:
                 return solution * size
         raise InputError("the chain's equations did not converge; simulate with method auto")
 
-    def potentials(self, cost: np.ndarray) -> np.ndarray:
+    def potentials(self, cost: Float[np.ndarray, " state"]) -> Float[np.ndarray, " state"]:
         """g in η + g = f + P g, with g = 0 in the first state."""
         solution = self._solve(cost)
         return solution - solution[0]
 
-    def observe(self, columns: Sequence[str]) -> tuple[np.ndarray, ...]:
+    def observe(self, columns: Sequence[str]) -> Observed:
         values = np.array([float(value) for value in tree.inputs(self.model).values()])
         # Padding to a power of two spares most cutoffs a compilation of their own.
         padding = 2 ** int(np.ceil(np.log2(len(self.law)))) - len(self.law)
         padded = np.pad(self.states, ((0, padding), (0, 0)), mode="edge"), np.pad(self.law, (0, padding))
         outputs, direct, drates = _observed(tuple(columns), tree.skeleton(self.model), values, *padded)
-        return np.asarray(outputs)[:, : len(self.law)], np.asarray(direct), np.asarray(drates)
+        return Observed(np.asarray(outputs)[:, : len(self.law)], np.asarray(direct), np.asarray(drates))
 
-    def means(self, columns: Sequence[str], tangents: np.ndarray) -> np.ndarray:
-        """[column, value and directions]: ∂η = π (∂P) g, or (∂π) f where that takes fewer solutions."""
+    def means(
+        self, columns: Sequence[str], tangents: Float[np.ndarray, "direction input"]
+    ) -> Float[np.ndarray, "column 1+direction"]:
+        """Each mean, then its derivatives: ∂η = π (∂P) g, or (∂π) f where that takes fewer solutions."""
         outputs, direct, drates = self.observe(columns)
         flows, dchances = self.law[:, None] * self._shares, drates @ tangents.T / self.total_rate
         if len(columns) <= len(tangents) + 1:
             solved = [self.potentials(cost) if np.ptp(cost) else 0 * cost for cost in outputs]
-            slopes = (
-                np.array([(flows * (g[self._targets] - g[:, None])).sum(axis=0) for g in solved]) @ dchances
-            )
+            gains = np.array([(flows * (g[self._targets] - g[:, None])).sum(axis=0) for g in solved])
+            slopes = gains @ dchances
         else:
             slopes = np.zeros((len(columns), len(tangents)))
             for p, dchance in enumerate(dchances.T):

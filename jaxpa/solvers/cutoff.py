@@ -12,7 +12,7 @@ from ..core.errors import InputError
 from .chain import Chain, TooManyStates
 from .jumps import Jumps
 
-_FIRST_CUTOFFS = (6, 10)
+_FIRST_CUTOFF, _SECOND_CUTOFF = 6, 10
 _LARGEST_CUTOFF = 5000
 _WORST_ACCEPTED = 0.02
 _HOPELESS_EDGE = 3e-3  # with this much probability at the largest cutoff that fits, do not wait to find out
@@ -31,7 +31,7 @@ def _tail_weight(chain: Chain) -> float:
     return max(chain.edge_mass, 1e-300) * chain.cutoff**2
 
 
-def _relative_change(old: Values, new: Values, scales: np.ndarray) -> float:
+def _relative_change(old: Values, new: Values, scales: Float[np.ndarray, " parameter"]) -> float:
     change = 0.0
     for name, row in new.items():
         size = np.abs(row) + 1e-2 * abs(row[0]) * np.append(0, 1 / scales) + 1e-12
@@ -51,14 +51,17 @@ def _room(narrow: Chain, wide: Chain) -> float:
 
 
 def converge(
-    model: Jumps, measure: Callable[[Chain], Values], scales: np.ndarray, tolerance: float
+    model: Jumps,
+    measure: Callable[[Chain], Values],
+    scales: Float[np.ndarray, " parameter"],
+    tolerance: float,
 ) -> Solution:
     """Raise the cutoff until the error, judged from the last change and the tail's decay, is small.
 
     `scales` are the sizes of the parameters in which `measure` takes derivatives.
     """
-    chain = Chain(model, _FIRST_CUTOFFS[0])
-    values, cutoff, error = measure(chain), _FIRST_CUTOFFS[1], math.inf
+    chain = Chain(model, _FIRST_CUTOFF)
+    values, cutoff, error = measure(chain), _SECOND_CUTOFF, math.inf
     while error > tolerance and not chain.complete:
         if cutoff > _LARGEST_CUTOFF:
             raise InputError(
@@ -71,9 +74,9 @@ def converge(
                 raise
             break
         better, shrink = measure(wider), _tail_weight(wider) / _tail_weight(chain)
-        error = (
-            2 * _relative_change(values, better, scales) * shrink / (1 - shrink) if shrink < 1 else math.inf
-        )
+        error = math.inf
+        if shrink < 1:
+            error = 2 * _relative_change(values, better, scales) * shrink / (1 - shrink)
         needed = math.inf
         if 0 < error < math.inf:
             needed = (cutoff - chain.cutoff) * math.log(0.7 * tolerance / error) / math.log(shrink)

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth
 from ..core.tree import Node
+
+Share = Real | Truth  # of a rate: from 0 to 1, or a truth value for all or nothing
 
 
 class Jumps(Node):
@@ -20,7 +22,7 @@ class Jumps(Node):
         """The highest rate of each event."""
         raise NotImplementedError
 
-    def enabled(self, state: Tree) -> Sequence[Real]:
+    def enabled(self, state: Tree) -> Sequence[Share]:
         """For each event, the share of its rate that acts in `state`: a truth value, or 0 to 1."""
         raise NotImplementedError
 

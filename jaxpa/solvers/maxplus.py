@@ -2,17 +2,31 @@
 
 import graphlib
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
+from numpy.typing import ArrayLike
 
-from ..core.arrays import Real
 from ..core.errors import InputError
+
+Paths = Mapping[str, Shaped[np.ndarray, "replication step *row"]]  # by output or source
+Matrices = Float[Array, "..."] | Float[np.ndarray, "..."]
 
 
 class Link(NamedTuple):
-    """`target`'s k-th event follows `source`'s (k - tokens)-th by the time of `operation`, or at once."""
+    """One event waits for another: `target`'s k-th follows `source`'s (k - tokens)-th.
+
+    Args:
+        source: The node that is waited for.
+        target: The node that waits.
+        tokens: How many steps `target` may be ahead of `source`.
+        operation: The place in `Precedence.operations` of the time between them, or None if there is none.
+
+    Example:
+        >>> pa.EventGraph(arcs=[pa.Arc(source="start", target="done", time=5)]).links()
+        [Link(source='start', target='done', tokens=0, operation=0)]
+    """
 
     source: str
     target: str
@@ -21,12 +35,25 @@ class Link(NamedTuple):
 
 
 def firing_order(links: Sequence[Link]) -> dict[str, list[int]]:
-    """The nodes, each after those that it waits for within one firing, with the links into it."""
+    """The nodes, each after those that it waits for within one firing. A cycle without a token is refused.
+
+    Args:
+        links: What waits for what.
+
+    Returns:
+        For each node in that order, the places in `links` of the links into it.
+
+    Example:
+        >>> pa.kit.firing_order([pa.kit.Link("walls", "roof", 0, 0), pa.kit.Link("start", "walls", 0, 1)])
+        {'start': [], 'walls': [1], 'roof': [0]}
+    """
     sorter: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter()
     incoming: dict[str, list[int]] = {}
     for i, link in enumerate(links):
         sorter.add(link.source)
-        sorter.add(link.target, *([] if link.tokens else [link.source]))
+        sorter.add(link.target)
+        if not link.tokens:
+            sorter.add(link.target, link.source)
         incoming.setdefault(link.target, []).append(i)
     try:
         return {node: incoming.get(node, []) for node in sorter.static_order()}
@@ -38,7 +65,18 @@ def firing_order(links: Sequence[Link]) -> dict[str, list[int]]:
 
 
 def last_nodes(links: Sequence[Link]) -> list[str]:
-    """The nodes that can be a firing's latest event."""
+    """The nodes that can be a firing's latest event.
+
+    Args:
+        links: What waits for what.
+
+    Returns:
+        Those that nothing waits for within one firing, in firing order.
+
+    Example:
+        >>> pa.kit.last_nodes([pa.kit.Link("start", "done", 0, 0), pa.kit.Link("done", "start", 1, None)])
+        ['done']
+    """
     followed = {link.source for link in links if not link.tokens}
     return [node for node in firing_order(links) if node not in followed]
 
@@ -53,6 +91,12 @@ class Precedence(NamedTuple):
             is computed from the step's draws and the inputs alone.
         state: The events that make up a (max, +) state, each with its age in steps, for `state_matrices`.
         ranked: Whether every run reports each operation's chance of being critical.
+
+    Example:
+        >>> links = [pa.kit.Link("start", "done", 0, 0), pa.kit.Link("done", "start", 1, None)]
+        >>> graph = pa.kit.Precedence(["bake"], links, times=("baking",))
+        >>> graph.durations({"baking": [[3.0, 4.0]]}).tolist()
+        [[[3.0], [4.0]]]
     """
 
     operations: Sequence[str]
@@ -61,7 +105,7 @@ class Precedence(NamedTuple):
     state: Sequence[tuple[str, int]] = ()
     ranked: bool = False
 
-    def durations(self, paths: Mapping[str, np.ndarray]) -> Float[np.ndarray, "replication step operation"]:
+    def durations(self, paths: Paths) -> Float[np.ndarray, "replication step operation"]:
         """The operations' times, from the `paths` that `sample_paths` gives."""
         return np.dstack([paths[name] for name in self.times])
 
@@ -72,12 +116,25 @@ class LongestPath(NamedTuple):
     critical: Bool[np.ndarray, "replication step operation"]
 
 
-def maxplus_product(left: Real, right: Real) -> Real:
-    """The (max, +) product of a matrix with a matrix or a vector: max over k of left[i, k] + right[k, j].
+def _as_array(values: ArrayLike) -> Matrices:
+    return cast(Matrices, values) if hasattr(values, "ndim") else np.asarray(values, float)
 
-    -inf is the zero of this algebra. NumPy arrays give a NumPy array, and JAX arrays a JAX one.
+
+def maxplus_product(left: ArrayLike, right: ArrayLike) -> Matrices:
+    """The (max, +) product: the largest over k of left[i, k] + right[k, j]. -inf is the zero of this algebra.
+
+    Args:
+        left: A matrix, or a stack of them.
+        right: The same, or a vector.
+
+    Returns:
+        The product. NumPy arrays and lists give a NumPy array, and JAX arrays a JAX one.
+
+    Example:
+        >>> pa.maxplus_product([[2, 5], [3, 3]], [1, 0]).tolist()
+        [5.0, 4.0]
     """
-    left, right = (each if hasattr(each, "ndim") else np.asarray(each, float) for each in (left, right))
+    left, right = _as_array(left), _as_array(right)
     if right.ndim == 1:
         return maxplus_product(left, right[:, None])[..., 0]
     if left.shape[-1] != right.shape[-2]:
@@ -98,13 +155,16 @@ def transition_matrices(
     return np.stack([known[place] for place in graph.state], axis=1)
 
 
-def _duration(link: Link, times: np.ndarray) -> np.ndarray:
+def _duration(link: Link, times: Float[np.ndarray, "operation step"]) -> Float[np.ndarray, " step"]:
     return np.zeros_like(times[0]) if link.operation is None else times[link.operation]
 
 
-def longest_path(links: Sequence[Link], times: np.ndarray) -> LongestPath:
-    """Through each replication of `times`, which are [replication, step, operation]."""
-    order, (count, steps, _) = firing_order(links), times.shape
+def longest_path(
+    links: Sequence[Link], times: Float[np.ndarray, "replication step operation"]
+) -> LongestPath:
+    """Through each replication of `times`."""
+    order = firing_order(links)
+    count, steps, _ = times.shape
     events = {node: np.zeros((steps, count)) for node in order}
     winners = {node: np.zeros((steps, count), np.int16) for node in order}
     starts, zero = np.zeros_like(times), np.zeros(count)
@@ -127,7 +187,9 @@ def longest_path(links: Sequence[Link], times: np.ndarray) -> LongestPath:
     critical = np.zeros(times.shape, bool)
     for k in reversed(range(steps)):
         for node, incoming in reversed(order.items()):
-            for place, link in enumerate(links[i] for i in incoming) if reached[node][k].any() else ():
+            if not reached[node][k].any():
+                continue
+            for place, link in enumerate(links[i] for i in incoming):
                 taken = reached[node][k] & (winners[node][k] == place)
                 if link.operation is not None:
                     critical[:, k, link.operation] = taken

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
-from ...core.arrays import Real, Tree
+from ...core.arrays import Real, Tree, Truth
 from ...distributions.positive import all_exponential
 from ..base import Outputs, Ratio
 from ..jump import JumpModel
@@ -46,7 +47,8 @@ class LineChain(JumpModel):
         return self.line.arrivals is None
 
     def init(self) -> Tree:
-        return (float(self._saturated()), *[0.0] * (len(self.line.stations) - 1))
+        first = 1.0 if self._saturated() else 0.0
+        return (first,) + (0.0,) * (len(self.line.stations) - 1)
 
     def size(self, state: Tree) -> Real:
         unlimited = [
@@ -58,7 +60,7 @@ class LineChain(JumpModel):
         times = [station.service for station in self.line.stations] + [self.line.arrivals]
         return [1 / time.expectation() for time in times if time is not None]
 
-    def _blocked(self, state: Tree) -> list[Real]:
+    def _blocked(self, state: Tree) -> list[Bool[Array, ""]]:
         blocked = [jnp.array(False)]
         for i in range(len(state) - 1, 0, -1):
             buffer = self.line.stations[i].buffer
@@ -70,7 +72,7 @@ class LineChain(JumpModel):
                 blocked.insert(0, (state[i] > buffer) & (state[i - 1] > 0))
         return blocked
 
-    def enabled(self, state: Tree) -> Sequence[Real]:
+    def enabled(self, state: Tree) -> Sequence[Truth]:
         working = [(count > 0) & ~blocked for count, blocked in zip(state, self._blocked(state), strict=True)]
         return working if self._saturated() else [*working, True]
 
@@ -81,7 +83,7 @@ class LineChain(JumpModel):
     def observe(self, state: Tree) -> Outputs:
         busy, blocked = tuple(self.enabled(state)[: len(state)]), tuple(self._blocked(state))
         outflow = jnp.where(busy[-1], self.rates()[len(state) - 1], 0.0)
-        starved = tuple(~(a | b) for a, b in zip(busy, blocked, strict=True))
+        starved = tuple(~(works | held) for works, held in zip(busy, blocked, strict=True))
         return {
             "wip": sum(state),
             "outflow": outflow,

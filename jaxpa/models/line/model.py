@@ -11,16 +11,17 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...core import limits
-from ...core.arrays import Real, Tree
+from ...core.arrays import Real, Tree, Truth
 from ...core.errors import InputError, check_names, unknown
 from ...core.labels import Label
 from ...core.numerics import later, wins
 from ...core.tree import static
 from ...distributions import Bernoulli, Constant, Distribution
 from ...distributions.base import mean_of
-from ...solvers.maxplus import Link, Precedence
+from ...solvers.maxplus import Link, Paths, Precedence
 from ...xla.hints import once
 from .. import rows, window
 from ..base import Draws, Model, Outputs, Perturbation, Ratio, Sources, check_parts, tail_chance
@@ -38,11 +39,36 @@ class _State(NamedTuple):
     cycles: Tree  # a window on each station's last `buffer` times between departures
 
 
+class _Passage(NamedTuple):
+    """What a part takes from one station to the next."""
+
+    gap: Real  # since the part before it left the station
+    sojourn: Real  # so far
+    next_stay: Real  # of the part before it. Where buffers fill, each visit sees this and hands it on
+
+
+# Takes two times and the decision, if it is known. Gives the later time, and whether that is the first.
+_Choice = Callable[[Real, Real, Truth | None], tuple[Real, Truth]]
+
+
 class Line(Model, kind="line"):
     """Stations in series. A step takes one part through all of them.
 
-    Without `arrivals` the first station never starves. When the next buffer is full, a station keeps its
-    finished part (`blocking="after"` service) or does not start (`"before"`).
+    The metrics are `throughput`, a finite run's `makespan`, and with arrivals `sojourn_time` and `wip`. Each
+    station has its shares of time: `utilization.NAME`, `blocked.NAME`, `starved.NAME`, and with breakdowns
+    `down.NAME`.
+
+    Args:
+        stations: Its `Station`s, in order. The first can have no buffer.
+        arrivals: The gap before each arrival. Without it the first station never starves.
+        blocking: When the next buffer is full, a station keeps its finished part (`"after"` service) or does not
+            start (`"before"`).
+
+    Example:
+        >>> time = pa.Exponential(mean=1)
+        >>> stations = [pa.Station(name="cut", service=time), pa.Station(name="weld", service=time, buffer=1)]
+        >>> round(pa.estimate(pa.Line(stations=stations), method="exact").metrics["throughput"].mean, 3)
+        0.75
     """
 
     stations: tuple[Station, ...]
@@ -74,7 +100,8 @@ class Line(Model, kind="line"):
         return any(station.repair is not None for station in self.stations)
 
     def sources(self) -> Sources:
-        found: Sources = {"service": tuple(station.service for station in self.stations)}
+        found: dict[str, Distribution | tuple[Distribution, ...]] = {}
+        found["service"] = tuple(station.service for station in self.stations)
         if self.arrivals is not None:
             found["arrivals"] = self.arrivals
         if self._breaks_down():
@@ -134,7 +161,9 @@ class Line(Model, kind="line"):
             f"blocked.{s.name}" for s, buffer in zip(self.stations, ahead, strict=True) if buffer is None
         }
         found |= {f"down.{s.name}" for s in self.stations if not s.failure_probability}
-        return found | ({f"starved.{self.stations[0].name}"} if self.arrivals is None else set())
+        if self.arrivals is None:
+            found.add(f"starved.{self.stations[0].name}")
+        return found
 
     def congestion(self, state: Tree) -> Real:
         # Without arrivals, an unlimited buffer may fill for ever while every metric settles.
@@ -148,23 +177,32 @@ class Line(Model, kind="line"):
         return _State(rows.zeros(len(self.stations)), self._each_window(window.empty))
 
     def _walk(
-        self, state: _State, draws: Draws, down: Row, choose: Callable[..., Real], *choices: Row
-    ) -> tuple:
-        """One part's way down the line. `choose(first, second, decision)` takes the later of two times."""
+        self, state: _State, draws: Draws, down: Row | None, choose: _Choice, *choices: Row
+    ) -> tuple[_State, Outputs, list[Row]]:
+        """One part's way down the line: the next state, the outputs, and the two rows of decisions.
+
+        `choices` are those rows, where they are known.
+        """
         finite = rows.constant([station.buffer is not None for station in self.stations[1:]] + [False])
         before, looks_ahead = self.blocking == "before", self._blocks()
 
-        def visit(carried: tuple, seen: Real, time: Real, lag: Real, blocks: Real, *known: Real) -> tuple:
-            # Where buffers fill, each visit sees the next station's stay, and hands it on.
-            arrival, sojourn, handed = carried
-            stay = handed if looks_ahead else seen
+        def visit(
+            part: _Passage,
+            seen: Real,
+            time: Real,
+            lag: Real,
+            blocks: Truth,
+            idle: Truth | None = None,
+            unblocked: Truth | None = None,
+        ) -> tuple[_Passage, tuple[Real | Truth, ...]]:
+            stay = part.next_stay if looks_ahead else seen
             # Times count from this station's last departure, at which the part arrives at `lead`.
-            idle, unblocked = known or (None, None)
-            lead = arrival - stay
+            lead = part.gap - stay
             starved, idle = choose(lead, 0.0, idle)
             starved = starved if looks_ahead else once(starved)
             ready = starved if before else starved + time
-            freed, blocked = ready, 0.0
+            freed = ready
+            blocked: Real = 0.0
             if looks_ahead and blocks is not False:
                 release = seen - lag  # when the next station has room
                 freed, unblocked = choose(ready, jnp.where(blocks, release, ready), unblocked)
@@ -173,30 +211,39 @@ class Line(Model, kind="line"):
             cycle = once(cycle) if looks_ahead else cycle
             stay = (starved - lead) + time + blocked  # reading `starved` lets XLA overwrite the old stay
             decisions = idle, True if unblocked is None else unblocked
-            return (cycle, sojourn + stay, seen), (stay, cycle, starved, blocked, *decisions)
+            return _Passage(cycle, part.sojourn + stay, seen), (stay, cycle, starved, blocked, *decisions)
 
-        times = rows.each(jnp.add, draws["service"], down) if self._breaks_down() else draws["service"]
+        times = draws["service"] if down is None else rows.each(jnp.add, draws["service"], down)
         stays, first = rows.with_first(state.stays)
         gap = first if self.arrivals is None else draws["arrivals"]
         seen = rows.ahead(stays, 0.0) if looks_ahead else stays
         lags = rows.ahead(self._each_window(window.total, state.cycles), 0.0)
-        (elapsed, sojourn, _), (stays, cycles, starved, blocked, *decisions) = rows.fold(
-            visit, (gap, jnp.zeros_like(gap), first), seen, times, lags, finite, *choices
-        )
+        entering = _Passage(gap, jnp.zeros_like(gap), first)
+        leaving, visits = rows.fold(visit, entering, seen, times, lags, finite, *choices)
+        stays, cycles, starved, blocked, *decisions = visits
         last = self._each_window(functools.partial(window.push, index=draws["index"]), state.cycles, cycles)
-        outputs = {"elapsed": elapsed, "sojourn": sojourn, "busy": draws["service"], "down": down}
-        outputs |= {"starved": starved, "blocked": blocked, "cycles": cycles, "times": times, "gap": gap}
-        outputs["wait"] = stays[0] - times[0] - (0.0 if before else blocked[0])
+        outputs = {
+            "elapsed": leaving.gap,
+            "sojourn": leaving.sojourn,
+            "busy": draws["service"],
+            "down": 0.0 if down is None else down,
+            "starved": starved,
+            "blocked": blocked,
+            "cycles": cycles,
+            "times": times,
+            "gap": gap,
+            "wait": stays[0] - times[0] - (0.0 if before else blocked[0]),
+        }
         return _State(stays, last), outputs, decisions
 
     def _blocks(self) -> bool:
         return any(station.buffer is not None for station in self.stations)
 
-    def _down(self, draws: Draws, repairs: Draws) -> Row:
-        return rows.each(jnp.multiply, draws["failures"], repairs["repairs"]) if self._breaks_down() else 0.0
+    def _down(self, draws: Draws, repairs: Draws) -> Row | None:
+        return rows.each(jnp.multiply, draws["failures"], repairs["repairs"]) if self._breaks_down() else None
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
-        def compare(first: Real, second: Real, _: None) -> tuple[Real, Real]:
+        def compare(first: Real, second: Real, _: Truth | None) -> tuple[Real, Truth]:
             return later(first, second), wins(first, second)
 
         new, outputs, (idle, unblocked) = self._walk(state, draws, self._down(draws, draws), compare)
@@ -207,7 +254,8 @@ class Line(Model, kind="line"):
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         # Each perturbation follows the event that came last on the nominal path (Tang et al., eq. 2.4).
-        def follow(first: Real, second: Real, decision: Real) -> tuple[Real, Real]:
+        def follow(first: Real, second: Real, decision: Truth | None) -> tuple[Real, Truth]:
+            assert decision is not None
             return jnp.where(decision, first, second), decision
 
         decisions = outputs["idle"], outputs["unblocked"]
@@ -216,9 +264,11 @@ class Line(Model, kind="line"):
 
     def operations(self) -> list[str]:
         """The names of the timed operations that `links` refers to."""
-        return [station.name for station in self.stations] + ([] if self.arrivals is None else ["(arrivals)"])
+        names = [station.name for station in self.stations]
+        return names if self.arrivals is None else [*names, "(arrivals)"]
 
-    def operation_times(self, paths: dict[str, np.ndarray]) -> np.ndarray:
+    def operation_times(self, paths: Paths) -> Float[np.ndarray, "replication step operation"]:
+        """The times of the `operations`, from the `paths` that `sample_paths` gives."""
         return self.precedence().durations(paths)
 
     def precedence(self) -> Precedence:
@@ -253,15 +303,10 @@ class Line(Model, kind="line"):
         """The same line as a timed event graph, which sees the same draws for the same seed."""
         if self._breaks_down():
             raise InputError("an arc has one time, so a line with breakdowns has no event graph")
-        times = [station.service for station in self.stations] + [self.arrivals or Constant(value=0.0)]
-        return EventGraph(
-            arcs=tuple(
-                Arc(
-                    source=source,
-                    target=target,
-                    tokens=tokens,
-                    time=Constant(value=0.0) if i is None else times[i],
-                )
-                for source, target, tokens, i in self.links()
-            )
+        instant = Constant(value=0.0)
+        times = [station.service for station in self.stations] + [self.arrivals or instant]
+        arcs = tuple(
+            Arc(source=source, target=target, tokens=tokens, time=instant if i is None else times[i])
+            for source, target, tokens, i in self.links()
         )
+        return EventGraph(arcs=arcs)

@@ -1,6 +1,7 @@
 """One machine of a line."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ...core import limits
 from ...core.arrays import Real
@@ -11,15 +12,24 @@ from ..base import Part
 
 
 class Station(Part):
-    """One machine of a line. `buffer` counts the waiting places in front of it; None is unlimited.
+    """One machine of a `Line`.
 
-    With `failure_probability`, each part may break the machine, which then takes `repair` longer.
+    Args:
+        name: What it is called in paths and metrics.
+        service: Its time for one part.
+        buffer: The waiting places in front of it; None is unlimited.
+        failure_probability: The chance that a part breaks the machine. It needs `repair`.
+        repair: How much longer such a part takes.
+
+    Example:
+        >>> pa.Station(name="weld", service=2.0, failure_probability=0.05, repair=10.0).mean_time()
+        2.5
     """
 
     name: str = static()
     service: Distribution
     buffer: int | None = static(default=None)
-    failure_probability: Real = None
+    failure_probability: Real | None = None
     repair: Distribution | None = None
 
     def check(self) -> None:
@@ -31,11 +41,15 @@ class Station(Part):
             check_real("failure_probability", self.failure_probability, at_least=0, at_most=1)
 
     def mean_time(self) -> Real:
-        repairs = 0.0 if self.repair is None else self.failure_probability * mean_of(self.repair)
+        """The mean time for one part, repairs included."""
+        repairs: Real = 0.0
+        if self.repair is not None and self.failure_probability is not None:
+            repairs = self.failure_probability * mean_of(self.repair)
         return mean_of(self.service) + repairs
 
-    def tail_moments(self) -> np.ndarray:
-        repairs = (
-            (0, 0) if self.repair is None else self.failure_probability * np.array(self.repair.tail_moments())
-        )
+    def tail_moments(self) -> Float[np.ndarray, "2"]:
+        """Roughly, the second and fourth moments of the time for one part, repairs included."""
+        if self.repair is None or self.failure_probability is None:
+            return np.array(self.service.tail_moments())
+        repairs = self.failure_probability * np.array(self.repair.tail_moments())
         return np.add(self.service.tail_moments(), repairs)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax.nn import softmax
 from jax.scipy.special import gammaincc
+from jaxtyping import Array, Float
 
 from ...core.arrays import Real
 from ...core.errors import traced
@@ -27,7 +28,7 @@ def _queue_metrics(queue: "Queue", wait: Real, throughput: Real) -> Metrics:
     }
 
 
-def _birth_death(queue: "Queue", places: int) -> tuple[Real, Real, Real]:
+def _birth_death(queue: "Queue", places: int) -> tuple[Real, Real, Float[Array, " places+1"]]:
     """The arrival rate, all servers' rate, and the log weights of 0 to `places` customers."""
     arrival, service = 1 / queue.arrivals.expectation(), 1 / queue.service.expectation()
     ratios = jnp.log(arrival / service / jnp.minimum(jnp.arange(1.0, places + 1), queue.servers))
@@ -55,9 +56,8 @@ def finite_capacity(queue: "Queue") -> Metrics:
 
 def pollaczek_khinchine(queue: "Queue") -> Metrics:
     arrival, mean = 1 / queue.arrivals.expectation(), queue.service.expectation()
-    return _queue_metrics(
-        queue, arrival * (queue.service.variance() + mean**2) / (2 * (1 - arrival * mean)), arrival
-    )
+    wait = arrival * (queue.service.variance() + mean**2) / (2 * (1 - arrival * mean))
+    return _queue_metrics(queue, wait, arrival)
 
 
 def steady_state(queue: "Queue") -> Metrics | None:

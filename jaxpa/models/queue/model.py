@@ -1,13 +1,11 @@
 """The GI/G/m queue (Liu and Tu), as the Kiefer-Wolfowitz recursion on sorted workloads."""
 
-from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 
 from ...core import limits
-from ...core.arrays import Real, Tree
+from ...core.arrays import Real, Tree, Truth
 from ...core.errors import check_real, check_whole
 from ...core.labels import Label
 from ...core.numerics import later, wins
@@ -16,7 +14,7 @@ from ...core.tree import static
 from ...distributions import Distribution
 from ...distributions.base import mean_of
 from .. import rows
-from ..base import Draws, Model, Outputs, Perturbation, Ratio
+from ..base import Draws, Model, Outputs, PathDraws, PathWeights, Perturbation, Ratio
 from ..rows import Row
 from ..words import RATE, TIME, with_units
 from . import formulas
@@ -43,7 +41,7 @@ def _order(done: Real, free: Row) -> tuple[Row, Row]:
     return passed, rows.ahead(passed, False)
 
 
-def _pick(condition: Real, chosen: Row, other: Row) -> Row:
+def _pick(condition: Truth, chosen: Row, other: Row) -> Row:
     return chosen if condition is True else rows.each(jnp.where, rows.spread(condition, other), chosen, other)
 
 
@@ -54,15 +52,28 @@ def _after(gap: Real, times: Row) -> Row:
 class Queue(Model, kind="queue"):
     """Identical servers and one first-come first-served queue. A step is one customer.
 
-    `capacity` counts all places, servers included; a customer who finds none is lost. A customer whose
-    wait exceeds `wait_limit` is late. Times and lateness are averaged over the customers let in.
+    The metrics are `sojourn_time`, `waiting_time`, `utilization` and `throughput`. Times and lateness are averaged
+    over the customers let in.
+
+    Args:
+        arrivals: The gap before each arrival.
+        service: A customer's service time.
+        servers: How many there are.
+        capacity: All places, servers included; None is unlimited. A customer who finds none is lost, which adds the
+            metric `loss_probability`.
+        wait_limit: A customer who waits longer is late, which adds the metric `late_probability`.
+
+    Example:
+        >>> queue = pa.Queue(arrivals=pa.Exponential(mean=1), service=pa.Exponential(mean=1), servers=2)
+        >>> round(pa.estimate(queue, method="exact").metrics["waiting_time"].mean, 3)
+        0.333
     """
 
     arrivals: Distribution
     service: Distribution
     servers: int = static(default=1)
     capacity: int | None = static(default=None)
-    wait_limit: Real = None
+    wait_limit: Real | None = None
     _smooth: bool = static(default=False, repr=False)
 
     unit: ClassVar[str] = "customers"
@@ -75,9 +86,8 @@ class Queue(Model, kind="queue"):
     def check(self) -> None:
         self._set("servers", check_whole("servers", self.servers, 1, limits.SERVERS))
         if self.capacity is not None:
-            self._set(
-                "capacity", check_whole("capacity", self.capacity, self.servers, self.servers + limits.BUFFER)
-            )
+            most = self.servers + limits.BUFFER
+            self._set("capacity", check_whole("capacity", self.capacity, self.servers, most))
         if self.wait_limit is not None:
             check_real("wait_limit", self.wait_limit, at_least=0)
 
@@ -103,7 +113,7 @@ class Queue(Model, kind="queue"):
     def exact_metrics(self) -> dict[str, Real] | None:
         return formulas.steady_state(self)
 
-    def local_weights(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray] | None:
+    def local_weights(self, draws: PathDraws) -> PathWeights | None:
         if self.capacity is not None:
             return None
         return sojourn_weights(draws["arrivals"], draws["service"], self.servers)
@@ -154,9 +164,10 @@ class Queue(Model, kind="queue"):
         outputs["lost"] = 1 - outputs["admitted"]
         outputs["renewal"] = wins(0.0, free[-1])
         if self.wait_limit is not None:
-            outputs["late"] = (
-                self._late_chance(state) if self._smooth else admitted & (wait > self.wait_limit)
-            )
+            if self._smooth:
+                outputs["late"] = self._late_chance(state, self.wait_limit)
+            else:
+                outputs["late"] = admitted & (wait > self.wait_limit)
         return new, outputs
 
     def _serve(
@@ -166,7 +177,7 @@ class Queue(Model, kind="queue"):
         gap: Real,
         wait: Real,
         service: Real,
-        admitted: Real,
+        admitted: Truth,
         order: tuple[Row, Row],
     ) -> tuple[_State, Outputs]:
         """The bookkeeping once all decisions are made. It is linear, so perturbations follow it too."""
@@ -178,12 +189,12 @@ class Queue(Model, kind="queue"):
         outputs = {name: jnp.where(admitted, amount, 0.0) for name, amount in amounts.items()}
         return _State(served, starts), outputs | {"elapsed": served[-1] - free[-1], "gap": gap}
 
-    def _late_chance(self, state: _State) -> Real:
+    def _late_chance(self, state: _State, wait_limit: Real) -> Real:
         """Given all but the last gap: the customer is late if that gap is short, yet long enough to get in."""
-        chance = self.arrivals.cdf(state.free[0] - self.wait_limit)
-        return (
-            chance if self.capacity is None else later(0.0, chance - self.arrivals.cdf(self._room_at(state)))
-        )
+        chance = self.arrivals.cdf(state.free[0] - wait_limit)
+        if self.capacity is None:
+            return chance
+        return later(0.0, chance - self.arrivals.cdf(self._room_at(state)))
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         # A customer who waits inherits the perturbation of the one whose departure lets it start.

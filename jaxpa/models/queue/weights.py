@@ -3,12 +3,16 @@
 import heapq
 
 import numpy as np
+from jaxtyping import Float, Int
 
 
-def sojourn_weights(gaps: np.ndarray, services: np.ndarray, servers: int) -> dict[str, np.ndarray]:
+def sojourn_weights(
+    gaps: Float[np.ndarray, " customer"], services: Float[np.ndarray, " customer"], servers: int
+) -> dict[str, Int[np.ndarray, " customer"]]:
     """How often each gap and each service time counts in the sum of the sojourn times (Liu and Tu, eq. 7)."""
     arrivals, count = np.cumsum(gaps).tolist(), len(gaps)
-    free, follows = [(0.0, -1)] * servers, []
+    free = [(0.0, -1)] * servers  # a heap: when each server is next free, and after which customer
+    follows = []  # whom each customer waited for, or -1
     for n, (arrival, service) in enumerate(zip(arrivals, services.tolist(), strict=True)):
         time, previous = free[0]
         follows.append(previous if time > arrival else -1)
