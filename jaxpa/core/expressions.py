@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -133,7 +133,7 @@ def linear_constraint(
 
 def _affine(term: Expression, names: list[str], fixed: Mapping[str, float]) -> tuple[np.ndarray, float]:
     def at(values: np.ndarray) -> float:
-        return term({**fixed, **dict(zip(names, values.tolist(), strict=True))})
+        return cast(float, term({**fixed, **dict(zip(names, values.tolist(), strict=True))}))
 
     try:
         constant = at(np.zeros(len(names)))

@@ -1,7 +1,6 @@
 """What a user's subclass has changed, and so which of the methods that it inherits may no longer hold."""
 
 import inspect
-from typing import Any
 
 # These describe a model or a distribution. Overriding them changes no path.
 _DESCRIPTIVE = {
@@ -25,13 +24,29 @@ def _changes_paths(kind: type) -> bool:
     )
 
 
-def own_paths(thing: Any) -> bool:
+def own_paths(thing: object) -> bool:
     """Whether a user's code has a say in this model's step, or in this distribution's draws."""
     return any(map(_changes_paths, type(thing).__mro__))
 
 
-def outdated(thing: Any, method: str, rests_on: str | None = None) -> bool:
-    """Whether `method` comes from a class above one that has changed the paths, or the method `rests_on`."""
+def outdated(thing: object, method: str, rests_on: str | None = None) -> bool:
+    """Whether an inherited method may no longer hold, because a user's subclass has changed the paths.
+
+    Args:
+        thing: A model or a distribution.
+        method: The name of the method in doubt.
+        rests_on: The name of another method, whose overriding also puts it in doubt.
+
+    Returns:
+        True if `method` comes from a class above one that has changed the step, the draws or `rests_on`.
+
+    Example:
+        >>> class Delayed(pa.Exponential):
+        ...     def quantile(self, u, table=None):
+        ...         return 1 + super().quantile(u, table)
+        >>> pa.kit.outdated(Delayed(mean=2), "expectation")
+        True
+    """
     for kind in type(thing).__mro__:
         if method in vars(kind):
             return False

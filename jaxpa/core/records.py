@@ -75,7 +75,7 @@ class FittedFamily(Record):
     """One family of distributions, fitted to a log."""
 
     dist: str
-    parameters: dict[str, Any]
+    parameters: dict[str, float | list[float]]
     aic: float
     ks: float
     p_value: float

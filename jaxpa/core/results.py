@@ -8,20 +8,38 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from jaxtyping import Float
 
 from .errors import InputError, Notice
 from .labels import Label
 from .records import FittedFamily, History, LogSummary, MethodResult, RunFacts, SweepPoint, Verdict
+
+if TYPE_CHECKING:
+    import pandas
 
 FORMAT = 1
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean with its standard error and 95% interval. A gradient also names its `method`."""
+    """A mean with its standard error and 95% interval. `float` gives the mean, and `str` its sure digits.
+
+    Args:
+        mean: The estimate itself.
+        stderr: Its standard error, which is 0 for an exact answer.
+        ci: The low and the high end of the interval.
+        method: For a gradient, the name of the method that gave it.
+
+    Example:
+        >>> wait = pa.Estimate(mean=2.0134, stderr=0.025, ci=(1.9644, 2.0624))
+        >>> print(wait)
+        2.013 ± 0.049
+        >>> float(wait)
+        2.0134
+    """
 
     mean: float
     stderr: float
@@ -30,11 +48,14 @@ class Estimate:
 
     @classmethod
     def exactly(cls, value: float, method: str | None = None) -> "Estimate":
+        """A `value` that has no error, with the `method` that gave it if it is a gradient."""
         return cls(float(value), 0.0, (float(value), float(value)), method)
 
     @property
     def half_width(self) -> float:
-        return (self.ci[1] - self.ci[0]) / 2
+        """Half the length of the interval."""
+        low, high = self.ci
+        return (high - low) / 2
 
     def __float__(self) -> float:
         return self.mean
@@ -44,11 +65,12 @@ class Estimate:
             return "undefined"
         if self.half_width <= 1e-9 * abs(self.mean):
             return f"{self.mean + 0.0:.8g}"  # the sum has no sign if it is zero
+        low, high = self.ci
         # An event that was hardly seen, or never, has only a bound.
-        if self.ci[0] == 0 and self.mean < 0.9 * self.half_width:
-            return f"below {self.ci[1]:.2g}"
-        if self.ci[1] == self.mean == 1:
-            return f"above 1 - {1 - self.ci[0]:.2g}"
+        if low == 0 and self.mean < 0.9 * self.half_width:
+            return f"below {high:.2g}"
+        if high == self.mean == 1:
+            return f"above 1 - {1 - low:.2g}"
         digits = max(1 - math.floor(math.log10(self.half_width)), 0)
         power = math.floor(math.log10(max(abs(self.mean), self.half_width)))
         if power < -4:
@@ -62,7 +84,7 @@ class Estimate:
 Gradients = dict[str, dict[str, Estimate]]
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: object) -> Any:
     if isinstance(value, Estimate | Label):
         return _encode({key: item for key, item in vars(value).items() if item is not None})
     if isinstance(value, Notice):
@@ -76,7 +98,7 @@ def _encode(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: object) -> Any:
     if isinstance(value, list):
         return [_decode(item) for item in value]
     if not isinstance(value, dict):
@@ -89,19 +111,19 @@ def _decode(value: Any) -> Any:
     return {key: _decode(item) for key, item in value.items()}
 
 
-def as_cell(value: Any) -> Any:
+def as_cell(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else value
-    )
+    if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n")):
+        return f"'{value}"
+    return value
 
 
-def row(estimate: Estimate, **labels: Any) -> dict[str, Any]:
+def row(estimate: Estimate, **labels: object) -> dict[str, Any]:
     low, high = estimate.ci
     return {**labels, "mean": estimate.mean, "stderr": estimate.stderr, "low": low, "high": high}
 
 
-def gradient_rows(gradients: Gradients, **labels: Any) -> Iterator[dict[str, Any]]:
+def gradient_rows(gradients: Gradients, **labels: object) -> Iterator[dict[str, Any]]:
     for metric, by_parameter in gradients.items():
         for parameter, estimate in by_parameter.items():
             yield row(estimate, **labels, metric=metric, parameter=parameter, method=estimate.method)
@@ -138,7 +160,7 @@ class Outcome:
             {"format": FORMAT, "command": self.command, **_encode(fields)}, indent=2, allow_nan=False
         )
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pandas.DataFrame":
         """A pandas data frame of `rows`."""
         import pandas
 
@@ -160,17 +182,33 @@ class Outcome:
 
 @dataclass(frozen=True, kw_only=True)
 class Result(Outcome):
-    """From `estimate`: `metrics[metric]` and `gradients[metric][parameter]`, each an `Estimate`.
+    """What `estimate` returns: metrics and gradients, each an `Estimate`.
 
-    `effects[metric]` ranks changes such as "1% faster at paint" by the metric's change in percent.
-    `criticality[arc]`, for an event graph, is the chance of lying on the critical path.
-    `samples[metric]`, on request, is an array [replication, value and then each parameter's derivative].
+    Args:
+        metrics: `metrics[metric]` is its value.
+        gradients: `gradients[metric][parameter]` is its derivative.
+        parameters: The values at which they were taken.
+        samples: With `per_replication`, each metric has a row for each replication: the value, and then each
+            parameter's derivative.
+        effects: `effects[metric]` ranks changes such as "1% faster at paint" by the metric's change in percent.
+        criticality: For an event graph, each arc's chance of lying on the critical path.
+        warnings: `Notice`s of what may make the numbers mislead.
+        run: How it was obtained: `replications`, `length`, `warmup`, `seed` and more, as keys or attributes.
+        labels: Each metric's `Label`, by which reports word it.
+
+    Example:
+        >>> queue = pa.Queue(arrivals=pa.Exponential(mean=2), service=pa.Exponential(mean=1))
+        >>> result = pa.estimate(queue, method="exact")
+        >>> print(result.metrics["sojourn_time"], result.gradients["sojourn_time"]["service.mean"])
+        2 4
+        >>> result.to_csv().splitlines()[0]
+        'metric,parameter,method,mean,stderr,low,high'
     """
 
     metrics: dict[str, Estimate]
     gradients: Gradients
     parameters: dict[str, float]
-    samples: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    samples: dict[str, Float[np.ndarray, "replication 1+parameter"]] = field(default_factory=dict, repr=False)
     effects: Gradients = field(default_factory=dict)
     criticality: dict[str, Estimate] = field(default_factory=dict)
     command: ClassVar[str] = "run"
@@ -186,7 +224,33 @@ class Result(Outcome):
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison(Outcome):
-    """From `compare`: `methods[method]` has its `gradients`, `seconds` and `verdict`."""
+    """What `compare` returns: the gradient methods side by side.
+
+    Args:
+        metrics: Each metric's `Estimate`.
+        methods: `methods[method]` has its `metrics`, `gradients`, `seconds`, `compile_seconds` and `verdict`, and
+            a `reason` if that is against it.
+        parameters: The values at which the gradients were taken.
+        max_path_difference: The largest relative gap between IPA and autodiff on the same paths, or None without both.
+        max_score_difference: The same between the likelihood ratio and `autodiff_score`.
+        verdict: The conclusion: `ok` if nothing unexpected was found, with a `code` and a `message`.
+        warnings: `Notice`s of what may make the numbers mislead.
+        run: How it was obtained: `replications`, `length`, `warmup`, `seed` and more, as keys or attributes.
+        labels: Each metric's `Label`, by which reports word it.
+
+    Example:
+        >>> slopes = {"wait": {"service.mean": pa.Estimate(3.0, 0.1, (2.8, 3.2), "ipa")}}
+        >>> comparison = pa.Comparison(
+        ...     metrics={},
+        ...     methods={"ipa": {"gradients": slopes, "seconds": 0.2}},
+        ...     parameters={"service.mean": 1.0},
+        ...     max_path_difference=None,
+        ...     max_score_difference=None,
+        ...     verdict={"ok": True},
+        ... )
+        >>> print(comparison.verdict.ok, comparison.methods["ipa"].gradients["wait"]["service.mean"])
+        True 3.00 ± 0.20
+    """
 
     metrics: dict[str, Estimate]
     methods: dict[str, MethodResult]
@@ -207,9 +271,28 @@ class Comparison(Outcome):
 
 @dataclass(frozen=True, kw_only=True)
 class Optimum(Outcome):
-    """From `optimize`: `optimum[parameter]`, and the `objective` and `metrics` there, on new draws.
+    """What `optimize` returns: the best parameters, and how the model does there on new draws.
 
-    `history` has the `iterations` at which it was taken, and `parameters[name]` as [moment, run].
+    Args:
+        optimum: Each parameter's best value, as an `Estimate`.
+        objective: The objective there.
+        metrics: The metrics there.
+        active_constraints: The bounds and constraints that it lies on.
+        history: Where the searches stood after some of their `iterations`, as `parameters[name][moment][run]`.
+        warnings: `Notice`s of what may make the numbers mislead.
+        run: How it was obtained: `replications`, `length`, `warmup`, `seed` and more, as keys or attributes.
+        labels: Each metric's `Label`, by which reports word it.
+
+    Example:
+        >>> best = pa.Optimum(
+        ...     optimum={"speed": pa.Estimate(1.5, 0.01, (1.48, 1.52))},
+        ...     objective=pa.Estimate(4.0, 0.1, (3.8, 4.2)),
+        ...     metrics={},
+        ...     active_constraints=[],
+        ...     history={"iterations": [0, 100], "parameters": {"speed": [[1.0, 1.0], [1.49, 1.51]]}},
+        ... )
+        >>> print(best.optimum["speed"], "from", best.history.parameters["speed"][-1])
+        1.500 ± 0.020 from [1.49, 1.51]
     """
 
     optimum: dict[str, Estimate]
@@ -236,9 +319,21 @@ class Optimum(Outcome):
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep(Outcome):
-    """From `sweep`: each of `points` has `values`, `metrics`, `gradients` and `differences`.
+    """What `sweep` returns: the metrics at each point of a grid.
 
-    A difference is taken from the previous value of the last name varied, on the same draws.
+    Args:
+        points: Each has the values that it is `at` (under the key `"values"`), `metrics`, `gradients` and
+            `differences`. A difference is taken from the previous value of the last name varied, on the same draws.
+        warnings: `Notice`s of what may make the numbers mislead.
+        run: How it was obtained: `replications`, `length`, `warmup`, `seed` and more, as keys or attributes.
+        labels: Each metric's `Label`, by which reports word it.
+
+    Example:
+        >>> wait = pa.Estimate(0.5, 0.01, (0.48, 0.52))
+        >>> point = {"values": {"servers": 2}, "metrics": {"wait": wait}, "gradients": {}, "differences": {}}
+        >>> for each in pa.Sweep(points=[point]).points:
+        ...     print(each.at, each.metrics["wait"])
+        {'servers': 2} 0.500 ± 0.020
     """
 
     points: list[SweepPoint]
@@ -257,16 +352,31 @@ class Sweep(Outcome):
                 for name, slope in slopes.items():
                     groups.setdefault(f"slope in {name}", {})[metric] = slope
             found += [
-                row(e, **values, metric=m, kind=kind)
+                row(estimate, **values, metric=metric, kind=kind)
                 for kind, group in groups.items()
-                for m, e in group.items()
+                for metric, estimate in group.items()
             ]
         return found
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit(Outcome):
-    """From `fit`: `fits`, best first, each with `dist`, `parameters`, `aic`, `ks`, `p_value` and `toml`."""
+    """What `fit` returns: the families of distributions, ranked by how well they fit a log.
+
+    Args:
+        fits: Best first, each with `dist`, `parameters`, `aic`, `ks`, `p_value`, `quantiles` and `toml`.
+        data: The log's `count`, `mean`, `sd`, `quantiles` and `block_means`, and in `toml` the line for a model file.
+        warnings: `Notice`s of what may make the numbers mislead.
+        run: Whether the log held `timestamps`, and the `versions` used.
+        labels: Empty, since a fit has no metrics.
+
+    Example:
+        >>> import numpy as np
+        >>> times = pa.Uniform(low=2, high=4).quantile((np.arange(100) + 0.5) / 100)
+        >>> found = pa.fit(times)
+        >>> found.fits[0].dist, found.data.count, round(found.data.mean, 2)
+        ('uniform', 100, 3.0)
+    """
 
     fits: list[FittedFamily]
     data: LogSummary
@@ -282,7 +392,20 @@ class Fit(Outcome):
 
 
 def read_json(text: str | bytes) -> Any:
-    """The result that `to_json`, or a command's `--json`, wrote as `text`."""
+    """Read a result back from its JSON.
+
+    Args:
+        text: What `to_json`, or a command's `--json`, wrote. It is the text itself, not a file's name.
+
+    Returns:
+        The `Result`, `Comparison`, `Optimum`, `Sweep` or `Fit` that was written.
+
+    Example:
+        >>> queue = pa.Queue(arrivals=pa.Exponential(mean=2), service=pa.Exponential(mean=1))
+        >>> result = pa.estimate(queue, method="exact")
+        >>> pa.read_json(result.to_json()) == result
+        True
+    """
     try:
         fields = json.loads(text)
         if (version := fields.pop("format")) != FORMAT:

@@ -1,7 +1,7 @@
 """Frozen pytrees whose real numbers are inputs, each named by its path."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -15,13 +15,46 @@ N = TypeVar("N", bound="Node")
 def static(*, key: str | None = None, **options: Any) -> Any:
     """Mark a model's field as structure: hashable, not differentiated; a new value recompiles.
 
-    `key` is its name in a model file, where that differs, as for `from`.
+    Args:
+        key: Its name in a model file, where that differs, as for `from`.
+        **options: Those of `dataclasses.field`, such as `default`.
+
+    Returns:
+        The field, to assign in the body of the class.
+
+    Example:
+        >>> import jax
+        >>> class Shelf(pa.Part):
+        ...     width: float
+        ...     slots: int = pa.static(default=4)
+        >>> jax.tree.leaves(Shelf(width=1.5))
+        [1.5]
     """
     return dataclasses.field(metadata={"role": "static", "key": key}, **options)
 
 
 def data(**options: Any) -> Any:
-    """Mark a field as data: an array that is not differentiated; new values do not recompile."""
+    """Mark a model's field as data: an array that is not differentiated; new values do not recompile.
+
+    Args:
+        **options: Those of `dataclasses.field`, such as `default`.
+
+    Returns:
+        The field, to assign in the body of the class.
+
+    Example:
+        >>> import numpy as np
+        >>> class Tariff(pa.Model):
+        ...     usage: float
+        ...     prices: np.ndarray = pa.kit.data()
+        ...     def init(self):
+        ...         return 0.0
+        ...     def step(self, state, draws):
+        ...         return state, {"cost": self.usage * self.prices.mean()}
+        >>> tariff = Tariff(usage=2.0, prices=np.array([1.0, 3.0]))
+        >>> pa.estimate(tariff, length=10, warmup=0).parameters
+        {'usage': 2.0}
+    """
     return dataclasses.field(metadata={"role": "data"}, **options)
 
 
@@ -33,16 +66,15 @@ class Node:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
         fixed = field_names(cls, "static")
         moving = [name for name in field_names(cls) if name not in fixed]
-        jax.tree_util.register_pytree_with_keys(
-            cls,
-            lambda node: (
-                [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in moving],
-                tuple(getattr(node, name) for name in fixed),
-            ),
-            lambda fixed_values, leaves: _assemble(
-                cls, dict(zip(fixed + moving, (*fixed_values, *leaves), strict=True))
-            ),
-        )
+
+        def flatten(node: "Node") -> tuple[Sequence[tuple[Hashable, Tree]], tuple[Hashable, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in moving]
+            return children, tuple(getattr(node, name) for name in fixed)
+
+        def unflatten(fixed_values: Iterable[Hashable], children: Iterable[Tree]) -> "Node":
+            return _assemble(cls, dict(zip(fixed + moving, (*fixed_values, *children), strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def __post_init__(self) -> None:
         self.check()
@@ -50,10 +82,10 @@ class Node:
     def check(self) -> None:
         """Raise `InputError` if a field is wrong."""
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
-    def _with(self, **changes: Any) -> Self:
+    def _with(self, **changes: object) -> Self:
         """A copy that skips the checks, since tangents and placeholders would fail them."""
         return _assemble(
             type(self), {name: getattr(self, name) for name in field_names(type(self))} | changes
@@ -73,7 +105,7 @@ def field_names(cls: Any, role: str | None = None) -> list[str]:
     return [field.name for field in fields if role is None or field.metadata.get("role", "input") == role]
 
 
-def _assemble(cls: type[N], fields: dict[str, Any]) -> N:
+def _assemble(cls: type[N], fields: Mapping[str, object]) -> N:
     node = object.__new__(cls)
     node.__dict__.update(fields)
     return node
@@ -102,7 +134,7 @@ def _rebuild(tree: Tree, changes: dict[Any, Tree]) -> Tree:
     return tuple(changes.get(i, item) for i, item in enumerate(tree))
 
 
-def map_inputs(function: Callable[[str, Real], Real], tree: Tree, path: str = "") -> Tree:
+def map_inputs(function: Callable[[str, Real], object], tree: Tree, path: str = "") -> Tree:
     children = _children(tree, path)
     if children is None:
         return None if tree is None else function(path, tree)
@@ -159,7 +191,7 @@ def keys(tree: Tree) -> list[str]:
     return found
 
 
-def replace(tree: N, target: str, value: Any) -> N:
+def replace(tree: N, target: str, value: Tree) -> N:
     """A copy with the input or the piece of structure at `target` changed. It is not checked."""
     if target not in keys(tree):
         raise unknown("name", target, keys(tree))
@@ -170,8 +202,8 @@ def replace(tree: N, target: str, value: Any) -> N:
         if path == target:
             return value
         children = _children(part, path, role=None) if target.startswith(path) else None
-        return (
-            _rebuild(part, {key: visit(child, below) for key, below, child in children}) if children else part
-        )
+        if not children:
+            return part
+        return _rebuild(part, {key: visit(child, below) for key, below, child in children})
 
     return visit(tree, "")

@@ -1,10 +1,12 @@
 """What every distribution provides."""
 
 import math
+from collections.abc import Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..core.arrays import Real, Tree
 from ..core.errors import check_real, traced
@@ -12,38 +14,87 @@ from ..core.inheritance import outdated
 from ..core.tree import Node, inputs
 
 # By their usual names, the parameters that move with the times, or against them.
-_STRETCH_POWERS = dict.fromkeys(("value", "mean", "sd", "low", "mode", "high", "scale", "means"), 1) | {
-    "rate": -1
-}
+_STRETCH_POWERS = {
+    "value": 1, "mean": 1, "sd": 1, "low": 1, "mode": 1, "high": 1, "scale": 1, "means": 1, "rate": -1,
+}  # fmt: skip
 
 
 class Distribution(Node):
-    """A random time `X = quantile(u)`, with `u` uniform and held fixed as the parameters move."""
+    """A random time `X = quantile(u)`, with `u` uniform and held fixed as the parameters move.
 
-    continuous: ClassVar[bool] = True  # no value has a probability of its own
+    To write your own, subclass it, declare the parameters as fields, and write `quantile` with `jax.numpy`. The
+    subclass becomes a frozen dataclass that takes keywords, and a pytree. Gradients are taken in its real fields;
+    mark any other with `static` or `kit.data`. That is enough for autodiff and finite differences.
+    The rest is optional:
+
+    - `check` raises `InputError` for bad parameters. `kit.check_real` helps, and passes over traced values.
+    - `expectation` is needed by control variates, and with `variance` by exact formulas.
+    - `partials` allows `method="ipa"`.
+    - `log_density` and `has_score` allow `method="likelihood_ratio"`.
+    - `cdf`, of a queue's arrivals, allows `method="smoothed"`.
+    - `tabulate` does once the work that all draws share.
+    - `tail_index` and `tail_moments` bring warnings when a long tail makes the intervals unsure.
+
+    If you change the `quantile` of a built-in family, write these again too: the inherited ones fit the old draws.
+
+    Attributes:
+        continuous: Set it to False in the class if some value has a probability of its own.
+        random: Set it to False if the draws do not depend on `u`.
+        jumps: Set it to True if a draw is discontinuous in the parameters, which biases pathwise derivatives.
+        powers: The parameters that a draw is proportional to a power of, as in `{"mean": 1, "rate": -1}`. Their
+            partials then need no pass of their own.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> class Rayleigh(pa.Distribution):
+        ...     scale: float
+        ...     def check(self):
+        ...         pa.kit.check_real("scale", self.scale, above=0)
+        ...     def quantile(self, u, table=None):
+        ...         return self.scale * jnp.sqrt(-2 * jnp.log1p(-u))
+        >>> queue = pa.Queue(arrivals=pa.Exponential(mean=2), service=Rayleigh(scale=0.5))
+        >>> result = pa.estimate(queue, metrics=["utilization"], replications=64, length=2000, warmup=100)
+        >>> slope = result.gradients["utilization"]["service.scale"]
+        >>> round(slope.mean, 1), slope.method
+        (0.6, 'autodiff')
+    """
+
+    continuous: ClassVar[bool] = True
     random: ClassVar[bool] = True
-    jumps: ClassVar[bool] = False  # a draw is discontinuous in the parameters
-    # A draw is proportional to this power of some parameters. Their partial then needs no pass of its own.
+    jumps: ClassVar[bool] = False
     powers: ClassVar[dict[str, int]] = {}
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
-        """The inverse distribution function. `table`, from `tabulate`, makes many draws cheaper."""
+        """The inverse distribution function, entry by entry.
+
+        Args:
+            u: Numbers strictly between 0 and 1.
+            table: What `tabulate` gave, which makes many draws cheaper. It must also work with None.
+        """
         raise NotImplementedError
 
-    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
-        """The quantile's derivative in each parameter, written by hand."""
+    def partials(self, u: Real, table: Tree = None) -> Mapping[str, Real | tuple[Real, ...]]:
+        """The derivative of `quantile(u, table)` in each parameter, written by hand.
+
+        Args:
+            u: As for `quantile`.
+            table: As for `quantile`.
+
+        Returns:
+            For each real field's name, an array like `u`; for a field that is a tuple, a tuple of them.
+        """
         raise NotImplementedError
 
     def tabulate(self) -> Tree:
-        """Work that all draws share. Derivatives do not flow through it."""
+        """Work that all draws share, which they get as `table`. Derivatives do not flow through it."""
         return None
 
     def cdf(self, x: Real) -> Real:
-        """The distribution function."""
+        """The chance of a draw of at most `x`."""
         raise NotImplementedError
 
     def log_density(self, x: Real) -> Real:
-        """The logarithm of the density, or of the probability at an atom."""
+        """The logarithm of the density at `x`, or of the probability if `x` is an atom."""
         raise NotImplementedError
 
     def has_score(self, parameter: str) -> bool:
@@ -81,12 +132,26 @@ class Distribution(Node):
             return 0.0, 0.0
 
 
-def as_float(u: Real) -> Real:
+def as_float(u: Real) -> Float[Array, "..."]:
     return jnp.asarray(u, dtype=jnp.result_type(u, float))
 
 
 def mean_of(source: Distribution) -> Real:
-    """The mean, by quadrature if a user has changed the draws and not said what they average."""
+    """A distribution's mean, by quadrature if a user has changed the draws and not said what they average.
+
+    Args:
+        source: Any distribution.
+
+    Returns:
+        Its `expectation` where that can be trusted, and otherwise the integral of its `quantile`.
+
+    Example:
+        >>> class Squared(pa.Distribution):
+        ...     def quantile(self, u, table=None):
+        ...         return u**2
+        >>> round(float(pa.kit.mean_of(Squared())), 3)
+        0.333
+    """
     if not outdated(source, "expectation"):
         return source.expectation()
     u = 1 / (1 + np.exp(-np.linspace(-15, 15, 2**13)))  # dense in the tails
@@ -94,7 +159,15 @@ def mean_of(source: Distribution) -> Real:
 
 
 class Constant(Distribution):
-    """A time that is always `value`. A bare number in a model means the same."""
+    """A time that never varies. A bare number in a model means the same.
+
+    Args:
+        value: The time, at least 0.
+
+    Example:
+        >>> pa.Queue(arrivals=pa.Exponential(mean=2), service=1.5).service
+        Constant(value=1.5)
+    """
 
     value: Real
     continuous: ClassVar[bool] = False
@@ -120,7 +193,16 @@ class Constant(Distribution):
 
 
 class Bernoulli(Distribution):
-    """1 with `probability`, else 0. A pathwise derivative cannot see the probability move."""
+    """A draw of 1 or 0. A pathwise derivative cannot see its probability move.
+
+    Args:
+        probability: The chance of a 1.
+
+    Example:
+        >>> fails = pa.kit.Bernoulli(probability=0.1)
+        >>> float(fails.quantile(0.5)), float(fails.quantile(0.95))
+        (0.0, 1.0)
+    """
 
     probability: Real
     continuous: ClassVar[bool] = False
@@ -140,7 +222,7 @@ class Bernoulli(Distribution):
         return jnp.log(jnp.where(x > 0, self.probability, 1 - self.probability))
 
     def has_score(self, parameter: str) -> bool:
-        return traced(self) or 0 < self.probability < 1
+        return traced(self) or bool(0 < self.probability < 1)
 
     def expectation(self) -> Real:
         return self.probability

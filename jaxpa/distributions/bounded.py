@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtr
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth
 from ..core.errors import InputError, check_real, traced
 from ..core.numerics import earlier, later, wins
 from ..core.tree import static
@@ -27,7 +27,16 @@ class _Ranged(Distribution):
 
 
 class Uniform(_Ranged):
-    """Times spread evenly from `low` to `high`."""
+    """Times spread evenly over a range.
+
+    Args:
+        low: The shortest, at least 0.
+        high: The longest, above `low`.
+
+    Example:
+        >>> float(pa.Uniform(low=2, high=6).quantile(0.25))
+        3.0
+    """
 
     low: Real
     high: Real
@@ -55,7 +64,17 @@ class Uniform(_Ranged):
 
 
 class Triangular(_Ranged):
-    """Times from `low` to `high`, most often near `mode`."""
+    """Times within a range, most often near one value.
+
+    Args:
+        low: The shortest, at least 0.
+        mode: The likeliest, from `low` to `high`.
+        high: The longest, above `low`.
+
+    Example:
+        >>> float(pa.Triangular(low=1, mode=2, high=6).expectation())
+        3.0
+    """
 
     low: Real
     mode: Real
@@ -66,16 +85,18 @@ class Triangular(_Ranged):
         if not traced(self):
             check_real("mode", self.mode, at_least=self.low, at_most=self.high)
 
-    def _side(self, left: Real) -> tuple[Real, Real]:
+    def _side(self, left: Truth) -> tuple[Real, Real]:
         """The end of the range on one side of the mode, and that side's width."""
-        return jnp.where(left, self.low, self.high), jnp.where(
-            left, self.mode - self.low, self.high - self.mode
-        )
+        end = jnp.where(left, self.low, self.high)
+        return end, jnp.where(left, self.mode - self.low, self.high - self.mode)
 
-    def _offset(self, u: Real) -> tuple[Real, Real]:
+    def _offset(self, u: Real) -> tuple[Truth, Real]:
+        """Whether the quantile is left of the mode, and how far it is from that side's end."""
         width = self.high - self.low
         left = u * width < self.mode - self.low
-        return left, jnp.sqrt(jnp.where(left, u, 1 - u) * width * self._side(left)[1])
+        tail = jnp.where(left, u, 1 - u) * width
+        _, side = self._side(left)
+        return left, jnp.sqrt(tail * side)
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         left, offset = self._offset(as_float(u))
@@ -83,7 +104,9 @@ class Triangular(_Ranged):
 
     def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
         left, offset = self._offset(as_float(u))
-        far, mode = offset / (2 * (self.high - self.low)), offset / (2 * self._side(left)[1])
+        far = offset / (2 * (self.high - self.low))
+        _, side = self._side(left)
+        mode = offset / (2 * side)
         near = 1 - far - mode
         return {"low": jnp.where(left, near, far), "mode": mode, "high": jnp.where(left, far, near)}
 
@@ -98,7 +121,7 @@ class Triangular(_Ranged):
         return jnp.log(2 * jnp.abs(x - end)) - jnp.log((self.high - self.low) * side)
 
     def has_score(self, parameter: str) -> bool:
-        return parameter == "mode" and (traced(self) or self.low < self.mode < self.high)
+        return parameter == "mode" and (traced(self) or bool(self.low < self.mode < self.high))
 
     def expectation(self) -> Real:
         return (self.low + self.mode + self.high) / 3
@@ -113,12 +136,24 @@ def _bell(z: Real) -> Real:
 
 
 class Normal(_Ranged):
-    """Normal times, clipped (not drawn again) at `low`, by default 0, and at `high`, if given."""
+    """Normal times, clipped (not drawn again) at the ends of their range.
+
+    Args:
+        mean: The mean before clipping.
+        sd: The standard deviation before clipping, above 0.
+        low: Shorter draws are raised to this; by default to 0.
+        high: If it is given, longer draws are lowered to this.
+
+    Example:
+        >>> time = pa.Normal(mean=1, sd=1)
+        >>> round(time.clipped_share(), 2), round(float(time.expectation()), 2)
+        (0.16, 1.08)
+    """
 
     mean: Real
     sd: Real
-    low: Real = None
-    high: Real = None
+    low: Real | None = None
+    high: Real | None = None
     continuous: ClassVar[bool] = False
 
     def check(self) -> None:
@@ -142,7 +177,7 @@ class Normal(_Ranged):
             return 0.0
         return math.erfc(float(self.mean / self.sd) / math.sqrt(2)) / 2
 
-    def tabulate(self) -> Tree:
+    def tabulate(self) -> tables.Table:
         return tables.normal_table()
 
     def _standard_range(self) -> tuple[Real, Real]:
@@ -150,15 +185,15 @@ class Normal(_Ranged):
         low = (self._floor - self.mean) / self.sd
         return low, (40.0 if self.high is None else (self.high - self.mean) / self.sd)
 
-    def quantile(self, u: Real, table: Tree = None) -> Real:
+    def quantile(self, u: Real, table: tables.Table | None = None) -> Real:
         x = later(self.mean + self.sd * tables.normal_score(as_float(u), table), self._floor)
         return x if self.high is None else earlier(x, self.high)
 
-    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+    def partials(self, u: Real, table: tables.Table | None = None) -> dict[str, Real]:
         z = tables.normal_score(as_float(u), table)
         x = self.mean + self.sd * z
-        low = 1 - wins(x, self._floor).astype(z.dtype)
-        high = 1 - wins(math.inf if self.high is None else self.high, x).astype(z.dtype)
+        low = 1 - jnp.astype(wins(x, self._floor), z.dtype)
+        high = 1 - jnp.astype(wins(math.inf if self.high is None else self.high, x), z.dtype)
         inside = 1 - low - high
         found = {"mean": inside, "sd": inside * z, "low": low, "high": high}
         return {key: value for key, value in found.items() if getattr(self, key) is not None}
@@ -182,7 +217,8 @@ class Normal(_Ranged):
         return first, a**2 * ndtr(a) + b**2 * ndtr(-b) + ndtr(b) - ndtr(a) + a * _bell(a) - b * _bell(b)
 
     def expectation(self) -> Real:
-        return self.mean + self.sd * self._standard_moments()[0]
+        first, _ = self._standard_moments()
+        return self.mean + self.sd * first
 
     def variance(self) -> Real:
         first, second = self._standard_moments()

@@ -1,5 +1,6 @@
 """Numbers, arrays and frozen SciPy distributions as jaxpa's distributions."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,14 @@ from .gamma import Erlang, Gamma
 from .observed import Empirical
 from .positive import Exponential, Lognormal, Pareto, Weibull
 
-_ANY_LOCATION = {
+_ANY_LOCATION: dict[str, Callable[..., Distribution]] = {
     "uniform": lambda loc, scale, **more: Uniform(low=loc, high=loc + scale, **more),
     "triang": lambda loc, scale, c, **more: Triangular(
         low=loc, mode=loc + c * scale, high=loc + scale, **more
     ),
     "norm": lambda loc, scale, **more: Normal(mean=loc, sd=scale, **more),
 }
-_FROM_ZERO = {
+_FROM_ZERO: dict[str, Callable[..., Distribution]] = {
     "expon": lambda scale: Exponential(mean=scale),
     "gamma": lambda scale, a: Gamma(shape=a, scale=scale),
     "erlang": lambda scale, a: Erlang(phases=a, mean=a * scale),
@@ -31,11 +32,10 @@ _FROM_ZERO = {
 def _from_scipy(frozen: Any, signed: bool) -> Distribution:
     family = frozen.dist.name
     shapes = (frozen.dist.shapes or "").replace(",", " ").split()
-    given = (
-        {"loc": 0, "scale": 1} | dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
-    )
+    positional = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False))
+    given = {"loc": 0, "scale": 1} | positional | frozen.kwds
     keys = {key: float(value) for key, value in given.items()}
-    builders: dict[str, Any] = {**_ANY_LOCATION, **_FROM_ZERO}
+    builders = _ANY_LOCATION | _FROM_ZERO
     if family not in builders:
         raise InputError(f"scipy.stats.{family} is not supported; use one of: {', '.join(builders)}")
     if family in _FROM_ZERO and keys.pop("loc"):
@@ -55,8 +55,6 @@ def as_distribution(value: Any, signed: bool = False) -> Distribution:
         return value
     if hasattr(value, "dist") and hasattr(value, "kwds"):
         return _from_scipy(value, signed)
-    return (
-        Empirical(values=value)
-        if isinstance(value, list | tuple) or np.ndim(value)
-        else Constant(value=value)
-    )
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return Empirical(values=value)
+    return Constant(value=value)

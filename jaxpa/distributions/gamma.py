@@ -4,16 +4,17 @@
 therefore solves it once for a table of the quantile's logarithm.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import digamma, gammainc, gammaln, ndtri
+from jaxtyping import Array, Bool, Float
 
 from ..core import limits
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Whole
 from ..core.errors import check_real, check_whole
 from ..core.tree import static
 from . import tables
@@ -25,7 +26,9 @@ _POINTS = np.exp(np.pi / 2 * np.sinh(_GRID))
 _WEIGHTS = _POINTS * np.pi / 2 * np.cosh(_GRID) / 32
 
 
-def _tail_terms(shape: Real, log_x: Real) -> tuple[Real, Real, Real]:
+def _tail_terms(
+    shape: Real, log_x: Float[Array, "..."]
+) -> tuple[Bool[Array, "..."], Float[Array, "... point"], Float[Array, "... point"]]:
     """Quadrature of the nearer tail over x f(x), in s = log(t / x). Returns the side, `s` and the terms."""
     x = jnp.exp(log_x)[..., None]
     upper = x > jnp.maximum(shape, 1)
@@ -35,21 +38,21 @@ def _tail_terms(shape: Real, log_x: Real) -> tuple[Real, Real, Real]:
     return upper[..., 0], s, width * weights * jnp.exp(shape * s - x * jnp.expm1(s))
 
 
-def _log_tail(shape: Real, log_x: Real) -> tuple[Real, Real]:
+def _log_tail(shape: Real, log_x: Float[Array, "..."]) -> tuple[Real, Real]:
     """The log probability of the nearer tail, and its derivative in `log_x`, positive for the lower."""
     upper, _, terms = _tail_terms(shape, log_x)
     ratio = terms.sum(-1)
     return shape * log_x - jnp.exp(log_x) - gammaln(shape) + jnp.log(ratio), jnp.where(upper, -1, 1) / ratio
 
 
-def _solve(shape: Real, below: Real, above: Real, score: Real) -> Real:
+def _solve(shape: Real, below: Real, above: Real, score: Real) -> Float[Array, "..."]:
     """The log quantile of the unit gamma at which the tails are `below` and `above`."""
     floor = (jnp.log(below) + gammaln(shape + 1)) / shape
     wilson_hilferty = jnp.log(shape) + 3 * jnp.log(
         jnp.maximum(1 - 1 / (9 * shape) + score / (3 * shape**0.5), 0)
     )
 
-    def improve(_: Real, log_x: Real) -> Real:
+    def improve(_: Whole, log_x: Float[Array, "..."]) -> Float[Array, "..."]:
         log_tail, slope = _log_tail(shape, log_x)
         step = (jnp.log(jnp.where(slope > 0, below, above)) - log_tail) / slope
         return jnp.maximum(log_x + jnp.minimum(step, 1), floor)
@@ -57,13 +60,13 @@ def _solve(shape: Real, below: Real, above: Real, score: Real) -> Real:
     return lax.fori_loop(0, 8, improve, jnp.maximum(floor, wilson_hilferty))
 
 
-def _slope_by_hand(shape: Real, log_x: Real) -> Real:
+def _slope_by_hand(shape: Real, log_x: Float[Array, "..."]) -> Float[Array, "..."]:
     """d log x / d shape = ±∫ (log t - ψ(shape)) f(t) dt / (x f(x)) over the nearer tail."""
     upper, s, terms = _tail_terms(shape, log_x)
     return jnp.where(upper, 1, -1) * ((log_x[..., None] + s - digamma(shape)) * terms).sum(-1)
 
 
-def _slope_by_autodiff(shape: Real, log_x: Real) -> Real:
+def _slope_by_autodiff(shape: Real, log_x: Float[Array, "..."]) -> Float[Array, "..."]:
     (_, slope), (shift, _) = jax.jvp(lambda a: _log_tail(a, log_x), (shape,), (jnp.ones_like(shape),))
     return -shift / slope
 
@@ -71,9 +74,9 @@ def _slope_by_autodiff(shape: Real, log_x: Real) -> Real:
 class _Table(NamedTuple):
     """Piecewise polynomials of the log quantile and of its two independent derivatives in the shape."""
 
-    log_x: Real
-    by_hand: Real
-    by_autodiff: Real
+    log_x: tables.Table
+    by_hand: tables.Table
+    by_autodiff: tables.Table
 
 
 def _tabulate(shape: Real) -> _Table:
@@ -86,23 +89,24 @@ def _tabulate(shape: Real) -> _Table:
 
 
 @jax.custom_jvp
-def _unit_quantile(shape: Real, u: Real, table: _Table | None) -> Real:
+def _unit_quantile(shape: Real, u: Float[Array, "..."], table: _Table | None) -> Float[Array, "..."]:
     return jnp.exp(_solve(shape, u, 1 - u, ndtri(u)) if table is None else tables.evaluate(table.log_x, u))
 
 
-def _through_shape(dshape: Real, x: Real, shape: Real, u: Real, table: _Table | None) -> Real:
-    return (
-        dshape
-        * x
-        * (
-            _slope_by_autodiff(shape, _safe_log(x))
-            if table is None
-            else tables.evaluate(table.by_autodiff, u)
-        )
-    )
+def _through_shape(
+    dshape: Float[Array, "..."],
+    x: Float[Array, "..."],
+    shape: Real,
+    u: Float[Array, "..."],
+    table: _Table | None,
+) -> Float[Array, "..."]:
+    stretch = dshape * x
+    if table is None:
+        return stretch * _slope_by_autodiff(shape, _safe_log(x))
+    return stretch * tables.evaluate(table.by_autodiff, u)
 
 
-def _differentiate(primals: tuple, tangents: tuple) -> tuple:
+def _differentiate(primals: tuple, tangents: tuple) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Symbolic zeros spare the second series wherever the shape does not move."""
     (shape, u, table), (dshape, du, _) = primals, tangents
     x = _unit_quantile(shape, u, table)
@@ -117,7 +121,7 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple:
 _unit_quantile.defjvp(_differentiate, symbolic_zeros=True)
 
 
-def _safe_log(x: Real) -> Real:
+def _safe_log(x: Real) -> Float[Array, "..."]:
     return jnp.log(jnp.maximum(x, jnp.finfo(jnp.result_type(x, float)).tiny))
 
 
@@ -131,15 +135,18 @@ class _GammaFamily(Distribution):
     def _shape_and_scale(self) -> tuple[Real, Real]:
         raise NotImplementedError
 
-    def _unit(self, u: Real, table: Tree) -> Real:
+    def _unit(self, u: Real, table: _Table | None) -> Float[Array, "..."]:
         u = as_float(u)
-        return _unit_quantile(jnp.asarray(self._shape_and_scale()[0], u.dtype), u, table)
+        shape, _ = self._shape_and_scale()
+        return _unit_quantile(jnp.asarray(shape, u.dtype), u, table)
 
-    def tabulate(self) -> Tree:
-        return _tabulate(self._shape_and_scale()[0])
+    def tabulate(self) -> _Table:
+        shape, _ = self._shape_and_scale()
+        return _tabulate(shape)
 
-    def quantile(self, u: Real, table: Tree = None) -> Real:
-        return self._shape_and_scale()[1] * self._unit(u, table)
+    def quantile(self, u: Real, table: _Table | None = None) -> Real:
+        _, scale = self._shape_and_scale()
+        return scale * self._unit(u, table)
 
     def cdf(self, x: Real) -> Real:
         shape, scale = self._shape_and_scale()
@@ -157,7 +164,9 @@ class _GammaFamily(Distribution):
         return shape * scale
 
     def variance(self) -> Real:
-        return self.expectation() * self._shape_and_scale()[1]
+        mean = self.expectation()
+        _, scale = self._shape_and_scale()
+        return mean * scale
 
     def tail_moments(self) -> tuple[float, float]:
         shape, scale = map(float, self._shape_and_scale())
@@ -166,7 +175,17 @@ class _GammaFamily(Distribution):
 
 
 class Gamma(_GammaFamily):
-    """Gamma times, with mean `shape * scale`. The shape may run from 0.05 to a million."""
+    """Gamma times, with mean `shape * scale`.
+
+    Args:
+        shape: From 0.05 to a million. At 1 the times are exponential, and above it they vary less.
+        scale: What all the times are proportional to, above 0.
+
+    Example:
+        >>> time = pa.Gamma(shape=4, scale=0.5)
+        >>> float(time.expectation()), float(time.variance())
+        (2.0, 1.0)
+    """
 
     shape: Real
     scale: Real
@@ -178,17 +197,26 @@ class Gamma(_GammaFamily):
     def _shape_and_scale(self) -> tuple[Real, Real]:
         return self.shape, self.scale
 
-    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+    def partials(self, u: Real, table: _Table | None = None) -> dict[str, Real]:
         unit = self._unit(u, table)
         if table is None:
             slope = _slope_by_hand(jnp.asarray(self.shape, unit.dtype), _safe_log(unit))
         else:
-            slope = tables.evaluate(table.by_hand, u)
+            slope = tables.evaluate(table.by_hand, cast(Array, u))
         return {"shape": self.scale * unit * slope, "scale": unit}
 
 
 class Erlang(_GammaFamily):
-    """The sum of `phases` equal exponential times, whose total has the given `mean`."""
+    """The sum of some exponential times that have equal means.
+
+    Args:
+        phases: How many there are. It is structure, and so has no gradient.
+        mean: The mean of their sum, above 0.
+
+    Example:
+        >>> float(pa.Erlang(phases=4, mean=2).variance())
+        1.0
+    """
 
     phases: int = static()
     mean: Real
@@ -200,5 +228,5 @@ class Erlang(_GammaFamily):
     def _shape_and_scale(self) -> tuple[Real, Real]:
         return float(self.phases), self.mean / self.phases
 
-    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+    def partials(self, u: Real, table: _Table | None = None) -> dict[str, Real]:
         return {"mean": self._unit(u, table) / self.phases}

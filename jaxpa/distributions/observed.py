@@ -5,19 +5,23 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Whole
 from ..core.errors import InputError, check_flag, check_real, traced
 from ..core.tree import data, static
 from .base import Distribution, as_float
 
+Times = Float[Array, " observation"] | Float[np.ndarray, " observation"]
 
-def _gaps(stamps: Real, numpy: ModuleType) -> Real:
+
+def _gaps(stamps: Times, numpy: ModuleType) -> Times:
     span = stamps[-1] - stamps[0]
-    return numpy.diff(stamps, prepend=numpy.where((stamps[0] > 10 * span) & (span > 0), stamps[0], 0.0))
+    origin = numpy.where((stamps[0] > 10 * span) & (span > 0), stamps[0], 0.0)
+    return numpy.diff(stamps, prepend=origin)
 
 
-def as_times(values: Any, timestamps: bool = False) -> np.ndarray:
+def as_times(values: Any, timestamps: bool = False) -> Float[np.ndarray, " observation"]:
     """A checked array of times. Dates and durations count in seconds; timestamps become gaps.
 
     The first gap runs from 0. It is 0 for dates, and for a clock that had run ten times as long as the log
@@ -38,18 +42,20 @@ def as_times(values: Any, timestamps: bool = False) -> np.ndarray:
         for position, value in enumerate(values, 1):
             check_real(f"value number {position}", value)
     array = array.astype(float)
-    for position in np.flatnonzero(~(np.isfinite(array) & (array >= 0)))[:1]:
-        check_real(f"value number {position + 1}", array[position], at_least=0)
+    wrong = np.flatnonzero(~(np.isfinite(array) & (array >= 0)))
+    if wrong.size:
+        check_real(f"value number {wrong[0] + 1}", array[wrong[0]], at_least=0)
     if not timestamps:
         return array
-    gaps = _gaps(array, np)
-    for position in np.flatnonzero(gaps < 0)[:1]:
-        raise InputError(f"timestamp number {position + 1} is earlier than the one before it; sort them")
+    gaps = np.asarray(_gaps(array, np))
+    early = np.flatnonzero(gaps < 0)
+    if early.size:
+        raise InputError(f"timestamp number {early[0] + 1} is earlier than the one before it; sort them")
     return gaps
 
 
 class _Observed(Distribution):
-    values: Real = data()
+    values: Times | Any = data()  # `check` makes an array of whatever column was given
     scale: Real = 1.0
     timestamps: bool = static(default=False)
     continuous: ClassVar[bool] = False
@@ -81,9 +87,17 @@ class _Observed(Distribution):
 
 
 class Empirical(_Observed):
-    """Times drawn with replacement from `values`, each multiplied by `scale`.
+    """Times drawn with replacement from a log.
 
-    `values` is a list, an array or a pandas column. With `timestamps`, it holds clock times, not gaps.
+    Args:
+        values: A list, an array or a pandas column. Dates and durations count in seconds.
+        scale: What each time is multiplied by. The gradient is taken in this.
+        timestamps: Whether `values` holds clock times, whose gaps are then drawn.
+
+    Example:
+        >>> gaps = pa.Empirical(values=[500, 507, 512], timestamps=True)
+        >>> gaps.values.tolist(), float(gaps.expectation())
+        ([5.0, 7.0], 6.0)
     """
 
     def check(self) -> None:
@@ -99,18 +113,27 @@ class Empirical(_Observed):
         return float(squares.mean()), float((squares**2).mean())
 
     def _pick(self, u: Real) -> Real:
-        return jnp.take(
-            jnp.asarray(self.values), (as_float(u) * len(self.values)).astype(jnp.int32), mode="clip"
-        )
+        values = jnp.asarray(self.values)
+        place = (as_float(u) * len(self.values)).astype(jnp.int32)
+        return jnp.take(values, place, mode="clip")
 
 
 class Trace(_Observed):
-    """The times in `values`, replayed in order, once, each multiplied by `scale`.
+    """The times of a log, replayed in order, once. Its "quantile" is indexed by the step, not by a uniform number.
 
-    It takes the same keys as `Empirical`. Its "quantile" is indexed by the step, not by a uniform number.
+    Args:
+        values: A list, an array or a pandas column. Dates and durations count in seconds.
+        scale: What each time is multiplied by. The gradient is taken in this.
+        timestamps: Whether `values` holds clock times, whose gaps are then replayed. The first gap runs from 0,
+            but is 0 for dates and for a clock that began long before the log, such as Unix time.
+
+    Example:
+        >>> gaps = pa.Trace(values=[5, 7, 12], timestamps=True)
+        >>> [float(gaps.quantile(step)) for step in range(3)]
+        [5.0, 2.0, 5.0]
     """
 
     random: ClassVar[bool] = False
 
-    def _pick(self, u: Real) -> Real:
+    def _pick(self, u: Real | Whole) -> Real:
         return jnp.take(jnp.asarray(self.values), u, mode="clip")

@@ -1,14 +1,15 @@
 """Distributions with a tail to infinity."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln, ndtr
+from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth, Whole
 from ..core.errors import InputError, check_real, traced
 from ..core.inheritance import own_paths
 from ..core.numerics import log, unit_exponential
@@ -16,7 +17,7 @@ from . import tables
 from .base import Distribution, as_float
 
 
-def _where_positive(x: Real) -> tuple[Real, Real]:
+def _where_positive(x: Real) -> tuple[Truth, Real]:
     """A mask, and `x` made safe for a logarithm, whose derivative would be NaN even where masked."""
     return x > 0, jnp.where(x > 0, x, 1)
 
@@ -25,11 +26,27 @@ def _exp(x: float) -> float:
     return math.exp(min(x, 300))
 
 
-class Exponential(Distribution):
-    """Exponential times. Give `mean` or `rate`."""
+def _given(parameter: Real | None) -> Real:
+    """An optional parameter that `check` has demanded, since its alternative is missing."""
+    assert parameter is not None
+    return parameter
 
-    mean: Real = None
-    rate: Real = None
+
+class Exponential(Distribution):
+    """Exponential times. Give `mean` or `rate`; the gradient is taken in the one that you give.
+
+    Args:
+        mean: The mean time, above 0.
+        rate: One over the mean.
+
+    Example:
+        >>> time = pa.Exponential(rate=4)
+        >>> float(time.expectation()), round(float(time.cdf(0.25)), 3)
+        (0.25, 0.632)
+    """
+
+    mean: Real | None = None
+    rate: Real | None = None
     powers: ClassVar[dict[str, int]] = {"mean": 1, "rate": -1}
 
     def check(self) -> None:
@@ -40,14 +57,14 @@ class Exponential(Distribution):
 
     def intensity(self) -> Real:
         """The rate, however it was given."""
-        return self.rate if self.mean is None else 1 / self.mean
+        return _given(self.rate) if self.mean is None else 1 / self.mean
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         return self.expectation() * unit_exponential(as_float(u))
 
     def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
         unit = unit_exponential(as_float(u))
-        return {"rate": unit * (-1 / self.rate**2)} if self.mean is None else {"mean": unit}
+        return {"rate": unit * (-1 / _given(self.rate) ** 2)} if self.mean is None else {"mean": unit}
 
     def cdf(self, x: Real) -> Real:
         return jnp.where(x > 0, -jnp.expm1(-jnp.abs(x) * self.intensity()), 0)
@@ -59,7 +76,7 @@ class Exponential(Distribution):
         return True
 
     def expectation(self) -> Real:
-        return 1 / self.rate if self.mean is None else self.mean
+        return 1 / _given(self.rate) if self.mean is None else self.mean
 
     def variance(self) -> Real:
         return self.expectation() ** 2
@@ -79,7 +96,16 @@ class _ShapeAndScale(Distribution):
 
 
 class Weibull(_ShapeAndScale):
-    """Weibull times, with P(X > x) = exp(-(x / scale) ** shape)."""
+    """Weibull times, with P(X > x) = exp(-(x / scale) ** shape).
+
+    Args:
+        shape: Above 0. At 1 the times are exponential, and above it the hazard grows with age.
+        scale: The time that 63% of the draws are below, above 0.
+
+    Example:
+        >>> round(float(pa.Weibull(shape=2, scale=100).expectation()), 1)
+        88.6
+    """
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         return self.scale * jnp.exp(log(unit_exponential(as_float(u))) / self.shape)
@@ -112,12 +138,23 @@ class Weibull(_ShapeAndScale):
 
 
 class Lognormal(Distribution):
-    """Lognormal times. Give `mean` and `sd` of the time itself, or `mu` and `sigma` of its logarithm."""
+    """Times whose logarithm is normal. Give `mean` and `sd`, or `mu` and `sigma`.
 
-    mean: Real = None
-    sd: Real = None
-    mu: Real = None
-    sigma: Real = None
+    Args:
+        mean: The mean of the time itself, above 0.
+        sd: Its standard deviation, above 0.
+        mu: The mean of its logarithm.
+        sigma: The standard deviation of its logarithm, above 0.
+
+    Example:
+        >>> round(float(pa.Lognormal(mean=5, sd=3.75).quantile(0.5)), 2)  # the median
+        4.0
+    """
+
+    mean: Real | None = None
+    sd: Real | None = None
+    mu: Real | None = None
+    sigma: Real | None = None
 
     def check(self) -> None:
         given = [key for key in ("mean", "sd", "mu", "sigma") if getattr(self, key) is not None]
@@ -128,26 +165,28 @@ class Lognormal(Distribution):
         for key in given:
             check_real(key, getattr(self, key), above=None if key == "mu" else 0)
 
-    def tabulate(self) -> Tree:
+    def tabulate(self) -> tables.Table:
         return tables.normal_table()
 
     def _of_logarithm(self) -> tuple[Real, Real]:
         if self.mean is None:
-            return self.mu, self.sigma
-        spread = jnp.log1p((self.sd / self.mean) ** 2)
+            return _given(self.mu), _given(self.sigma)
+        spread = jnp.log1p((_given(self.sd) / self.mean) ** 2)
         return jnp.log(self.mean) - spread / 2, jnp.sqrt(spread)
 
-    def quantile(self, u: Real, table: Tree = None) -> Real:
+    def quantile(self, u: Real, table: tables.Table | None = None) -> Real:
         mu, sigma = self._of_logarithm()
         return jnp.exp(mu + sigma * tables.normal_score(as_float(u), table))
 
-    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+    def partials(self, u: Real, table: tables.Table | None = None) -> dict[str, Real]:
         x, z = self.quantile(u, table), tables.normal_score(as_float(u), table)
         if self.mean is None:
             return {"mu": x, "sigma": x * z}
-        share = self.sd**2 / (self.sd**2 + self.mean**2)
-        stretch = x * (z / self._of_logarithm()[1] - 1) * share
-        return {"mean": (x - stretch) / self.mean, "sd": stretch / self.sd}
+        mean, sd = self.mean, _given(self.sd)
+        share = sd**2 / (sd**2 + mean**2)
+        _, sigma = self._of_logarithm()
+        stretch = x * (z / sigma - 1) * share
+        return {"mean": (x - stretch) / mean, "sd": stretch / sd}
 
     def cdf(self, x: Real) -> Real:
         mu, sigma = self._of_logarithm()
@@ -162,19 +201,36 @@ class Lognormal(Distribution):
         return True
 
     def expectation(self) -> Real:
-        return jnp.exp(self.mu + self.sigma**2 / 2) if self.mean is None else self.mean
+        if self.mean is not None:
+            return self.mean
+        mu, sigma = self._of_logarithm()
+        return jnp.exp(mu + sigma**2 / 2)
 
     def variance(self) -> Real:
-        return self.expectation() ** 2 * jnp.expm1(self.sigma**2) if self.mean is None else self.sd**2
+        if self.mean is not None:
+            return _given(self.sd) ** 2
+        return self.expectation() ** 2 * jnp.expm1(_given(self.sigma) ** 2)
 
     def tail_moments(self) -> tuple[float, float]:
-        spread = float(self.sigma) ** 2 if self.mean is None else math.log1p((self.sd / self.mean) ** 2)
-        centre = float(self.mu) if self.mean is None else math.log(self.mean) - spread / 2
+        if self.mean is None:
+            centre, spread = float(_given(self.mu)), float(_given(self.sigma)) ** 2
+        else:
+            spread = math.log1p((_given(self.sd) / self.mean) ** 2)
+            centre = math.log(self.mean) - spread / 2
         return _exp(2 * centre + 2 * spread), _exp(4 * centre + 8 * spread)
 
 
 class Pareto(_ShapeAndScale):
-    """Pareto times, with P(X > x) = (scale / x) ** shape from `scale` on."""
+    """Pareto times, with P(X > x) = (scale / x) ** shape from `scale` on.
+
+    Args:
+        shape: Above 0. Moments of this order and higher are infinite.
+        scale: The shortest time, above 0.
+
+    Example:
+        >>> float(pa.Pareto(shape=3, scale=2).expectation())
+        3.0
+    """
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         return self.scale * jnp.exp(unit_exponential(as_float(u)) / self.shape)
@@ -206,12 +262,28 @@ class Pareto(_ShapeAndScale):
         return float(self.scale) ** 2, float(self.scale) ** 4  # `tail_index` speaks for a tail that matters
 
 
+class _Search(NamedTuple):
+    """The state of Newton's method."""
+
+    x: Float[Array, "..."]
+    moving: Bool[Array, ""]
+    rounds: Whole
+
+
 class Hyperexponential(Distribution):
     """A mixture of exponentials.
 
     A draw inverts the mixture's own distribution function, where most simulators pick a branch. It is
-    therefore smooth in the weights, and their pathwise derivative is unbiased. The weights are divided
-    by their sum, so the derivative in one of them is taken as the others shrink in proportion.
+    therefore smooth in the weights, and their pathwise derivative is unbiased.
+
+    Args:
+        probabilities: Each branch's weight, above 0. They must sum to 1. They are also divided by their sum, so
+            the derivative in one of them is taken as the others shrink in proportion.
+        means: Each branch's mean, above 0.
+
+    Example:
+        >>> float(pa.Hyperexponential(probabilities=(0.75, 0.25), means=(1, 5)).expectation())
+        2.0
     """
 
     probabilities: tuple[Real, ...]
@@ -230,8 +302,10 @@ class Hyperexponential(Distribution):
         for probability, mean in zip(self.probabilities, self.means, strict=True):
             check_real("probabilities", probability, above=0)
             check_real("means", mean, above=0)
-        if not traced(self.probabilities) and abs(sum(self.probabilities) - 1) > 1e-6:
-            raise InputError(f"probabilities sum to {sum(self.probabilities):g}; make them sum to 1")
+        if not traced(self.probabilities):
+            total = sum(self.probabilities)
+            if abs(float(total - 1)) > 1e-6:
+                raise InputError(f"probabilities sum to {total:g}; make them sum to 1")
 
     def _branches(self) -> list[tuple[Real, Real]]:
         total = sum(self.probabilities)
@@ -243,28 +317,27 @@ class Hyperexponential(Distribution):
     def _survival(self, x: Real) -> Real:
         return sum(p * jnp.exp(-x / mean) for p, mean in self._branches())
 
-    def _invert(self, u: Real) -> Real:
+    def _invert(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
         """Newton's method on the log survival function, which is convex, from a point below the root."""
         target = unit_exponential(u)
         start = target / sum(p / mean for p, mean in self._branches())
         for p, mean in self._branches():
             start = jnp.maximum(start, mean * (target + jnp.log(p)))
 
-        def improve(search: tuple) -> tuple:
+        def improve(search: _Search) -> _Search:
             x, _, rounds = search
             survival = self._survival(x)
             log_survival = jnp.where(u < 0.5, jnp.log1p(-self.cdf(x)), jnp.log(survival))
             step = (log_survival + target) * survival / self._density(x)
-            return x + step, jnp.any(step > jnp.finfo(x.dtype).eps ** 0.6 * x), rounds + 1
+            return _Search(x + step, jnp.any(step > jnp.finfo(x.dtype).eps ** 0.6 * x), rounds + 1)
 
-        return lax.while_loop(
-            lambda search: search[1] & (search[2] < 100), improve, (start, jnp.any(u > 0), 0)
-        )[0]
+        first = _Search(start, moving=jnp.any(u > 0), rounds=0)
+        return lax.while_loop(lambda search: search.moving & (search.rounds < 100), improve, first).x
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         return _mixture_quantile(self, as_float(u))
 
-    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+    def partials(self, u: Real, table: Tree = None) -> dict[str, tuple[Real, ...]]:
         x = self._invert(as_float(u))
         density, total = self._density(x), sum(self.probabilities)
         gaps = [
@@ -297,12 +370,12 @@ class Hyperexponential(Distribution):
 
 
 @jax.custom_jvp
-def _mixture_quantile(mixture: Hyperexponential, u: Real) -> Real:
+def _mixture_quantile(mixture: Hyperexponential, u: Float[Array, "..."]) -> Float[Array, "..."]:
     return mixture._invert(u)
 
 
 @_mixture_quantile.defjvp
-def _differentiate_root(primals: tuple, tangents: tuple) -> tuple:
+def _differentiate_root(primals: tuple, tangents: tuple) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """The implicit function theorem, on whichever tail is the smaller and so has the digits."""
     (mixture, u), (dmixture, du) = primals, tangents
     x = _mixture_quantile(mixture, u)

@@ -25,12 +25,14 @@ def _take(row: Row, order: tuple[int, ...] | None) -> Row:
     return row if order is None else jnp.take(row, np.array(order), axis=0, mode="clip")
 
 
-def _batch_arrange(arguments: tuple, axes: tuple, order: tuple[int, ...] | None) -> tuple[Row, int]:
-    return _arrange.bind(jnp.moveaxis(arguments[0], axes[0], 1), order=order), 1
+def _batch_arrange(arguments: tuple[Row], axes: tuple[int], order: tuple[int, ...] | None) -> tuple[Row, int]:
+    (row,), (batch,) = arguments, axes
+    return _arrange.bind(jnp.moveaxis(row, batch, 1), order=order), 1
 
 
 def _undo_arrange(cotangent: Row, row: Row, order: tuple[int, ...] | None) -> list[Row]:
-    return [_arrange.bind(cotangent, order=order and tuple(np.argsort(order).tolist()))]
+    inverse = None if order is None else tuple(np.argsort(order).tolist())
+    return [_arrange.bind(cotangent, order=inverse)]
 
 
 _arrange.def_impl(_take)

@@ -6,16 +6,15 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 
 
-def _healing(read: Callable[..., Any]) -> Callable[..., Any]:
+def _healing(read: Callable[..., tuple]) -> Callable[..., tuple]:
     """JAX never overwrites an entry, so one that a crash or a full disk cut short must be removed."""
 
     @functools.wraps(read)
-    def read_or_remove(key: str, *arguments: Any, **keywords: Any) -> Any:
+    def read_or_remove(key: str, *arguments: object, **keywords: object) -> tuple:
         try:
             return read(key, *arguments, **keywords)
         except Exception:  # each layer of unpacking has errors of its own

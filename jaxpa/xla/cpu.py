@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Shaped
 
-from ..core.arrays import Tree
+from ..core.arrays import Real, Tree
 from ..core.tracing import primitives
 
 # What the one-kernel compiler is known to handle. Anything else would abort the process, not raise.
@@ -24,9 +24,9 @@ _SMALL = 16  # numbers in an operand that XLA may safely find to be constant; it
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options() -> dict[str, int | str]:
     """Options that this jaxlib accepts. They raise under an outer `jit`, so only the host level uses them."""
-    options = {
+    options: dict[str, int | str] = {
         "xla_cpu_prefer_vector_width": 512,
         # Threads share out whole tiles; XLA's own splitting of each small operation only costs time.
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -41,7 +41,7 @@ def compiler_options() -> dict[str, Any]:
     return options
 
 
-def _metadata_call() -> Any:
+def _metadata_call() -> Callable[..., Callable] | None:
     """The experimental way to shape kernels before JAX 0.12, which needs none. None if it has moved."""
     try:
         from jax.experimental.scheduling_groups import xla_metadata_call
@@ -50,13 +50,13 @@ def _metadata_call() -> Any:
     return xla_metadata_call if jax.__version_info__ < (0, 12) else None
 
 
-def barrier(value: jax.Array) -> jax.Array:
+def barrier(value: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
     """Stops fusion. Before JAX 0.12, `optimization_barrier` is gone by the time XLA fuses."""
     call = _metadata_call()
     return call(inlineable="false")(lambda x: x)(value) if call else lax.optimization_barrier(value)
 
 
-def _opaque(operand: jax.Array) -> jax.Array:
+def _opaque(operand: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
     """XLA moves a constant operand, such as a log, into the kernel, and then aborts on finding it unused."""
     return lax.optimization_barrier(operand) if operand.size > _SMALL else operand
 
@@ -69,19 +69,19 @@ def one_kernel(
         return loop(*arguments)
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*arguments)
 
-    def run(constants: list, leaves: list) -> list:
+    def run(constants: list[Array], leaves: list[Array]) -> list[Array]:
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
 
-    def run_and_touch(*operands: list) -> tuple:
+    def run_and_touch(*operands: list[Array]) -> tuple[list[Array], Real]:
+        results = run(*operands)
         # XLA aborts if it finds an operand of such a call unused, so read one element of each.
-        return run(*operands), sum(
-            x.ravel()[0].astype(jnp.float32) for x in jax.tree.leaves(operands) if x.size
-        )
+        touched = sum(x.ravel()[0].astype(jnp.float32) for x in jax.tree.leaves(operands) if x.size)
+        return results, touched
 
     operands = [jnp.asarray(x) for x in closed.consts], [jnp.asarray(x) for x in jax.tree.leaves(arguments)]
     if compiler_options() and _SUPPORTED.issuperset(primitives(closed.jaxpr)):
         call = xla_metadata_call(xla_cpu_small_call="true", inlineable="false")(run_and_touch)
-        results = lax.optimization_barrier(call(*jax.tree.map(_opaque, operands)))[0]
+        results, _ = lax.optimization_barrier(call(*jax.tree.map(_opaque, operands)))
     elif otherwise is not None:
         return otherwise(*arguments)
     else:

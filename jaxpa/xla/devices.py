@@ -1,7 +1,7 @@
 """Where programs run, and how one is compiled for those devices."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,21 +9,25 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core import tree
-from ..core.arrays import Real, Tree
+from ..core.arrays import Tree, Whole
 from ..core.errors import InputError
 from . import cpu
 
 
 def _along_last(arrays: Tree) -> Tree:
-    return jax.tree.map(
-        lambda x: PartitionSpec(*[None] * (x.ndim - 1), "tile") if x.ndim else PartitionSpec(), arrays
-    )
+    def spec(array: jax.Array) -> PartitionSpec:
+        if not array.ndim:
+            return PartitionSpec()
+        whole_axes = [None] * (array.ndim - 1)
+        return PartitionSpec(*whole_axes, "tile")
+
+    return jax.tree.map(spec, arrays)
 
 
 class Place(NamedTuple):
     """The local devices that share each tile."""
 
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
 
     @property
     def on_cpu(self) -> bool:
@@ -32,7 +36,7 @@ class Place(NamedTuple):
     def mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("tile",))
 
-    def first_axis(self) -> Any:
+    def first_axis(self) -> "NamedSharding | jax.Device":
         """For `jax.device_put`, so that each device gets its share of the first axis."""
         return NamedSharding(self.mesh(), PartitionSpec("tile")) if len(self.devices) > 1 else self.devices[0]
 
@@ -47,7 +51,7 @@ class Place(NamedTuple):
         return jax.device_put(arrays, jax.tree.map(lambda spec: NamedSharding(self.mesh(), spec), specs))
 
 
-def compiled(place: Place, kernel: Callable[..., Tree], *fixed: Any, inputs: Tree) -> functools.partial:
+def compiled(place: Place, kernel: Callable[..., Tree], *fixed: Hashable, inputs: Tree) -> functools.partial:
     """`kernel(*fixed, inputs, steps, streams, carry)` as a function of its last three arguments.
 
     The last two are split over the devices. The inputs are flattened here and not in each call, where a large
@@ -58,13 +62,15 @@ def compiled(place: Place, kernel: Callable[..., Tree], *fixed: Any, inputs: Tre
 
 
 @functools.lru_cache(maxsize=256)
-def _program(place: Place, kernel: Callable[..., Tree], structure: Any, *fixed: Any) -> Callable[..., Tree]:
-    def function(inputs: list, *rest: Tree) -> Tree:
+def _program(
+    place: Place, kernel: Callable[..., Tree], structure: Any, *fixed: Hashable
+) -> Callable[..., Tree]:
+    def function(inputs: list[jax.Array], *rest: Tree) -> Tree:
         return kernel(*fixed, structure.unflatten(inputs), *rest)
 
     function.__name__ = kernel.__name__
 
-    def sharded(inputs: Tree, steps: Real, *split: Tree) -> Tree:
+    def sharded(inputs: Tree, steps: Whole, *split: Tree) -> Tree:
         return jax.shard_map(
             function,
             mesh=place.mesh(),

@@ -5,59 +5,99 @@ step. All replications use the same slot, so these two linear primitives batch t
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.typing import ArrayLike
+from jaxtyping import Array, Shaped
 
-from ..core.arrays import Real
+from ..core.arrays import Whole
 from .hints import once
+
+__all__ = ["read", "write"]
+
+Ring = Shaped[Array, "..."]  # one of its axes has the slots
+Item = Shaped[Array, "..."]  # what a slot holds
 
 _read, _write = Primitive("ring_read"), Primitive("ring_write")
 _read.multiple_results = True
 PRIMITIVES = _read, _write
 
 
-def read(ring: jax.Array, slot: Real, axis: int = 0) -> list[jax.Array]:
-    """The ring and the slot's value.
+def read(ring: Ring, slot: Whole, axis: int = 0) -> list[Ring | Item]:
+    """Read one slot of a ring buffer, without the copy that indexing costs under `vmap` and in reverse mode.
 
-    Go on with that ring: a second use of the old one would cost reverse mode a sum of two whole rings.
+    Args:
+        ring: An array of slots.
+        slot: Which one, from 0; it does not wrap round. It is fast if all replications use the same.
+        axis: The axis that has the slots.
+
+    Returns:
+        The ring and the slot's value. Go on with that ring: a second use of the old one would cost reverse mode
+        a sum of two whole rings.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> ring, value = pa.kit.ring.read(jnp.array([5.0, 6.0, 7.0]), 4 % 3)
+        >>> float(value)
+        6.0
     """
     return _read.bind(ring, slot, axis=axis)
 
 
-def write(ring: jax.Array, value: Real, slot: Real, axis: int = 0) -> jax.Array:
+def write(ring: Ring, value: ArrayLike, slot: Whole, axis: int = 0) -> Ring:
+    """Write one slot of a ring buffer, in place even under `vmap` and in reverse mode.
+
+    Args:
+        ring: An array of slots.
+        value: What the slot is to hold. It is cast to the ring's type.
+        slot: Which one, from 0; it does not wrap round. It is fast if all replications use the same.
+        axis: The axis that has the slots.
+
+    Returns:
+        The ring with that slot changed.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> ring = jnp.zeros(3)
+        >>> for step in range(4):
+        ...     ring = pa.kit.ring.write(ring, 10.0 + step, step % 3)
+        >>> ring.tolist()
+        [13.0, 11.0, 12.0]
+    """
     return _write.bind(ring, jnp.asarray(value, ring.dtype), slot, axis=axis)
 
 
-def numbers_in(jaxpr: Any) -> int:
+def numbers_in(jaxpr: Jaxpr) -> int:
     """The size of the rings that a traced function writes to."""
-    return sum(equation.outvars[0].aval.size for equation in jaxpr.eqns if equation.primitive is _write)
+    rings = [equation.outvars[0].aval for equation in jaxpr.eqns if equation.primitive is _write]
+    return sum(ring.size for ring in rings if isinstance(ring, ShapedArray))
 
 
-def _plain_read(ring: jax.Array, slot: Real, axis: int) -> list[jax.Array]:
+def _plain_read(ring: Ring, slot: Whole, axis: int) -> list[Ring | Item]:
     return [ring, lax.dynamic_index_in_dim(ring, slot, axis, keepdims=False, allow_negative_indices=False)]
 
 
-def _plain_write(ring: jax.Array, value: jax.Array, slot: Real, axis: int) -> jax.Array:
+def _plain_write(ring: Ring, value: Item, slot: Whole, axis: int) -> Ring:
     return lax.dynamic_update_index_in_dim(ring, value, slot, axis, allow_negative_indices=False)
 
 
-def _read_shapes(ring: Real, slot: Real, axis: int) -> list:
-    return [ring, jax.core.ShapedArray(ring.shape[:axis] + ring.shape[axis + 1 :], ring.dtype)]
+def _read_shapes(ring: ShapedArray, slot: ShapedArray, axis: int) -> list[ShapedArray]:
+    return [ring, ShapedArray(ring.shape[:axis] + ring.shape[axis + 1 :], ring.dtype)]
 
 
-def _batch_read(arguments: tuple, batches: tuple, axis: int) -> tuple[list[jax.Array], list[int]]:
-    (ring, slot), batch = arguments, batches[0]
-    if batches[1] is not None:
+def _batch_read(arguments: tuple, batches: tuple, axis: int) -> tuple[list[Ring | Item], list[int]]:
+    (ring, slot), (batch, slot_batch) = arguments, batches
+    if slot_batch is not None:
         return jax.vmap(functools.partial(_plain_read, axis=axis), batches)(*arguments), [0, 0]
     return read(ring, slot, axis + (batch <= axis)), [batch, batch - (batch > axis)]
 
 
-def _batch_write(arguments: tuple, batches: tuple, axis: int) -> tuple[jax.Array, int]:
+def _batch_write(arguments: tuple, batches: tuple, axis: int) -> tuple[Ring, int]:
     (ring, value, slot), (batch, value_batch, slot_batch) = arguments, batches
     if slot_batch is not None:
         return jax.vmap(functools.partial(_plain_write, axis=axis), batches)(*arguments), 0
@@ -70,27 +110,30 @@ def _batch_write(arguments: tuple, batches: tuple, axis: int) -> tuple[jax.Array
     return write(ring, jnp.moveaxis(value, value_batch, place), slot, axis + (batch <= axis)), batch
 
 
-def _repeat(array: jax.Array, axis: int, size: int) -> jax.Array:
+def _repeat(array: Ring | Item, axis: int, size: int) -> Ring | Item:
     return jnp.broadcast_to(jnp.expand_dims(array, axis), (*array.shape[:axis], size, *array.shape[axis:]))
 
 
-def _read_jvp(primals: tuple, tangents: tuple, axis: int) -> tuple[list[jax.Array], list[jax.Array]]:
-    ring, slot = primals
-    return read(ring, slot, axis), read(ad.instantiate_zeros(tangents[0]), slot, axis)
+def _read_jvp(primals: tuple, tangents: tuple, axis: int) -> tuple[list[Ring | Item], list[Ring | Item]]:
+    (ring, slot), (dring, _) = primals, tangents
+    return read(ring, slot, axis), read(ad.instantiate_zeros(dring), slot, axis)
 
 
-def _write_jvp(primals: tuple, tangents: tuple, axis: int) -> tuple[jax.Array, jax.Array]:
-    (ring, value, slot), (dring, dvalue) = primals, map(ad.instantiate_zeros, tangents[:2])
+def _write_jvp(primals: tuple, tangents: tuple, axis: int) -> tuple[Ring, Ring]:
+    (ring, value, slot), (dring, dvalue, _) = primals, tangents
+    dring, dvalue = ad.instantiate_zeros(dring), ad.instantiate_zeros(dvalue)
     return write(ring, value, slot, axis), write(dring, dvalue, slot, axis)
 
 
-def _transpose_read(cotangents: list, ring: Real, slot: Real, axis: int) -> list:
+def _transpose_read(cotangents: list[Ring | Item], ring: Ring, slot: Whole, axis: int) -> list[Ring | None]:
     whole, one = map(ad.instantiate_zeros, cotangents)
     whole, held = read(whole, slot, axis)
     return [write(whole, held + one, slot, axis), None]
 
 
-def _transpose_write(cotangent: Real, ring: Real, value: Real, slot: Real, axis: int) -> list:
+def _transpose_write(
+    cotangent: Ring, ring: Ring, value: Item, slot: Whole, axis: int
+) -> list[Ring | Item | None]:
     whole, taken = read(ad.instantiate_zeros(cotangent), slot, axis)
     taken = once(taken)
     rest = write(whole, taken - taken, slot, axis)  # a zero that waits for the read, or XLA copies the ring
@@ -109,7 +152,7 @@ ad.primitive_jvps[_read] = _read_jvp
 ad.primitive_transposes[_read] = _transpose_read
 
 _write.def_impl(_plain_write)
-_write.def_abstract_eval(lambda ring, value, slot, axis: jax.core.ShapedArray(ring.shape, ring.dtype))
+_write.def_abstract_eval(lambda ring, value, slot, axis: ShapedArray(ring.shape, ring.dtype))
 mlir.register_lowering(_write, mlir.lower_fun(_plain_write, multiple_results=False))
 batching.primitive_batchers[_write] = _batch_write
 ad.primitive_jvps[_write] = _write_jvp

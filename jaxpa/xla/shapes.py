@@ -29,9 +29,8 @@ class Shape(NamedTuple):
 
 
 def for_cpu(needs: Footprint) -> Shape:
-    width = power_of_two(
-        2**23 / needs.numbers, 1, 64
-    )  # LLVM unrolls narrower loops whole, and leaves them scalar
+    # LLVM unrolls narrower loops whole, and leaves them scalar.
+    width = power_of_two(2**23 / needs.numbers, 1, 64)
     if needs.steps <= 16:  # a project network fires once: spend the cache on replications instead
         return Shape(width * power_of_two(2**15 / (width * needs.draws), 1, 16), Tuning(1, one_kernel=True))
     if needs.long_row:  # it is drawn place by place, on the way along it

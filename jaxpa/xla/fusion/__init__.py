@@ -23,7 +23,8 @@ def _homes(program: Program) -> dict[Variable, Variable]:
     for argument, result in zip(program.arguments, program.results, strict=False):
         homes[result] = argument
         while result in updated:
-            homes[result := updated[result]] = argument
+            result = updated[result]
+            homes[result] = argument
     return homes
 
 
@@ -41,8 +42,10 @@ def in_place(step: Callable[..., Tree]) -> Callable[..., Tree]:
 
     def fused(*arguments: Tree) -> Tree:
         trace, shapes = jax.make_jaxpr(step, return_shape=True)(*arguments)
-        leaves, pure = jax.tree.leaves(arguments), not any(each.effects for each in trace.jaxpr.eqns)
-        if pure and any(map(is_walk, (program := flatten(trace)).equations)):
+        leaves = jax.tree.leaves(arguments)
+        pure = not any(each.effects for each in trace.jaxpr.eqns)
+        program = flatten(trace) if pure else None
+        if program is not None and any(map(is_walk, program.equations)):
             results = evaluate(fuse(program), leaves)
         else:
             results = jax.core.eval_jaxpr(trace.jaxpr, trace.consts, *leaves)

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jax.core import ShapedArray
 
 from .program import Equation, Variable
 
@@ -28,7 +30,7 @@ class Cut(NamedTuple):
 
 def scan_cut(scan: Equation) -> Cut:
     # Rows have one more axis than the body's items. The parameters that say so differ between JAX's releases.
-    def axes(outer: Sequence[Variable], inner: Sequence[Any]) -> Axes:
+    def axes(outer: Sequence[Variable], inner: Sequence[ShapedArray]) -> Axes:
         return [0 if len(whole.shape) > item.ndim else None for whole, item in zip(outer, inner, strict=True)]
 
     body = scan.params["jaxpr"]
@@ -90,7 +92,7 @@ def item_shape(shape: Sequence[int], axis: int) -> tuple[int, ...]:
     return (*shape[:axis], 1, *shape[axis + 1 :])
 
 
-def item_params(equation: Equation, axis: int) -> dict[str, Any]:
+def item_params(equation: Equation, axis: int) -> dict[str, tuple[int, ...]]:
     """The parameters that change when an equation is applied to items."""
     names = ("shape", "new_sizes", "slice_sizes", "limit_indices")
     return {name: item_shape(equation.params[name], axis) for name in names if name in equation.params}

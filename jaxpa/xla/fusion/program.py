@@ -8,21 +8,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters import partial_eval
+from jax.typing import DTypeLike
+from jaxtyping import Array, Shaped
 
-from ...core.arrays import Real
 from .. import arrange, ring
 from ..hints import once
 
 _CALLS = {"jit": "jaxpr"} | dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr")
 
+Value = Shaped[Array, "..."]  # of a variable
+
 
 @dataclass(frozen=True, eq=False)
 class Variable:
     shape: tuple[int, ...]
-    dtype: Any
-    constant: Real = None
+    dtype: DTypeLike
+    constant: Value | None = None
 
     @property
     def size(self) -> int:
@@ -32,14 +35,14 @@ class Variable:
 @dataclass(frozen=True, eq=False)
 class Equation:
     name: str
-    function: Callable[..., Any]  # of the operands and `params`; it returns one array, or a list of them
+    function: Callable[..., Value | Sequence[Value]]  # of the operands and `params`
     operands: list[Variable]
     results: list[Variable]
     params: dict[str, Any]
 
-    def apply(self, operands: Sequence[Real], **changed: Any) -> Sequence[Real]:
+    def apply(self, operands: Sequence[Value], **changed: object) -> Sequence[Value]:
         results = self.function(*operands, **self.params | changed)
-        return results if isinstance(results, list | tuple) else [results]
+        return results if isinstance(results, Sequence) else [results]
 
 
 class Program(NamedTuple):
@@ -48,27 +51,26 @@ class Program(NamedTuple):
     results: list[Variable]
 
 
-def _like(aval: Any, constant: Real = None) -> Variable:
+def _like(aval: Any, constant: Value | None = None) -> Variable:
     return Variable(aval.shape, aval.dtype, constant)
 
 
 def _inline(
-    jaxpr: Any, constants: Sequence, operands: list[Variable], into: list[Equation]
+    jaxpr: Jaxpr, constants: Sequence[Value], operands: list[Variable], into: list[Equation]
 ) -> list[Variable]:
     known = {var: _like(var.aval, value) for var, value in zip(jaxpr.constvars, constants, strict=True)}
     known.update(zip(jaxpr.invars, operands, strict=True))
 
-    def read(var: Any) -> Variable:
+    def read(var: Var | Literal) -> Variable:
         return _like(var.aval, var.val) if isinstance(var, Literal) else known[var]
 
     for traced in jaxpr.eqns:
-        known.update(
-            zip(traced.outvars, _spell_out(traced, list(map(read, traced.invars)), into), strict=True)
-        )
+        results = _spell_out(traced, list(map(read, traced.invars)), into)
+        known.update(zip(traced.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _spell_out(traced: Any, operands: list[Variable], into: list[Equation]) -> list[Variable]:
+def _spell_out(traced: JaxprEqn, operands: list[Variable], into: list[Equation]) -> list[Variable]:
     primitive, params, results = traced.primitive, traced.params, [_like(var.aval) for var in traced.outvars]
     if primitive.name in _CALLS:
         inner = params[_CALLS[primitive.name]]
@@ -96,9 +98,9 @@ def _live(equations: list[Equation], results: list[Variable]) -> list[Equation]:
     return kept[::-1]
 
 
-def flatten(trace: Any) -> Program:
+def flatten(trace: ClosedJaxpr) -> Program:
     """Without calls, jaxpa's own primitives, and what nobody reads."""
-    jaxpr = partial_eval.dce_jaxpr(trace.jaxpr, [True] * len(trace.out_avals), instantiate=True)[0]
+    jaxpr, _ = partial_eval.dce_jaxpr(trace.jaxpr, [True] * len(trace.out_avals), instantiate=True)
     arguments, equations = list(map(_like, trace.in_avals)), list[Equation]()
     results = _inline(jaxpr, trace.consts, arguments, equations)
     for k, result in enumerate(results):
@@ -108,14 +110,14 @@ def flatten(trace: Any) -> Program:
     return Program(arguments, _live(equations, results), results)
 
 
-class Values(dict[Variable, Real]):
-    def __missing__(self, variable: Variable) -> Real:
+class Values(dict[Variable, Value]):
+    def __missing__(self, variable: Variable) -> Value:
         if variable.constant is None:
             raise KeyError(variable)
         return variable.constant
 
 
-def evaluate(program: Program, arguments: Sequence[Real]) -> list[Real]:
+def evaluate(program: Program, arguments: Sequence[Value]) -> list[Value]:
     values = Values(zip(program.arguments, arguments, strict=True))
     for equation in program.equations:
         results = equation.apply([values[operand] for operand in equation.operands])

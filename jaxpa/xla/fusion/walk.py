@@ -7,11 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array, Int
 
-from ...core.arrays import Real
+from ...core.arrays import Whole
 from ..hints import once
 from .cuts import Cut, direction, item_params, item_shape
-from .program import Equation, Values, Variable
+from .program import Equation, Value, Values, Variable
 
 
 class _Load(NamedTuple):
@@ -32,12 +33,12 @@ class _Store(NamedTuple):
 
 
 class _Running(NamedTuple):
-    carries: list[Real]  # of the scans
-    arrays: list[Real]  # of the stores
-    fetched: list[Real]  # the next items of the rows that get overwritten
+    carries: list[Value]  # of the scans
+    arrays: list[Value]  # of the stores
+    fetched: list[Value]  # the next items of the rows that get overwritten
 
 
-def _item(row: Real, place: Real, axis: int) -> Real:
+def _item(row: Value, place: Whole, axis: int) -> Value:
     return lax.dynamic_slice_in_dim(row, place, 1, axis, allow_negative_indices=False)
 
 
@@ -46,7 +47,7 @@ def _carried(cut: Cut) -> slice:
     return slice(cut.operands.count(None) - cut.results.count(None), cut.operands.count(None))
 
 
-def _scan_once(scan: Equation, cut: Cut, operands: list[Real], carries: Iterator[Real]) -> list[Real]:
+def _scan_once(scan: Equation, cut: Cut, operands: list[Value], carries: Iterator[Value]) -> list[Value]:
     carried = _carried(cut)
     carry = [next(carries) for _ in operands[carried]]
     items = [item[0] for item in operands[carried.stop :]]
@@ -54,7 +55,7 @@ def _scan_once(scan: Equation, cut: Cut, operands: list[Real], carries: Iterator
     return [x if axis is None else jnp.asarray(x)[None] for x, axis in zip(results, cut.results, strict=True)]
 
 
-def _copy(item: Real, zero: Real) -> Real:
+def _copy(item: Value, zero: Value) -> Value:
     """A bare copy would be left scalar. One that takes in a zero, hidden from XLA, is vectorized."""
     return item | zero if item.dtype == bool else item - zero
 
@@ -101,20 +102,19 @@ class Walk:
         read = [operand for equation in self.inside for operand in equation.operands if operand not in made]
         operands = list(dict.fromkeys([*read, *(store.home for store in self.stores if store.home)]))
 
-        def run(*arrays: Real) -> list[Real]:
+        def run(*arrays: Value) -> list[Value]:
             return self._run(Values(zip(operands, arrays, strict=True)))
 
-        return Equation(
-            "walk", run, operands, [*self.carries_out, *(store.array for store in self.stores)], {}
-        )
+        results = [*self.carries_out, *(store.array for store in self.stores)]
+        return Equation("walk", run, operands, results, {})
 
-    def _run(self, values: Values) -> list[Real]:
+    def _run(self, values: Values) -> list[Value]:
         zeros = [once(jnp.zeros(item_shape(s.source.shape, s.axis), s.source.dtype)) for s in self.stores]
         arrays = [values[s.home] if s.home else jnp.zeros(s.array.shape, s.array.dtype) for s in self.stores]
         start = _Running([values[x] for x in self.carries_in], arrays, self._fetch(arrays, zeros, self.first))
         end = lax.fori_loop(0, self.length, functools.partial(self._visit, values, zeros), start)
 
-        def filled(store: _Store, row: Real) -> Real:
+        def filled(store: _Store, row: Value) -> Value:
             if store.filler is None:
                 return row
             item = jnp.full(item_shape(row.shape, store.axis), values[store.filler])
@@ -122,28 +122,31 @@ class Walk:
 
         return [*end.carries, *map(filled, self.stores, end.arrays)]
 
-    def _fetch(self, arrays: list[Real], zeros: list[Real], place: Real) -> list[Real]:
+    def _fetch(self, arrays: list[Value], zeros: list[Value], place: Whole) -> list[Value]:
         """A visit reads for the next one, after its writes. For a read before a write, XLA may copy the row."""
         homes = [self.tenants[load.row, load.axis] for load in self.early]
         pairs = zip(homes, self.early, strict=True)
         return [_copy(_item(arrays[k], place + load.ahead, load.axis), zeros[k]) for k, load in pairs]
 
-    def _visit(self, values: Values, zeros: list[Real], count: Real, running: _Running) -> _Running:
+    def _visit(
+        self, values: Values, zeros: list[Value], count: Int[Array, ""], running: _Running
+    ) -> _Running:
         place, carries = self.first + count * self.heading, iter(running.carries)
-        fetched, items = dict(zip(self.early, running.fetched, strict=True)), dict[Variable, Real]()
+        fetched, items = dict(zip(self.early, running.fetched, strict=True)), dict[Variable, Value]()
 
-        def load(row: Variable, axis: int | None, ahead: int = 0) -> Real:
+        def load(row: Variable, axis: int | None, ahead: int = 0) -> Value:
             if axis is None:
                 return values[row]
             found = items.get(row, fetched.get(_Load(row, axis, ahead)))
             return _item(values[row], place + ahead, axis) if found is None else found
 
-        def write(store: _Store, array: Real, zero: Real) -> Real:
-            corner = [values[index] for index in store.corner] or [0] * array.ndim
+        def write(store: _Store, array: Value, zero: Value) -> Value:
+            corner: list[Whole] = [values[index] for index in store.corner] or [0] * array.ndim
             # The first write behind the walk is clamped into the row, and the second overwrites it.
             corner[store.axis] = place - self.heading if store.filler else place
-            item, corner = _copy(load(store.source, store.axis), zero), [jnp.asarray(x, int) for x in corner]
-            return lax.dynamic_update_slice(array, item, corner, allow_negative_indices=False)
+            item = _copy(load(store.source, store.axis), zero)
+            start = [jnp.asarray(x, int) for x in corner]
+            return lax.dynamic_update_slice(array, item, start, allow_negative_indices=False)
 
         for equation, cut in self.inside.items():
             operands, result = list(map(load, equation.operands, cut.operands)), equation.results[0]
