@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..core.errors import Notice, some_of
 from ..core.results import Estimate, Gradients
@@ -31,10 +32,10 @@ class Answer:
         self.values: dict[str, Sample] = {}
         self.slopes: dict[str, dict[str, Slope]] = {}
         self._differences: dict[Pair, Difference] = {}
-        for each, table in zip(plan.passes, self.totals, strict=True):
-            for metric, sample in plan.samples(each, table).items():
+        for each, totals in zip(plan.passes, self.totals, strict=True):
+            for metric, sample in plan.samples(each, totals).items():
                 self.values.setdefault(metric, sample.take(slice(1)))
-            for (metric, name), slope in self._slopes_in(each, table).items():
+            for (metric, name), slope in self._slopes_in(each, totals).items():
                 self.slopes.setdefault(metric, {})[name] = Slope(slope, each.method)
             if each.checks_its_step():
                 self._differences |= refine(functools.partial(self._differences_of_means, each))
@@ -46,10 +47,10 @@ class Answer:
         rare = [*self._unseen, *rarity.seldom_seen(self.values)]
         self._bounds = {metric: rarity.bound(plan, metric) for metric in rare}
 
-    def _slopes_in(self, each: Pass, table: Totals) -> dict[Pair, Sample]:
+    def _slopes_in(self, each: Pass, totals: Totals) -> dict[Pair, Sample]:
         return {
             (metric, name): sample.take(slice(p, p + 1))
-            for metric, sample in self.plan.samples(each, table).items()
+            for metric, sample in self.plan.samples(each, totals).items()
             for p, name in enumerate(each.point.names, 1)
             if self.plan.choice.methods[metric, name] == each.method
         }
@@ -63,8 +64,8 @@ class Answer:
         assert job.steps is not None
         central = dict(zip(each.point.names, job.steps.min(axis=0) > 0, strict=True))
         return {
-            pair: Difference(slope, central[pair[1]], self._natural(*pair))
-            for pair, slope in self._slopes_in(each, self.runner.run(job)).items()
+            (metric, name): Difference(slope, central[name], self._natural(metric, name))
+            for (metric, name), slope in self._slopes_in(each, self.runner.run(job)).items()
         }
 
     def _add_quantiles(self, metric: str) -> None:
@@ -74,7 +75,7 @@ class Answer:
         middle, settings = int(bin_of(self.values[metric].means[0])), plan.settings
         sizes = plan.replications, plan.length.skipped, plan.length.steps
 
-        def at(change: np.ndarray) -> dict[str, Sample]:
+        def at(change: Float[np.ndarray, " parameter"]) -> dict[str, Sample]:
             survey = Survey(point.moved(change), value, weight, middle, *sizes, settings.seed, settings.dtype)
             found = quantiles.sample(survey, list(levels.values()), self.runner)
             found = found if plan.random else found._replace(influence=0 * found.influence)
@@ -137,20 +138,22 @@ class Answer:
     def undefined_slopes(self) -> list[Pair]:
         """Those that are NaN or infinite although their metric is not."""
         return [
-            pair
-            for pair, slope in self.pairs().items()
-            if not np.isfinite(slope.means[0]) and np.isfinite(self.values[pair[0]].means[0])
+            (metric, name)
+            for (metric, name), slope in self.pairs().items()
+            if not np.isfinite(slope.means[0]) and np.isfinite(self.values[metric].means[0])
         ]
 
-    def per_replication(self) -> dict[str, np.ndarray]:
+    def per_replication(self) -> dict[str, Float[np.ndarray, "replication quantity"]]:
         """Runs the passes again, keeping every replication apart."""
         plan = self.plan
         names = plan.point.names if self.plan.choice.methods else []
         found = {metric: np.empty((plan.replications, 1 + len(names))) for metric in plan.ratios}
 
-        def columns(each: Pass, metric: str, factor: float = 1.0) -> np.ndarray:
-            table = self.runner.run(plan.job(each.scaled(factor), keep=True))
-            return per_replication(table, each.ratios[metric], plan.length.steps)
+        def columns(
+            each: Pass, metric: str, factor: float = 1.0
+        ) -> Float[np.ndarray, "replication quantity"]:
+            totals = self.runner.run(plan.job(each.scaled(factor), keep=True))
+            return per_replication(totals, each.ratios[metric], plan.length.steps)
 
         for each in reversed(self.plan.passes):
             for metric in each.ratios:
@@ -159,8 +162,8 @@ class Answer:
                 for p, name in enumerate(each.point.names, 1):
                     if self.plan.choice.methods[metric, name] == each.method:
                         refined = self._differences.get((metric, name))
-                        table = columns(each, metric, refined.factor) if refined else usual
-                        found[metric][:, 1 + names.index(name)] = table[:, p]
+                        kept = columns(each, metric, refined.factor) if refined else usual
+                        found[metric][:, 1 + names.index(name)] = kept[:, p]
         return found
 
     def warnings(self) -> list[Notice]:
@@ -200,7 +203,9 @@ class Answer:
             if metric in self._bounds and self.plan.is_detail(metric):
                 continue
             wanted.append((metric, value, 0 if metric in self._bounds else value.stderr * spread))
-            for name, slope in gradients.get(metric, {}).items() if metric not in self._unseen else ():
+            if metric in self._unseen:
+                continue
+            for name, slope in gradients.get(metric, {}).items():
                 wanted.append((f"the derivative of {metric} in {name}", slope, self._natural(metric, name)))
         excess = {}
         for label, found, scale in wanted:

@@ -39,19 +39,15 @@ _PATHS = 4096
 def _path_difference(plan: Plan, runner: Runner, one: Pass, other: Pass) -> float:
     """The largest gap between two estimators' totals on any one replication, relative to their size."""
     jobs = [plan.job(each, keep=True) for each in (one, other)]
-    tables = [
-        runner.run(dataclasses.replace(job, replications=min(job.replications, _PATHS))) for job in jobs
-    ]
+    both = [runner.run(dataclasses.replace(job, replications=min(job.replications, _PATHS))) for job in jobs]
     gaps = []
     for ratio in one.ratios.values():
-        ours, theirs = (sides(ratio, table.columns, table.sums, 1) for table in tables)
-        whole = ours[1]
+        ours, theirs = (sides(ratio, totals.columns, totals.sums, 1) for totals in both)
+        _, denominator = ours
         for a, b in zip(ours, theirs, strict=True):
             # A derivative that cancels to nothing is judged against the total over the parameter.
-            size = (
-                np.abs(a[:, 1:])
-                + 1e-2 * (np.abs(a[:, 0]) + np.abs(whole[:, 0]))[:, None] / one.point.scales()
-            )
+            level = np.abs(a[:, 0]) + np.abs(denominator[:, 0])
+            size = np.abs(a[:, 1:]) + 1e-2 * level[:, None] / one.point.scales()
             gaps.append(np.max(np.abs(a - b)[:, 1:] / np.maximum(size, 1e-300)))
     return float(np.max(gaps))  # NaN if any is
 
@@ -65,9 +61,10 @@ def _exact(plan: Plan) -> tuple[MethodResult | None, list[Notice]]:
         faulty = gives_own_answer(plan.model) and not isinstance(error, exact.NoExactAnswer) and plan.steady
         return None, [Notice("undefined", f"there is no exact column: {error}")] if faulty else []
     seconds = time.perf_counter() - began
-    return MethodResult(
+    found = MethodResult(
         gradients=result.gradients, metrics=result.metrics, seconds=seconds, compile_seconds=0.0
-    ), []
+    )
+    return found, []
 
 
 def _candidates(plan: Plan) -> dict[Method, Choice]:

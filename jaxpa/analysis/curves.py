@@ -3,9 +3,11 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError
 from ..engine.paths import sample_paths
@@ -19,18 +21,31 @@ from .study import Parameters, Subject, as_study
 
 @dataclass(frozen=True)
 class Curve:
-    """A function of one parameter on fixed draws, exact on `interval`. Call it with a value or an array.
+    """A function of one parameter on fixed draws. Call it with a value or an array.
 
-    `corners` are the values inside the interval at which it passes from one piece to the next.
+    Attributes:
+        parameter: The name of the parameter.
+        interval: The lowest and the highest value between which it is exact.
+        corners: The values inside the interval at which it passes from one piece to the next, rising.
     """
 
     parameter: str
     interval: tuple[float, float]
-    corners: np.ndarray
+    corners: Float[np.ndarray, " corner"]
     _function: Callable[[float], float] = field(repr=False)
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: ArrayLike) -> Float[np.ndarray, "..."] | float:
         return np.vectorize(self._function, otypes=[float])(value)[()]
+
+
+_Path = Bool[np.ndarray, "step operation"]  # which operations lie on it
+
+
+class _Mark(NamedTuple):
+    """A value of the parameter, and the path that is critical there."""
+
+    value: float
+    path: _Path
 
 
 def _along(model: Subject, parameter: str, parameters: Parameters) -> tuple[Callable[[float], Model], float]:
@@ -49,15 +64,34 @@ def makespan_curve(
     length: int | None = None,
     seed: int = 0,
 ) -> Curve:
-    """The makespan of replication 0 of a line or an event graph, for `parameter` from `low` to `high`.
+    """The makespan of replication 0, as a function of one parameter.
 
     Each critical path gives one piece. Two paths' lengths cross at a corner, unless a third is longer there.
     For a scale parameter the pieces are straight and this finds them all. Otherwise a path can win and lose
     again between two points of the 32 that the search starts from, and would be missed.
+
+    Args:
+        model: A line, an event graph or a model with a `precedence`; or a study or a function that makes one.
+        parameter: The name of the one that varies.
+        low: Its lowest value.
+        high: Its highest value.
+        parameters: A dict of the parameters' values, which a function needs.
+        length: The number of parts or firings; by default 1,000, or all that the model has.
+        seed: The seed of the draws.
+
+    Returns:
+        A `Curve` that can be called from `low` to `high`.
+
+    Example:
+        >>> def line(cut):
+        ...     return pa.Line(stations=[pa.Station(name="cut", service=cut), pa.Station(name="weld", service=3)])
+        >>> curve = pa.makespan_curve(line, "cut", 1, 6, parameters={"cut": 2.0}, length=4)
+        >>> curve([2, 5]).tolist(), curve.corners.round(6).tolist()
+        ([14.0, 23.0], [3.0])
     """
     from scipy.optimize import brentq
 
-    at = _along(model, parameter, parameters)[0]
+    at, _ = _along(model, parameter, parameters)
     graph = precedence_of(at(low))
     if not low < high:
         raise InputError(f"low = {low:g} must be below high = {high:g}")
@@ -66,40 +100,44 @@ def makespan_curve(
         if any((first[f"draws.{name}"] != last[f"draws.{name}"]).any() for name in jumping):
             raise InputError(f"{parameter} moves a chance of failure, so the makespan jumps; use sweep")
 
-    def times(value: float) -> np.ndarray:
+    def times(value: float) -> Float[np.ndarray, "step operation"]:
         return graph.durations(sample_paths(at(value), length=length, seed=seed))[0]
 
-    def best(*values: float) -> np.ndarray:
-        return longest_path(graph.links, np.stack([times(value) for value in values])).critical
+    def marks(*values: float) -> list[_Mark]:
+        paths = longest_path(graph.links, np.stack([times(value) for value in values])).critical
+        return [_Mark(value, path) for value, path in zip(values, paths, strict=True)]
 
-    def lead(value: float, path: np.ndarray, rival: np.ndarray) -> float:
+    def lead(value: float, path: _Path, rival: _Path) -> float:
         each = times(value)
         return float(each[path & ~rival].sum() - each[rival & ~path].sum())
 
-    grid = np.linspace(low, high, 32)
-    spans = list(itertools.pairwise(zip(grid, best(*grid), strict=True)))
-    pieces, noise = [(low, spans[0][0][1])], 1e-13 * times(high).sum()
-    while spans := [(left, right) for left, right in spans if (left[1] != right[1]).any()]:
-        crossings = []
-        for (a, before), (b, after) in spans:
-            ties = [end for end, sign in ((a, 1), (b, -1)) if sign * lead(end, before, after) <= 0]
-            crossings.append(
-                ties[0] if ties else brentq(lead, a, b, (before, after), xtol=1e-15 * (high - low))
-            )
+    def crossing(left: _Mark, right: _Mark) -> float:
+        if lead(left.value, left.path, right.path) <= 0:
+            return left.value
+        if lead(right.value, left.path, right.path) >= 0:
+            return right.value
+        return brentq(lead, left.value, right.value, (left.path, right.path), xtol=1e-15 * (high - low))
+
+    grid = marks(*np.linspace(low, high, 32))
+    spans = list(itertools.pairwise(grid))
+    pieces, noise = [_Mark(low, grid[0].path)], 1e-13 * times(high).sum()
+    while spans := [(left, right) for left, right in spans if (left.path != right.path).any()]:
+        middles = marks(*(crossing(left, right) for left, right in spans))
         unsettled = []
-        for (left, right), crossing, path in zip(spans, crossings, best(*crossings), strict=True):
-            if lead(crossing, path, left[1]) > noise:
-                unsettled += [(left, (crossing, path)), ((crossing, path), right)]
+        for (left, right), middle in zip(spans, middles, strict=True):
+            if lead(middle.value, middle.path, left.path) > noise:
+                unsettled += [(left, middle), (middle, right)]
             else:
-                pieces.append((crossing, right[1]))
+                pieces.append(_Mark(middle.value, right.path))
         spans = unsettled
-    pieces.sort(key=lambda piece: piece[0])
-    starts = np.array([start for start, _ in pieces])
+    pieces.sort(key=lambda piece: piece.value)
+    starts = np.array([piece.value for piece in pieces])
 
     def makespan(value: float) -> float:
         if not low <= value <= high:
             raise InputError(f"{parameter} = {value:g} is outside the curve's range, {low:g} to {high:g}")
-        return float(times(value)[pieces[int(np.searchsorted(starts, value, "right")) - 1][1]].sum())
+        piece = pieces[int(np.searchsorted(starts, value, "right")) - 1]
+        return float(times(value)[piece.path].sum())
 
     return Curve(parameter, (low, high), starts[1:], makespan)
 
@@ -110,13 +148,29 @@ def local_expression(
 ) -> Curve:
     """Liu and Tu's local function expression: replication 0's mean sojourn time, as a weighted sum of its draws.
 
-    It can be called anywhere, and is exact on its `interval`, where the weights stay as they are. The search
-    for each end stops where the model ceases to be valid, or a thousand times the parameter's size away.
+    Args:
+        model: A queue without a capacity, or a study or a function that makes one.
+        parameter: The name of the one that varies about its present value.
+        parameters: A dict of the parameters' values, which a function needs.
+        length: The number of customers; by default 1,000, or all of a trace.
+        seed: The seed of the draws.
+
+    Returns:
+        A `Curve` that can be called anywhere. It is exact on its `interval`, where the weights stay as they are.
+        The search for each end stops where the model ceases to be valid, or a thousand times the parameter's
+        size away.
+
+    Example:
+        >>> def queue(time):
+        ...     return pa.Queue(arrivals=2, service=time)
+        >>> curve = pa.local_expression(queue, "time", parameters={"time": 1.0}, length=4)
+        >>> float(curve(1.5)), round(curve.interval[1], 6)  # nobody waits until the service takes 2
+        (1.5, 2.0)
     """
     at, centre = _along(model, parameter, parameters)
     nominal, scale = at(centre), abs(centre) or 1.0
 
-    def draws(value: float) -> dict[str, np.ndarray]:
+    def draws(value: float) -> dict[str, Float[np.ndarray, "step ..."]]:
         paths = sample_paths(at(value), length=length, seed=seed)
         return {name: paths[f"draws.{name}"][0] for name in nominal.sources()}
 

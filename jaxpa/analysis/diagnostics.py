@@ -78,27 +78,28 @@ def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice
     return found
 
 
-def still_rising(table: Totals, ratios: Mapping[str, Ratio]) -> bool:
+def still_rising(totals: Totals, ratios: Mapping[str, Ratio]) -> bool:
     """Whether the congestion or a metric climbed through all four quarters of the run, by a tenth or more."""
-    table = table._replace(profile=np.array([part.sum(axis=0) for part in np.array_split(table.profile, 4)]))
-    series = [over_time(table, table.profile, r) for r in ratios.values() if not r.is_total()]
-    levels = np.abs([congestion_over_time(table), *series])
+    quarters = np.array([part.sum(axis=0) for part in np.array_split(totals.profile, 4)])
+    totals = totals._replace(profile=quarters)
+    series = [over_time(totals, totals.profile, r) for r in ratios.values() if not r.is_total()]
+    levels = np.abs([congestion_over_time(totals), *series])
     return bool(((np.diff(levels) > 0).all(axis=1) & (levels[:, -1] > 1.1 * levels[:, 0])).any())
 
 
-def trending(table: Totals, ratio: Ratio, stderr: float) -> bool:
+def trending(totals: Totals, ratio: Ratio, stderr: float) -> bool:
     """Whether a metric moves through the four quarters of the run by more than chance explains."""
-    if len(table.profile) != 4:
+    if len(totals.profile) != 4:
         return False
-    trend = over_time(table, table.profile, ratio) @ np.array([-3, -1, 1, 3]) / np.sqrt(20)
+    trend = over_time(totals, totals.profile, ratio) @ np.array([-3, -1, 1, 3]) / np.sqrt(20)
     return bool(abs(trend) > 4.5 * 2 * stderr)  # a quarter's error is at most twice that of the whole
 
 
-def uneven(table: Totals, ratio: Ratio, stderr: float) -> bool:
+def uneven(totals: Totals, ratio: Ratio, stderr: float) -> bool:
     """Whether any two quarters of the run differ by more than chance explains."""
-    if len(table.profile) != 4:
+    if len(totals.profile) != 4:
         return False
-    quarters = over_time(table, table.profile, ratio)
+    quarters = over_time(totals, totals.profile, ratio)
     return bool(np.ptp(quarters) > 4.5 * np.sqrt(2) * 2 * stderr + 1e-6 * np.abs(quarters).max())
 
 
@@ -115,14 +116,17 @@ def ties(each: Pass, job: Job, runner: Runner, length: int) -> list[Notice]:
         probe = dataclasses.replace(
             job, model=moved, marks=(0, 0, stop), replications=min(job.replications, 64)
         )
-        table = runner.run(dataclasses.replace(probe, sampling="independent", keep=True), "looking for ties")
+        totals = runner.run(dataclasses.replace(probe, sampling="independent", keep=True), "looking for ties")
         gradients.append(
-            {metric: ratio_sample(table, ratio, length).means for metric, ratio in each.ratios.items()}
+            {metric: ratio_sample(totals, ratio, length).means for metric, ratio in each.ratios.items()}
         )
+    above, below = gradients
     for metric in each.ratios:
-        one, other = gradients[0][metric], gradients[1][metric]
+        one, other = above[metric], below[metric]
         typical = np.abs(one[1:]) + np.abs(other[1:]) + 1e-2 * abs(one[0]) / each.point.scales()
-        for p in np.flatnonzero(np.abs(one - other)[1:] > max(2e-3, 300 * size) * typical + 1e-9)[:1]:
+        jumps = np.abs(one - other)[1:] > max(2e-3, 300 * size) * typical + 1e-9
+        if jumps.any():
+            p = int(jumps.argmax())
             message = (
                 f"events tie, which gives {metric} a corner: its slope in {each.point.names[p]} is "
                 f"{one[1 + p]:.4g} on one side and {other[1 + p]:.4g} on the other over the first steps. The "

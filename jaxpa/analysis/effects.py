@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
+from jaxtyping import Float
 
 from ..core import tree
 from ..core.errors import InputError
@@ -28,25 +29,20 @@ _REPLICATIONS = 256
 Remeasure = Callable[[Point], Mapping[str, Estimate]]  # by metric, the change in percent at another point
 
 
-def _changes(point: Point) -> dict[str, np.ndarray]:
+def _changes(point: Point) -> dict[str, Float[np.ndarray, " parameter"]]:
     """Changes of 100% as vectors of parameters: each time made shorter, then each parameter left over."""
-    places, label = (
-        {path: i for i, path in enumerate(tree.inputs(point.model))},
-        unwrapped(point.model).change_label,
-    )
+    places = {path: i for i, path in enumerate(tree.inputs(point.model))}
+    label = unwrapped(point.model).change_label
     inverse, found = np.linalg.pinv(point.tangents.T), {}
     for path, node in tree.walk(point.model):
         if isinstance(node, Distribution):
             stretch = np.zeros(len(places))
             stretch[[places[each] for each in tree.inputs(node, path)]] = node.stretch_rates()
             change = inverse @ stretch
-            if (
-                stretch.any()
-                and np.abs(change @ point.tangents - stretch).max() <= 1e-9 * np.abs(stretch).max()
-            ):
-                found[label(path, is_time=True)] = -np.where(
-                    np.abs(change) > 1e-9 * point.scales(), change, 0
-                )
+            missed = np.abs(change @ point.tangents - stretch)
+            if stretch.any() and missed.max() <= 1e-9 * np.abs(stretch).max():
+                moves = np.abs(change) > 1e-9 * point.scales()
+                found[label(path, is_time=True)] = -np.where(moves, change, 0)
     used = np.any([change != 0 for change in found.values()], axis=0) | (point.values == 0)
     for name, change, taken in zip(point.names, np.diag(point.values), used, strict=True):
         if not taken:
@@ -54,11 +50,22 @@ def _changes(point: Point) -> dict[str, np.ndarray]:
     return found
 
 
+def _weighted_sum(terms: list[tuple[float, Sample]]) -> Sample:
+    mean = sum(weight * slope.means for weight, slope in terms)
+    influences = [weight * slope.influence for weight, slope in terms]
+    # Slopes from two estimators may be pooled into different units; then add their errors.
+    same_units = len({len(each) for each in influences}) == 1
+    influence = sum(influences) if same_units else np.vstack(influences) * np.sqrt(len(terms))
+    _, first = terms[0]
+    return Sample(np.asarray(mean), np.asarray(influence), first.fitted)
+
+
 def rank(
     point: Point, values: Mapping[str, Estimate], slopes: Mapping[str, list[Sample]], remeasure: Remeasure
 ) -> Gradients:
     """By metric and change, the metric's change in percent, largest first. Single stations' metrics are left out."""
-    changes, found = _changes(point) if slopes else {}, {}
+    changes = _changes(point) if slopes else {}
+    found = {}
 
     @functools.cache
     def measured(phrase: str) -> Mapping[str, Estimate]:
@@ -75,15 +82,7 @@ def rank(
         effects = {}
         for phrase, change in changes.items():
             terms = [(change[p] / level, slopes[metric][p]) for p in np.flatnonzero(change)]
-            mean = sum(weight * slope.means for weight, slope in terms)
-            # Slopes from two estimators may be pooled into different units; then add their errors.
-            if len({len(slope.influence) for _, slope in terms}) == 1:
-                influence = sum(weight * slope.influence for weight, slope in terms)
-            else:
-                influence = np.vstack([weight * slope.influence for weight, slope in terms]) * np.sqrt(
-                    len(terms)
-                )
-            linear = Sample(np.asarray(mean), np.asarray(influence), terms[0][1].fitted).estimates()[0]
+            (linear,) = _weighted_sum(terms).estimates()
             if np.isfinite(linear.mean):
                 large = abs(linear.mean) > max(LARGE, linear.half_width)
                 effects[phrase] = measured(phrase).get(metric, linear) if large else linear
@@ -118,11 +117,12 @@ def simulated(found: Answer) -> Gradients:
             job = plan.job(Pass(VALUES_ONLY, at, plan.ratios))
             marks = (0, *(mark - plan.length.skipped + skipped for mark in job.marks[1:]))
             count = job.replications if job.sampling == "sobol" else min(job.replications, _REPLICATIONS)
-            table = found.runner.run(
+            totals = found.runner.run(
                 dataclasses.replace(job, marks=marks, replications=count), "measuring an effect"
             )
             return {
-                metric: ratio_sample(table, ratio, plan.length.steps) for metric, ratio in plan.ratios.items()
+                metric: ratio_sample(totals, ratio, plan.length.steps)
+                for metric, ratio in plan.ratios.items()
             }
 
         before, after = means(point.only([])), means(moved)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..core import tree
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real
 from ..core.errors import InputError, Notice, some_of, unknown
 from ..core.inheritance import outdated
 from ..core.records import RunFacts
@@ -54,10 +55,14 @@ def _has_formula(model: Model) -> bool:
     return _holds(model, "exact_metrics") and jax.eval_shape(lambda: model.exact_metrics()) is not None
 
 
-def _formula_and_jacobian(skeleton: Model, values: Real) -> tuple[Tree, Tree]:
-    def of_values(values: Real) -> Tree:
-        found = tree.fill(skeleton, list(values)).exact_metrics() or {}
-        found = {name: jnp.asarray(value, float) for name, value in found.items()}
+def _formula_and_jacobian(
+    skeleton: Model, values: Float[Array | np.ndarray, " input"]
+) -> tuple[dict[str, Float[Array, ""]], dict[str, Float[Array, " input"]]]:
+    def of_values(
+        values: Float[Array, " input"],
+    ) -> tuple[dict[str, Float[Array, ""]], dict[str, Float[Array, ""]]]:
+        given = tree.fill(skeleton, list(values)).exact_metrics() or {}
+        found = {name: jnp.asarray(value, float) for name, value in given.items()}
         return found, found
 
     jacobian, found = jax.jacfwd(of_values, has_aux=True)(values)
@@ -152,8 +157,9 @@ def _solve(point: Point, metrics: list[str], tolerance: float) -> _Solved:
         model = _chain_of(moved.model)
         return _chain_values(model, moved, metrics, Chain(model, solved.chain.cutoff))
 
-    for (name, centre), tangent in zip(hidden.items(), point.tangents[:, visible:].T, strict=True):
+    for name, tangent in zip(hidden, point.tangents[:, visible:].T, strict=True):
         if tangent.any():
+            centre = float(hidden[name])
             step = 1e-4 * (abs(centre) or 1)
             above, below = at(name, centre + step), at(name, centre - step)
             for metric, row in solved.values.items():
@@ -214,7 +220,7 @@ def solve(plan: Plan, tolerance: float = 1e-4) -> Result:
             if value.mean and name in after
         }
 
-    def gradient(row: np.ndarray) -> dict[str, Estimate]:
+    def gradient(row: Float[np.ndarray, " quantity"]) -> dict[str, Estimate]:
         return {
             name: without_rounding(Estimate.exactly(slope, EXACT.name), abs(row[0]) / scale)
             for name, slope, scale in zip(point.names, row[1:], point.scales(), strict=True)

@@ -1,10 +1,12 @@
 """`fit`: distributions fitted to observed times by maximum likelihood, and checks that fitting makes sense."""
 
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 from scipy import optimize, special, stats
 
 from .. import __version__
@@ -13,6 +15,7 @@ from ..core.records import FittedFamily, LogSummary, RunFacts
 from ..core.results import Fit
 from ..distributions.observed import as_times
 from . import goodness
+from .goodness import Law
 
 _FEWEST = 5
 _MOST = 20_000  # a larger sample is fitted through this many of its order statistics, and judged on all
@@ -21,110 +24,110 @@ _ALARM = 1e-3
 _PASTED = 200  # values of an empirical distribution, unless it needs more
 
 
+_Parameters = Mapping[str, float | list[float]]  # as a model file has them
+
+
+class _Candidate(NamedTuple):
+    name: str
+    parameters: _Parameters
+    law: Law
+
+
 class _Mixture(NamedTuple):
     """Two exponentials, with the part of SciPy's interface that is used here."""
 
-    weights: np.ndarray
-    means: np.ndarray
+    weights: Float[np.ndarray, " phase"]
+    means: Float[np.ndarray, " phase"]
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         return special.logsumexp(np.log(self.weights / self.means) - np.divide.outer(x, self.means), axis=-1)
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Float[np.ndarray, "..."] | float) -> Float[np.ndarray, "..."]:
         return -np.expm1(-np.divide.outer(x, self.means)) @ self.weights
 
     def moment(self, order: int) -> float:
         return float(special.factorial(order) * self.weights @ self.means**order)
 
-    def ppf(self, levels: np.ndarray) -> np.ndarray:
+    def ppf(self, levels: Float[np.ndarray, " level"]) -> Float[np.ndarray, " level"]:
         return np.array(
             [optimize.brentq(lambda x, u=u: self.cdf(x) - u, 0, 50 * self.means.max()) for u in levels]
         )
 
 
-def _log_likelihood(law: Any, positive: np.ndarray, zeros: float, resolution: float) -> float:
+def _log_likelihood(law: Law, positive: Float[np.ndarray, " time"], zeros: float, resolution: float) -> float:
     """A time logged as zero is only known to be below `resolution`."""
     return float(law.logpdf(positive).sum() + (zeros * np.log(law.cdf(resolution)) if zeros else 0))
 
 
-def _candidates(times: np.ndarray, resolution: float) -> Iterator[tuple[str, dict[str, Any], Any]]:
-    """Each family's name, its parameters as a model file has them, and its SciPy law."""
-    thinned = (
-        times[((np.arange(_MOST) + 0.5) * len(times) / _MOST).astype(int)] if len(times) > _MOST else times
-    )
+def _candidates(times: Float[np.ndarray, " time"], resolution: float) -> Iterator[_Candidate]:
+    """Each family that may suit the sorted `times`, fitted to them."""
+    thinned = times
+    if len(times) > _MOST:
+        thinned = times[((np.arange(_MOST) + 0.5) * len(times) / _MOST).astype(int)]
     positive, zeros = thinned[thinned > 0], int((thinned == 0).sum())
     sample = stats.CensoredData(positive, left=np.full(zeros, resolution)) if zeros else positive
     mean, low, high = float(times.mean()), float(times[0]), float(times[-1])
 
-    def likeliest(family: Any, **fixed: float) -> tuple[float, ...]:
-        rough = family.fit(np.maximum(thinned, resolution / 2), **fixed)
-        return tuple(
-            map(float, family.fit(sample, *rough[:-2], scale=rough[-1], **fixed) if zeros else rough)
-        )
+    def likeliest(family: stats.rv_continuous, **fixed: float) -> tuple[float, ...]:
+        found = family.fit(np.maximum(thinned, resolution / 2), **fixed)
+        if zeros:
+            *shapes, _, scale = found
+            found = family.fit(sample, *shapes, scale=scale, **fixed)
+        return tuple(map(float, found))
 
-    scale = likeliest(stats.expon, floc=0)[1]
-    yield "exponential", {"mean": scale}, stats.expon(0, scale)
+    _, scale = likeliest(stats.expon, floc=0)
+    yield _Candidate("exponential", {"mean": scale}, stats.expon(0, scale))
     shape, _, scale = likeliest(stats.gamma, floc=0)
     if 0.05 <= shape <= 1e6:
-        yield "gamma", {"shape": shape, "scale": scale}, stats.gamma(shape, 0, scale)
+        yield _Candidate("gamma", {"shape": shape, "scale": scale}, stats.gamma(shape, 0, scale))
     if 2 <= (phases := round(shape)) <= 100:
-        yield (
-            "erlang",
-            {"phases": phases, "mean": shape * scale},
-            stats.gamma(phases, 0, shape * scale / phases),
-        )
+        law = stats.gamma(phases, 0, shape * scale / phases)
+        yield _Candidate("erlang", {"phases": phases, "mean": shape * scale}, law)
     shape, _, scale = likeliest(stats.weibull_min, floc=0)
-    yield "weibull", {"shape": shape, "scale": scale}, stats.weibull_min(shape, 0, scale)
+    yield _Candidate("weibull", {"shape": shape, "scale": scale}, stats.weibull_min(shape, 0, scale))
     law = stats.lognorm(*likeliest(stats.lognorm, floc=0))
-    yield "lognormal", {"mean": float(law.mean()), "sd": float(law.std())}, law
+    yield _Candidate("lognormal", {"mean": float(law.mean()), "sd": float(law.std())}, law)
     centre, spread = map(float, stats.norm.fit(sample))
-    yield "normal", {"mean": centre, "sd": spread}, stats.norm(centre, spread)
-    yield "uniform", {"low": low, "high": high}, stats.uniform(low, high - low)
+    yield _Candidate("normal", {"mean": centre, "sd": spread}, stats.norm(centre, spread))
+    yield _Candidate("uniform", {"low": low, "high": high}, stats.uniform(low, high - low))
 
-    def best(law_of: Any, start: list[float]) -> np.ndarray:
-        def loss(z: np.ndarray) -> float:
+    def best(law_of: Callable[[np.ndarray], Law], start: list[float]) -> Float[np.ndarray, " coordinate"]:
+        def loss(z: Float[np.ndarray, " coordinate"]) -> float:
             return -_log_likelihood(law_of(z), positive, zeros, resolution)
 
         return optimize.minimize(loss, start, method="Nelder-Mead", options={"xatol": 1e-5}).x
 
-    def triangle(z: np.ndarray) -> Any:
+    def triangle(z: Float[np.ndarray, " coordinate"]) -> Law:
         left, right = max(low - (high - low) * np.exp(z[0]), 0), high + (high - low) * np.exp(z[1])
         return stats.triang(special.expit(z[2]), left, right - left)
 
-    law = triangle(
-        best(
-            triangle, [-3, -3, special.logit(np.clip((3 * mean - 2 * low - high) / (high - low), 0.05, 0.95))]
-        )
-    )
+    peak_by_mean = np.clip((3 * mean - 2 * low - high) / (high - low), 0.05, 0.95)
+    law = triangle(best(triangle, [-3, -3, special.logit(peak_by_mean)]))
     peak, left, width = map(float, law.args)
-    yield "triangular", {"low": left, "mode": left + peak * width, "high": left + width}, law
+    yield _Candidate("triangular", {"low": left, "mode": left + peak * width, "high": left + width}, law)
     if low > 0:
         shape = float(1 / np.log(times / low).mean())
-        yield "pareto", {"shape": shape, "scale": low}, stats.pareto(shape, 0, low)
+        yield _Candidate("pareto", {"shape": shape, "scale": low}, stats.pareto(shape, 0, low))
     if times.std() > mean:
 
-        def mixture(z: np.ndarray) -> _Mixture:
+        def mixture(z: Float[np.ndarray, " coordinate"]) -> _Mixture:
             return _Mixture(special.expit(np.array([z[0], -z[0]])), mean * np.exp(z[1:]))
 
         law = mixture(best(mixture, [1.0, -0.7, 0.8]))
         if 0 < (first := round(float(law.weights[0]), 6)) < 1:
-            yield (
-                "hyperexponential",
-                {"probabilities": [first, round(1 - first, 6)], "means": law.means.tolist()},
-                law,
-            )
+            parameters = {"probabilities": [first, round(1 - first, 6)], "means": law.means.tolist()}
+            yield _Candidate("hyperexponential", parameters, law)
 
 
-def _toml(name: str, parameters: dict[str, Any]) -> str:
-    def text(value: Any) -> str:
+def _toml(name: str, parameters: _Parameters) -> str:
+    def text(value: float | list[float]) -> str:
         return f"[{', '.join(map(text, value))}]" if isinstance(value, list) else f"{value:.7g}"
 
-    return (
-        f'{{ dist = "{name}", {", ".join(f"{key} = {text(value)}" for key, value in parameters.items())} }}'
-    )
+    keys = ", ".join(f"{key} = {text(value)}" for key, value in parameters.items())
+    return f'{{ dist = "{name}", {keys} }}'
 
 
-def _resampled(times: np.ndarray, counts: np.ndarray) -> str:
+def _resampled(times: Float[np.ndarray, " time"], counts: Int[np.ndarray, " value"]) -> str:
     """An empirical distribution with as few values as keep the mean, and the variance to a part in 200."""
     values = times[:: np.gcd.reduce(counts)]
     size = _PASTED
@@ -137,7 +140,9 @@ def _resampled(times: np.ndarray, counts: np.ndarray) -> str:
     return _toml("empirical", {"values": values.tolist()})
 
 
-def _dependence(times: np.ndarray, blocks: list[np.ndarray], timestamps: bool) -> list[Notice]:
+def _dependence(
+    times: Float[np.ndarray, " time"], blocks: list[Float[np.ndarray, " _"]], timestamps: bool
+) -> list[Notice]:
     found, means = [], [block.mean() for block in blocks]
     trend = stats.spearmanr(times, np.arange(len(times)))
     if (
@@ -161,14 +166,29 @@ def _dependence(times: np.ndarray, blocks: list[np.ndarray], timestamps: bool) -
     return found
 
 
-def fit(values: Any, *, timestamps: bool = False) -> Fit:
-    """Fit each family of distributions to `values`, and rank them by Akaike's criterion.
+def fit(values: ArrayLike, *, timestamps: bool = False) -> Fit:
+    """Fit each family of distributions to observed times, and rank them by Akaike's criterion.
 
-    `values` is a list, an array or a pandas column, as from `read_log`. With `timestamps`, their gaps are
-    fitted. The p-values ignore that the parameters were fitted, and so are too kind. The result's
-    `data["toml"]` is the line for a model file: the best family, or the times themselves if it fits poorly.
+    The p-values ignore that the parameters were fitted, and so are too kind.
+
+    Args:
+        values: At least five times: a list, an array or a pandas column, as from `read_log`.
+        timestamps: Whether they are clock times, whose gaps are fitted.
+
+    Returns:
+        A `Fit`. Its `data.toml` is the line for a model file: the best family, or the times themselves if it
+        fits poorly.
+
+    Example:
+        >>> import math
+        >>> times = [-2 * math.log((k * 37 % 100 + 0.5) / 100) for k in range(100)]
+        >>> best = pa.fit(times).fits[0]
+        >>> best.dist, round(best.parameters["mean"], 1)
+        ('exponential', 2.0)
     """
-    observed = as_times(values, timestamps)[int(timestamps) :]
+    observed = as_times(values, timestamps)
+    if timestamps:
+        observed = observed[1:]  # the first gap runs from the clock's zero, and not from an event
     times = np.sort(observed)
     if len(times) < _FEWEST:
         raise InputError(f"{len(times)} times are too few to fit; give at least {_FEWEST}")
@@ -189,37 +209,41 @@ def fit(values: Any, *, timestamps: bool = False) -> Fit:
             )
             aic, distance = 2 * count - 2 * likelihood, goodness.distance(law, tally)
             if np.isfinite([aic, *np.hstack(list(parameters.values()))]).all():
-                judged = {"aic": aic, "ks": distance, "p_value": float(stats.kstwo.sf(distance, len(times)))}
-                drawn = {
-                    "toml": _toml(name, parameters),
-                    "quantiles": np.maximum(law.ppf(levels), 0).tolist(),
-                }
-                fits.append({"dist": name, "parameters": parameters, **judged, **drawn})
+                family = FittedFamily(
+                    dist=name,
+                    parameters=parameters,
+                    aic=aic,
+                    ks=distance,
+                    p_value=float(stats.kstwo.sf(distance, len(times))),
+                    toml=_toml(name, parameters),
+                    quantiles=np.maximum(law.ppf(levels), 0).tolist(),
+                )
+                fits.append(family)
                 laws[name] = law
-        fits.sort(key=lambda each: each["aic"])
-        flaw = goodness.flaw(laws[fits[0]["dist"]], tally)
+        fits.sort(key=lambda each: each.aic)
+        flaw = goodness.flaw(laws[fits[0].dist], tally)
         blocks = np.array_split(observed, min(_BLOCKS, len(times)))
         notices = _dependence(observed, blocks, timestamps)
     if zeros:
         notices.append(
             Notice("zeros", f"{zeros} of the times are zero; they were taken to be below {resolution:g}")
         )
-    if poor := bool(flaw or fits[0]["p_value"] < 0.01):
+    if poor := bool(flaw or fits[0].p_value < 0.01):
         why = f": {flaw}" if flaw else ""
-        message = f'even the best, {fits[0]["dist"]}, fits poorly{why}; use dist = "empirical" with the log'
+        message = f'even the best, {fits[0].dist}, fits poorly{why}; use dist = "empirical" with the log'
         notices.append(Notice("poor_fit", message))
-    data = {
-        "count": len(times),
-        "mean": float(times.mean()),
-        "sd": float(times.std(ddof=1)),
-        "zeros": zeros,
-        "quantiles": np.quantile(times, levels, method="hazen").tolist(),
-        "block_means": [float(block.mean()) for block in blocks],
-        "toml": _resampled(times, tally.counts) if poor else fits[0]["toml"],
-    }
+    data = LogSummary(
+        count=len(times),
+        mean=float(times.mean()),
+        sd=float(times.std(ddof=1)),
+        zeros=zeros,
+        quantiles=np.quantile(times, levels, method="hazen").tolist(),
+        block_means=[float(block.mean()) for block in blocks],
+        toml=_resampled(times, tally.counts) if poor else fits[0].toml,
+    )
     return Fit(
-        fits=list(map(FittedFamily, fits)),
-        data=LogSummary(data),
+        fits=fits,
+        data=data,
         warnings=notices,
         run=RunFacts(timestamps=timestamps, versions={"jaxpa": __version__}),
     )

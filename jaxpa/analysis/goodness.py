@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import stats
 
 _FEW = 6  # among fewer distinct values, the smallest gap may well be a real one
@@ -12,9 +13,12 @@ _SMALL = 200  # in a smaller sample the distance lets much pass
 _LOAD = 0.8  # of the queue in which a law is tried
 
 
+Law = Any  # a frozen SciPy distribution, for which SciPy has no public type, or one with the same methods
+
+
 class Tally(NamedTuple):
-    values: np.ndarray  # distinct and rising
-    counts: np.ndarray
+    values: Float[np.ndarray, " value"]  # distinct and rising
+    counts: Int[np.ndarray, " value"]
     step: float  # to which they were rounded, or 0
 
     @property
@@ -23,7 +27,7 @@ class Tally(NamedTuple):
         return bool(self.step and len(self.values) < _COARSE and 2 * len(self.values) <= self.counts.sum())
 
 
-def tally(times: np.ndarray) -> Tally:
+def tally(times: Float[np.ndarray, " time"]) -> Tally:
     """`times` are sorted. Differences of clock readings that should be equal differ in their last bits."""
     firsts = np.flatnonzero(np.diff(times, prepend=-np.inf) > 1e-9 * times)
     values, counts = times[firsts], np.diff(firsts, append=len(times))
@@ -41,27 +45,24 @@ def tally(times: np.ndarray) -> Tally:
     return Tally(values, counts, 0.0)
 
 
-def log_likelihood(law: Any, observed: Tally) -> float:
+def log_likelihood(law: Law, observed: Tally) -> float:
     """Of the steps in which the times fell, per unit of time. A density would reward a spike at the commonest."""
     values, counts, step = observed
     mass = law.cdf(values + step / 2) - np.where(values > 0, law.cdf(values - step / 2), 0)
     return float(counts @ np.where(mass > 1e-12, np.log(mass / step), law.logpdf(values)))
 
 
-def distance(law: Any, observed: Tally) -> float:
+def distance(law: Law, observed: Tally) -> float:
     """Kolmogorov and Smirnov's statistic. For rounded times it is taken halfway between the steps."""
     values, counts, step = observed
     upper = np.cumsum(counts) / counts.sum()
     below = np.where(values > 0, law.cdf(np.maximum(values - step / 2, 0)), 0)
-    return float(
-        max(
-            np.abs(upper - law.cdf(values + step / 2)).max(),
-            np.abs(upper - counts / counts.sum() - below).max(),
-        )
-    )
+    gap_above = np.abs(upper - law.cdf(values + step / 2)).max()
+    gap_below = np.abs(upper - counts / counts.sum() - below).max()
+    return float(max(gap_above, gap_below))
 
 
-def _wait_ratio(law: Any, observed: Tally) -> float:
+def _wait_ratio(law: Law, observed: Tally) -> float:
     """Pollaczek and Khinchine's wait under `law`, over that with the times themselves."""
     mean, square = (np.average(observed.values**order, weights=observed.counts) for order in (1, 2))
     if law.cdf(0.0) > 0:  # a model clips negative times
@@ -73,7 +74,7 @@ def _wait_ratio(law: Any, observed: Tally) -> float:
     return float(second / square * (1 - _LOAD) / idle) if idle > 0 and second > 0 else np.inf
 
 
-def flaw(law: Any, observed: Tally) -> str | None:
+def flaw(law: Law, observed: Tally) -> str | None:
     """What is wrong with `law` that the distance cannot show."""
     values, counts, step = observed
     size = int(counts.sum())
@@ -93,7 +94,9 @@ def flaw(law: Any, observed: Tally) -> str | None:
     expected_share = np.clip(1 - law.cdf(longest - step / 2), 0, 1)
     unlikely = stats.binom.sf(beyond - 1, size, expected_share) < 1e-3 / len(longest)
     surplus = np.cumsum((counts * values**2)[::-1])[:_TAIL] * (1 - size * expected_share / beyond)
-    for i in np.flatnonzero(unlikely & (surplus > 0.05 * (counts @ values**2)))[:1]:
+    ruled_out = unlikely & (surplus > 0.05 * (counts @ values**2))
+    if ruled_out.any():
+        i = ruled_out.argmax()
         return f"it all but rules out times of {longest[i]:.4g} or more, and the log has {beyond[i]}"
     if size < _SMALL and not 0.5 <= (ratio := _wait_ratio(law, observed)) <= 2:
         waits = f"{ratio:.2g} times the wait of the log's own times" if ratio < np.inf else "no finite wait"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..core import tree
 from ..core.arrays import Real, Tree
@@ -36,13 +37,13 @@ class _FromHidden:
 class Hidden(NamedTuple):
     names: list[str]
     in_data: frozenset[str]
-    orders: dict[int, np.ndarray]
+    orders: Mapping[int, Int[np.ndarray, " value"]]
     build: _FromHidden
 
     def expose(self, model: Model, values: Mapping[str, Real]) -> Model:
         """`model`, as built from `values`, with the hidden parameters among its inputs."""
         hidden = {name: values[name] for name in self.names}
-        return wrapped(model, hidden, self.build, self.in_data, self.orders)
+        return wrapped(model, hidden, self.build, self.in_data, dict(self.orders))
 
 
 def _runs_own_code(model: Model) -> bool:
@@ -77,7 +78,8 @@ def find(build: Build, fixed: Mapping[str, float], values: Mapping[str, float]) 
 
     start = list(values.values())
     needs = dependencies(effects, start)
-    reaching, in_data = (frozenset[int]().union(*each) for each in (needs, needs[: len(leaves)]))
+    reaching = frozenset[int]().union(*needs)
+    in_data = frozenset[int]().union(*needs[: len(leaves)])
     if not reaching:
         return None
     moved = [i for i, need in enumerate(needs[: len(leaves)]) if need]
@@ -87,9 +89,9 @@ def find(build: Build, fixed: Mapping[str, float], values: Mapping[str, float]) 
     return Hidden([names[p] for p in sorted(reaching)], frozenset(names[p] for p in in_data), orders, rebuild)
 
 
-def _order(unchecked: np.ndarray, checked: np.ndarray) -> np.ndarray:
-    return (
-        np.arange(len(checked))
-        if np.allclose(unchecked, checked, atol=0)
-        else np.argsort(unchecked, kind="stable")
-    )
+def _order(
+    unchecked: Float[np.ndarray, " value"], checked: Float[np.ndarray, " value"]
+) -> Int[np.ndarray, " value"]:
+    if np.allclose(unchecked, checked, atol=0):
+        return np.arange(len(checked))
+    return np.argsort(unchecked, kind="stable")

@@ -7,6 +7,7 @@ so differences on common draws, objectives and control variates all get their in
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import stdtrit
 
 from ..core.results import Estimate
@@ -16,17 +17,17 @@ from ..models.base import Ratio
 
 
 class Sample(NamedTuple):
-    """Estimates, [quantity], with each unit's influence on them, [unit, quantity]."""
+    """Estimates, with each independent unit's influence on them."""
 
-    means: np.ndarray
-    influence: np.ndarray
+    means: Float[np.ndarray, " quantity"]
+    influence: Float[np.ndarray, "unit quantity"]
     fitted: int = 1  # the degrees of freedom used up
 
     @classmethod
-    def of_values(cls, values: np.ndarray) -> "Sample":
+    def of_values(cls, values: Float[np.ndarray, "unit quantity"]) -> "Sample":
         return cls(values.mean(axis=0), (values - values.mean(axis=0)) / len(values))
 
-    def stderr(self) -> np.ndarray:
+    def stderr(self) -> Float[np.ndarray, " quantity"]:
         units = len(self.influence)
         return np.sqrt((self.influence**2).sum(axis=0) * units / max(units - self.fitted, 1))
 
@@ -58,19 +59,21 @@ def without_rounding(slope: Estimate, natural: float) -> Estimate:
     return Estimate.exactly(0, slope.method) if abs(slope.mean) + slope.stderr < 1e-13 * natural else slope
 
 
-def ratio_sample(table: Totals, ratio: Ratio, length: int) -> Sample:
+def ratio_sample(totals: Totals, ratio: Ratio, length: int) -> Sample:
     """A metric's value and then its derivatives."""
-    top, bottom = sides(ratio, table.columns, table.sums, length)
+    top, bottom = sides(ratio, totals.columns, totals.sums, length)
     total = bottom.sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         value, slopes = quotient(top.sum(axis=0), total)
         influence = (top - value * bottom) / total[0]
         influence[:, 1:] -= (bottom[:, :1] * slopes + influence[:, :1] * total[1:]) / total[0]
-    sample = Sample(np.append(value, slopes), influence * (len(top) > 1))
-    return _controlled(sample, table.sums[:, len(table.columns) : -1, 0])
+    if len(top) <= 1:  # one unit has no spread, and an undefined metric stays so
+        influence = 0 * influence
+    sample = Sample(np.append(value, slopes), influence)
+    return _controlled(sample, totals.sums[:, len(totals.columns) : -1, 0])
 
 
-def _controlled(sample: Sample, controls: np.ndarray) -> Sample:
+def _controlled(sample: Sample, controls: Float[np.ndarray, "unit control"]) -> Sample:
     """Remove what the controls, whose true means are zero, explain."""
     units = len(controls)
     # Ten units for each coefficient keep the regression's own error negligible.
@@ -83,23 +86,25 @@ def _controlled(sample: Sample, controls: np.ndarray) -> Sample:
     return Sample(sample.means - controls.sum(axis=0) @ weights, residual, 1 + int(rank))
 
 
-def per_replication(table: Totals, ratio: Ratio, length: int) -> np.ndarray:
-    """Each replication's own ratio and its derivatives: [replication, 1 + P]."""
-    top, bottom = sides(ratio, table.columns, table.sums, length)
+def per_replication(totals: Totals, ratio: Ratio, length: int) -> Float[np.ndarray, "replication quantity"]:
+    """Each replication's own ratio and its derivatives."""
+    top, bottom = sides(ratio, totals.columns, totals.sums, length)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.vstack(quotient(top.T, bottom.T)).T
 
 
-def over_time(table: Totals, segments: np.ndarray, ratio: Ratio) -> np.ndarray:
-    """A metric in each of some segments of the run, from their totals, [segment, column]."""
-    top, bottom = sides(ratio, table.columns, segments[..., None], 1)
+def over_time(
+    totals: Totals, segments: Float[np.ndarray, "segment column"], ratio: Ratio
+) -> Float[np.ndarray, " segment"]:
+    """A metric in each of some segments of the run, from their totals."""
+    top, bottom = sides(ratio, totals.columns, segments[..., None], 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return (top / bottom)[:, 0]
 
 
-def congestion_over_time(table: Totals) -> np.ndarray:
-    return table.profile[:, -1] / np.maximum(table.profile[:, 0], 1)
+def congestion_over_time(totals: Totals) -> Float[np.ndarray, " segment"]:
+    return totals.profile[:, -1] / np.maximum(totals.profile[:, 0], 1)
 
 
-def congestion_sample(table: Totals) -> Sample:
-    return Sample.of_values(table.sums[:, -1:, 0] / table.sums[:, :1, 0])
+def congestion_sample(totals: Totals) -> Sample:
+    return Sample.of_values(totals.sums[:, -1:, 0] / totals.sums[:, :1, 0])

@@ -16,9 +16,8 @@ class Length(NamedTuple):
     steps: int  # measured ones
     skipped: int
     step_duration: float | None = None  # for a model that is measured in time: a step's mean
-    horizon: tuple[float, float] | None = (
-        None  # if the run ends by the clock: when measuring starts and stops
-    )
+    # If the run ends by the clock: when measuring starts and stops.
+    horizon: tuple[float, float] | None = None
 
     def after(self, skipped: int) -> "Length":
         """With a warm-up of that many steps."""

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core import limits, tree
-from ..core.arrays import Real
 from ..core.errors import InputError
 from ..core.results import Estimate
 from ..core.streams import Streams
@@ -79,12 +78,17 @@ def _path_gradients(
     inputs, sampler = kernels.inputs_for(model), Sampler(model, jnp.float64)
     layout, index = Layout(model, sampler.example(), jnp.float64), jnp.arange(critical.shape[1])
 
-    def length(values: Real, skeleton: Model, replication: Real, on_path: Real) -> Real:
+    def length(
+        values: Float[Array, " input"],
+        skeleton: Model,
+        replication: Int[Array, ""],
+        on_path: Bool[Array, "step operation"],
+    ) -> Float[Array, ""]:
         moved, streams = tree.fill(skeleton, list(values)), Streams(seed=seed, replications=replication[None])
         drawn = sampler.draw(sampler.stack(moved), sampler.uniforms(streams, sampler.keys(streams), index))
 
-        def times(drawn: list[Real], step: Real) -> Real:
-            outputs = moved.step(layout.unpack(layout.pack(moved.init())), sampler.assemble(drawn, step))[1]
+        def times(drawn: list[Float[Array, "..."]], step: Int[Array, ""]) -> Float[Array, " operation"]:
+            _, outputs = moved.step(layout.unpack(layout.pack(moved.init())), sampler.assemble(drawn, step))
             return jnp.hstack([jnp.asarray(outputs[name]) for name in graph.times])
 
         return jnp.where(on_path, jax.vmap(times, (1, 0))([each[..., 0] for each in drawn], index), 0).sum()
@@ -93,7 +97,9 @@ def _path_gradients(
     return jax.device_get(each_path(inputs.values, inputs.skeleton, np.arange(len(critical)), critical))
 
 
-def _shares(operations: Sequence[str], critical: np.ndarray) -> dict[str, Estimate]:
+def _shares(
+    operations: Sequence[str], critical: Bool[np.ndarray, "replication step operation"]
+) -> dict[str, Estimate]:
     return dict(zip(operations, Sample.of_values(critical.mean(axis=1)).estimates(), strict=True))
 
 
@@ -111,18 +117,27 @@ def criticality(plan: Plan) -> dict[str, Estimate]:
 
 @dataclass(frozen=True)
 class CriticalPath:
-    """From `critical_path`. Arrays are [replication, step, operation], in the order of `operations`."""
+    """The longest path through each replication, as `critical_path` gives it.
+
+    Attributes:
+        operations: The names of the stations or arcs, in the order of the arrays' last axis.
+        starts: When each operation starts.
+        times: How long it takes.
+        critical: Whether it lies on the critical path.
+        makespan: The length of that path.
+        gradient: The makespan's derivative, by parameter.
+    """
 
     operations: list[str]
-    starts: np.ndarray
-    times: np.ndarray
-    critical: np.ndarray
-    makespan: np.ndarray  # [replication]
-    gradient: dict[str, np.ndarray]  # of the makespan, by parameter: [replication]
+    starts: Float[np.ndarray, "replication step operation"]
+    times: Float[np.ndarray, "replication step operation"]
+    critical: Bool[np.ndarray, "replication step operation"]
+    makespan: Float[np.ndarray, " replication"]
+    gradient: dict[str, Float[np.ndarray, " replication"]]
 
     @property
-    def probability(self) -> np.ndarray:
-        """[step, operation]: the chance of lying on the critical path."""
+    def probability(self) -> Float[np.ndarray, "step operation"]:
+        """Each operation's chance of lying on the critical path."""
         return self.critical.mean(axis=0)
 
     @property

@@ -29,6 +29,11 @@ class Options(TypedDict, total=False):
         tile: How many replications advance together on a device; by default what suits it.
         checkpoint: A directory in which work is saved and from which it resumes.
         progress: Whether to show a bar; by default only on a terminal.
+
+    Example:
+        >>> quick = pa.Options(replications=64, length=100, warmup=0)
+        >>> pa.estimate(pa.load("mm1"), method="none", **quick).run.replications
+        64
     """
 
     replications: int | None
@@ -59,7 +64,8 @@ def takes_options(function: F) -> F:
         for name, kind in Options.__annotations__.items()
     ]
     function.__signature__ = signature.replace(parameters=[*own, *options, rest])  # type: ignore[attr-defined]
-    described = (inspect.getdoc(Options) or "").partition("Args:\n")[2]
+    _, _, from_arguments = (inspect.getdoc(Options) or "").partition("Args:\n")
+    described, _, _ = from_arguments.partition("\n\n")
     function.__doc__ = (inspect.getdoc(function) or "").replace(
         "\n\nReturns:", f"\n{described}\n\nReturns:", 1
     )

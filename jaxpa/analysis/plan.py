@@ -60,9 +60,8 @@ class Plan:
     choice: Choice = Choice(())  # noqa: RUF009 (it is immutable)
     replications: int = 0
     settling: Settling = Settling()  # noqa: RUF009
-    least_level: int = (
-        0  # where the search for a warm-up starts, once a run has shown the first to be too short
-    )
+    # Where the search for a warm-up starts, once a run has shown the first to be too short.
+    least_level: int = 0
 
     @classmethod
     def of(
@@ -144,7 +143,9 @@ class Plan:
     ) -> Job:
         """A job of any size, on the kernel that the run itself will use."""
         settings, method, point = self.settings, each.method, each.point
-        model, window = method.runs(point.model), window if method.traits.scored else -1
+        model = method.runs(point.model)
+        if not method.traits.scored:
+            window = -1
         spec = KernelSpec(
             method,
             totals_for(model, each.ratios.values()),
@@ -168,9 +169,8 @@ class Plan:
         if mode != "auto":
             return mode == "reverse"
         # A total's backward pass costs about as much as four directions; batch means need one for each batch.
-        return (
-            len(spec.supports) > 2 + 4 * (len(spec.columns()) - 1) and replications > 1 and not spec.controls
-        )
+        cheaper = len(spec.supports) > 2 + 4 * (len(spec.columns()) - 1)
+        return cheaper and replications > 1 and not spec.controls
 
     def job(self, each: Pass, keep: bool = False) -> Job:
         """A pass of the run itself. With `keep`, every replication's totals stay apart."""

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..engine.histograms import Survey, summarize
 from ..engine.runner import Runner
@@ -28,7 +29,7 @@ def quantile_named(name: str, model: Model, metrics: Mapping[str, Ratio]) -> Qua
     return None
 
 
-def _quantile(moments: np.ndarray, level: float) -> float:
+def _quantile(moments: Float[np.ndarray, "moment bin"], level: float) -> float:
     counts = np.cumsum(moments[0])
     if not counts[-1]:
         return np.nan
@@ -40,9 +41,10 @@ def _quantile(moments: np.ndarray, level: float) -> float:
 
 
 def sample(survey: Survey, levels: list[float], runner: Runner) -> Sample:
-    def quantiles(parts: np.ndarray) -> np.ndarray:
+    def quantiles(parts: Float[np.ndarray, "moment section bin"]) -> Float[np.ndarray, "histogram level"]:
         histograms = [parts.sum(axis=1), *np.moveaxis(parts, 1, 0)]
         return np.array([[_quantile(moments, level) for level in levels] for moments in histograms])
 
     found = summarize(survey, runner, quantiles, levels)
-    return Sample(found[0], (found[1:] - found[0]) / survey.sections())
+    whole, by_section = found[0], found[1:]
+    return Sample(whole, (by_section - whole) / survey.sections())

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.errors import Notice, some_of
 from ..core.results import Estimate
+from ..estimators.choice import Pair
 from ..estimators.outputs import metrics_of
 from ..estimators.validity import continuity_of, is_own
 from ..models.base import Model, flat_sources
@@ -23,7 +24,7 @@ _NEGLIGIBLE = 1e-3  # an elasticity, such as that of an activity which is hardly
 
 def rarest(model: Model) -> tuple[str, float]:
     """The event that takes longest to show, with its chance in a step."""
-    rare = [item for item in model.rare_chances().items() if 0 < item[1] < _RARE]
+    rare = [(event, chance) for event, chance in model.rare_chances().items() if 0 < chance < _RARE]
     return min(rare, key=lambda item: item[1], default=("", 1.0))
 
 
@@ -49,16 +50,17 @@ def _columns(model: Model, metric: str) -> list[str]:
 
 def unseen(plan: Plan, values: Mapping[str, Sample]) -> list[str]:
     """The metrics that chance could have moved and never did."""
+    if not plan.random:
+        return []
     model, found = plan.model, []
-    for metric in plan.ratios if plan.random else ():
+    for metric in plan.ratios:
         if not _still(values[metric]) or metric in model.true_zeros():
             continue
         if is_own(model):
             possible = continuity_of(model).is_random(_columns(model, metric))
         else:
-            possible = values[metric].means[0] == 0 or (
-                metric.endswith("probability") and values[metric].means[0] == 1
-            )
+            mean = values[metric].means[0]
+            possible = mean == 0 or (metric.endswith("probability") and mean == 1)
         if possible:
             found.append(metric)
     return found
@@ -123,7 +125,7 @@ def skewness(sample: Sample) -> float:
     return float(abs(np.sum(influence**3)) / np.sum(influence**2) ** 1.5)
 
 
-def unmoved(plan: Plan, slopes: Mapping[tuple[str, str], Sample]) -> list[str]:
+def unmoved(plan: Plan, slopes: Mapping[Pair, Sample]) -> list[str]:
     """In a user's model, the derivatives that were zero on every path although the step reads their parameter."""
     model, supports = plan.model, dict(zip(plan.point.names, plan.point.supports, strict=True))
     if not plan.random or not is_own(model):
@@ -150,9 +152,7 @@ def _without_moments(plan: Plan) -> list[str]:
     return [m for m in plan.ratios if continuity_of(model).tail_index(_columns(model, m)) < 3]
 
 
-def warnings(
-    plan: Plan, values: Mapping[str, Sample], slopes: Mapping[tuple[str, str], Sample]
-) -> list[Notice]:
+def warnings(plan: Plan, values: Mapping[str, Sample], slopes: Mapping[Pair, Sample]) -> list[Notice]:
     found, never, seldom = [], unseen(plan, values), seldom_seen(values)
     if never:
         message = (
@@ -163,7 +163,9 @@ def warnings(
     if wanted := [metric for metric in seldom if not plan.is_detail(metric)]:
         message = f"only a few replications moved {some_of(wanted)}, so the estimate is rough; run longer"
         found.append(Notice("rare_event", message))
-    slopes = {pair: slope for pair, slope in slopes.items() if pair[0] not in never + seldom}
+    slopes = {
+        (metric, name): slope for (metric, name), slope in slopes.items() if metric not in never + seldom
+    }
     if still := unmoved(plan, slopes):
         message = (
             f"the derivative of {some_of(still)} was zero on every path, although the step reads that parameter: "

@@ -76,15 +76,16 @@ class Settings:
             runner.store = Checkpoint(self.checkpoint, owner, has_own_code(model))
         return runner
 
-    def facts(self, runner: Runner) -> dict[str, Any]:
+    def facts(self, runner: Runner) -> dict[str, object]:
         versions = {name: import_module(name).__version__ for name in ("jax", "jaxlib", "numpy")}
+        _, processes = cluster.position()
         return {
             "seed": self.seed,
             "precision": self.dtype,
             "device": runner.place.devices[0].platform,
             "devices": len(runner.place.devices),
             "threads": runner.threads,
-            "processes": cluster.position()[1],
+            "processes": processes,
             "versions": {"jaxpa": __version__, **versions, "python": platform.python_version()},
         }
 

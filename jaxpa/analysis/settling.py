@@ -26,11 +26,8 @@ def settled(plan: Plan, runner: Runner) -> Plan:
 
 def with_score_memory(plan: Plan, runner: Runner) -> Plan:
     """For a likelihood ratio whose warm-up is given, or is that of other methods."""
-    scored, skipped = (
-        plan.only([each for each in plan.passes if each.method.traits.scored]),
-        plan.length.skipped,
-    )
-    window = plan.settling.window
+    scored = plan.only([each for each in plan.passes if each.method.traits.scored])
+    skipped, window = plan.length.skipped, plan.settling.window
     if scored.passes and plan.steady:
         found = warmup.with_window(scored, runner, skipped, 256, Settling())
         window = found.settling.window if found.steps == skipped else skipped // 2
@@ -49,9 +46,9 @@ def _may_forget(plan: Plan) -> bool:
     if length.skipped + length.steps < _SHORT_RUN or model.fixed_length() or length.horizon:
         return False
     columns = [column for ratio in plan.ratios.values() for column in ratio.columns()]
-    return not plan.has_warning("unstable") and not (
-        is_own(model) and continuity_of(model).reads_index(columns)
-    )
+    if plan.has_warning("unstable"):
+        return False
+    return not (is_own(model) and continuity_of(model).reads_index(columns))
 
 
 def score_memory(plan: Plan) -> str:

@@ -23,7 +23,16 @@ from . import hidden
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter's value, which is also the optimizer's start, and the `bounds` that it must stay within."""
+    """A parameter's value, with the range in which `optimize` may move it.
+
+    Args:
+        value: Its value, which is also the optimizer's start.
+        bounds: The lowest and the highest value that the optimizer may try; by default any.
+
+    Example:
+        >>> pa.Parameter(3, bounds=(1, 5))
+        Parameter(value=3.0, bounds=(1.0, 5.0))
+    """
 
     value: float
     bounds: tuple[float, float] = (-math.inf, math.inf)
@@ -48,8 +57,24 @@ Objective = str | Callable[[Mapping[str, Real], Mapping[str, Real]], Real]
 class Study:
     """A model as a function of named parameters. `load` makes one from a model file.
 
-    `build` takes a dict of the parameters' values, with those of `fixed` (whole numbers that shape the
-    model), and must be traceable by JAX. `settings` holds defaults for the run's options.
+    Args:
+        build: Makes the model from a dict of the values of `parameters` and `fixed`. JAX must be able to trace it.
+        parameters: Each `Parameter`, by name.
+        minimize: For `optimize`: an expression in metrics and parameters, or a JAX function of two dicts,
+            `(metrics, parameters)`.
+        maximize: The same, in place of `minimize`.
+        constraints: Linear ones in the parameters, such as `"a + b <= 3"`.
+        settings: Defaults for the run's `Options`.
+        fixed: Values in which no gradient is taken, such as whole numbers that shape the model.
+        declared: False where the parameters are merely the model's inputs.
+        warnings: Those from reading a model file. Every result repeats them.
+
+    Example:
+        >>> def build(values):
+        ...     return pa.Queue(arrivals=pa.Exponential(rate=1), service=pa.Exponential(rate=values["rate"]))
+        >>> study = pa.Study(build, {"rate": pa.Parameter(3.0)})
+        >>> study.set({"rate": 4}).model.service.rate
+        4.0
     """
 
     build: Callable[[Mapping[str, Real]], Model]
@@ -59,8 +84,8 @@ class Study:
     constraints: Sequence[str] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     fixed: Mapping[str, float] = field(default_factory=dict)
-    declared: bool = True  # False where the parameters are merely all of the model's inputs
-    warnings: tuple[Notice, ...] = ()  # from reading a model file; every result repeats them
+    declared: bool = True
+    warnings: tuple[Notice, ...] = ()
 
     def _values(self) -> dict[str, float]:
         return {name: parameter.value for name, parameter in self.parameters.items()}
@@ -73,7 +98,7 @@ class Study:
             return hidden.find(self.build, self.fixed, self._values())
 
     def at(self, values: Mapping[str, Real]) -> Model:
-        """The model with some parameters changed, unchecked so that they may be traced.
+        """The model with the parameters in `values` changed, unchecked so that they may be traced.
 
         If a parameter enters through data or a closure, a wrapper has that parameter as one more input.
         """
@@ -82,6 +107,7 @@ class Study:
 
     @property
     def model(self) -> Model:
+        """The model at the parameters' values, checked."""
         model = self.build({**self.fixed, **self._values()})
         if not isinstance(model, Model):
             raise InputError(f"expected a model, such as a Queue or a Line, but got {model!r}")
@@ -93,7 +119,7 @@ class Study:
         return model
 
     def set(self, changes: Mapping[str, Any]) -> "Study":
-        """A copy with new values for parameters, or for parts of the model by path, such as `servers`."""
+        """A copy with `changes`: new values for parameters, or for parts of the model by path, such as `servers`."""
         study = self
         for name, value in changes.items():
             with located(name):
@@ -112,6 +138,7 @@ class Study:
         return dataclasses.replace(self, build=lambda values: tree.replace(self.build(values), name, value))
 
     def point(self) -> Point:
+        """The model with the derivatives of its inputs in each parameter, from which every estimator starts."""
         model, names = self.model, list(self.parameters)
         values = [parameter.value for parameter in self.parameters.values()]
         model = self._hidden.expose(model, self._values()) if self._hidden else model
@@ -134,7 +161,8 @@ class Study:
                 found = inputs({name: value})
                 return [found[i] for i in support]
 
-            tangents[p, list(support)] = jax.jvp(reached, (values[p],), (1.0,))[1]
+            _, slopes = jax.jvp(reached, (values[p],), (1.0,))
+            tangents[p, list(support)] = slopes
             if not np.isfinite(tangents[p]).all():
                 raise InputError(
                     f"the model has no finite derivative in {name} at {values[p]:g}; move it a little"
@@ -166,7 +194,7 @@ def _parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
     return found
 
 
-def as_study(subject: Any, parameters: Any = None) -> Study:
+def as_study(subject: Subject, parameters: Parameters = None) -> Study:
     """Accept a study, a model, or a function from keyword parameters to a model.
 
     `parameters` lists the names to use, or maps them to values or `Parameter`s.
@@ -190,8 +218,7 @@ def as_study(subject: Any, parameters: Any = None) -> Study:
     chosen = {name: study.parameters[name] for name in names}
     if isinstance(parameters, Mapping):
         for name, new in _parameters(parameters).items():
-            chosen[name] = (
-                new if isinstance(parameters[name], Parameter) else Parameter(new.value, chosen[name].bounds)
-            )
+            has_bounds = isinstance(parameters[name], Parameter)
+            chosen[name] = new if has_bounds else Parameter(new.value, chosen[name].bounds)
     others = {name: p.value for name, p in study.parameters.items() if name not in chosen}
     return dataclasses.replace(study, parameters=chosen, fixed={**study.fixed, **others})

@@ -100,10 +100,8 @@ def judge(plan: Plan, results: Results, choices: Mapping[Method, Choice], warnin
     pairs = [
         (one, other) for one in results for other in references if one not in (other, DIFFERENCES, EXACT)
     ]
-    test, ties = (
-        _Test(plan, results[DIFFERENCES].metrics, len(pairs)),
-        any(w.code == "ties" for w in warnings),
-    )
+    test = _Test(plan, results[DIFFERENCES].metrics, len(pairs))
+    ties = any(warning.code == "ties" for warning in warnings)
     for method, found in results.items():
         faults = [
             fault for one, other in pairs if one is method for fault in test.slopes(found, results[other])
@@ -120,7 +118,9 @@ def judge(plan: Plan, results: Results, choices: Mapping[Method, Choice], warnin
             found.update(verdict="reference" if method in (DIFFERENCES, EXACT) else "agrees")
     if EXACT in results and plan.steady and gives_own_answer(plan.model):
         found, test = results[EXACT], _Test(plan, results[DIFFERENCES].metrics, 2)
-        faults = [*test.values(found), *([] if ties else test.slopes(found, results[DIFFERENCES]))]
+        faults = list(test.values(found))
+        if not ties:
+            faults += test.slopes(found, results[DIFFERENCES])
         if faults:
             found.update(verdict="exact_mismatch", reason=f"the exact answer gives {faults[0]}")
 

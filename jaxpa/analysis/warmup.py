@@ -10,6 +10,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from ..core.errors import Notice
@@ -40,18 +41,18 @@ class Warmup(NamedTuple):
 class _Level(NamedTuple):
     """For every value and derivative: the bias, its standard error, and what is tolerated."""
 
-    bias: np.ndarray
-    error: np.ndarray
-    tolerance: np.ndarray
-    widespread: np.ndarray  # whether the error comes from many pilots
+    bias: Float[np.ndarray, " quantity"]
+    error: Float[np.ndarray, " quantity"]
+    tolerance: Float[np.ndarray, " quantity"]
+    widespread: Bool[np.ndarray, " quantity"]  # whether the error comes from many pilots
     values: dict[str, float]
     foreseen: dict[str, float]
     names: list[str]
 
-    def small(self) -> np.ndarray:
+    def small(self) -> Bool[np.ndarray, " quantity"]:
         return self.bias + self.error <= self.tolerance
 
-    def unseen(self) -> np.ndarray:
+    def unseen(self) -> Bool[np.ndarray, " quantity"]:
         return self.bias <= ndtri(1 - 0.005 / len(self.bias)) * self.error
 
 
@@ -59,7 +60,8 @@ def _measure(plan: Plan, runner: Runner, level: int, pilots: int) -> _Level:
     length, replications = plan.length.steps, plan.replications
     span = min(level, max(length, _FIRST))
     differences, tolerance, values, foreseen, names = [], [], {}, {}, []
-    marks, window = (2 * level, 2 * level + span), 0 if "renewal" in output_shapes(plan.model) else level
+    marks = 2 * level, 2 * level + span
+    window = 0 if "renewal" in output_shapes(plan.model) else level
     for each in plan.passes:
         early, late = (
             runner.run(plan.pilot(each, (first, *marks), pilots, window), "finding the warm-up")
@@ -89,7 +91,7 @@ def _measure(plan: Plan, runner: Runner, level: int, pilots: int) -> _Level:
     return _Level(bias, error, allowed, widespread, values, foreseen, names)
 
 
-def _widespread(difference: Sample) -> np.ndarray:
+def _widespread(difference: Sample) -> Bool[np.ndarray, " quantity"]:
     """If only a few pilots differ, their paths merge but a rare event keeps them apart: no noise, but a bias."""
     gaps = np.abs(difference.influence - np.median(difference.influence, axis=0))
     return (len(gaps) < 16) | (np.sum(gaps > 0.02 * gaps.max(axis=0), axis=0) >= _SIGHTINGS)
@@ -97,7 +99,9 @@ def _widespread(difference: Sample) -> np.ndarray:
 
 def _growing(history: list[dict[str, float]]) -> str | None:
     """A metric that doubled with the time, three times running. Heavy traffic grows only as its square root."""
-    for metric in history[-1] if len(history) >= 4 else ():
+    if len(history) < 4:
+        return None
+    for metric in history[-1]:
         levels = [abs(values[metric]) for values in history[-4:]]
         if all(after > 1.7 * before > 0 for before, after in itertools.pairwise(levels)):
             return metric
@@ -115,21 +119,21 @@ def unstable(metric: str) -> Notice:
 def drift(plan: Plan, each: Pass, runner: Runner) -> str | None:
     """The metric that grows without limit, if one does. It runs the kernel that the pass has compiled."""
     ratios = {metric: ratio for metric, ratio in each.ratios.items() if not ratio.is_total()}
-    ends = [2 * _DRIFT_FROM >> k for k in (4, 3, 2, 1, 0)]
+    ends = [2 * _DRIFT_FROM // part for part in (16, 8, 4, 2, 1)]
     job = plan.pilot(each, (0, *ends), min(plan.replications, 64), plan.settling.window)
-    table = runner.run(job, "looking for drift")
-    levels = {metric: over_time(table, table.profile, ratio) for metric, ratio in ratios.items()}
-    levels[_CONGESTION] = congestion_over_time(table)
+    totals = runner.run(job, "looking for drift")
+    levels = {metric: over_time(totals, totals.profile, ratio) for metric, ratio in ratios.items()}
+    levels[_CONGESTION] = congestion_over_time(totals)
     return _growing([dict(zip(levels, values, strict=True)) for values in zip(*levels.values(), strict=True)])
 
 
 def curve(
     plan: Plan, runner: Runner, steps: int, replications: int
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+) -> tuple[Float[np.ndarray, " slice"], dict[str, Float[np.ndarray, " slice"]]]:
     """The ensemble's metrics in 40 slices of time from an empty start, with the middle of each slice."""
     ends = np.unique(np.linspace(0, steps, 41).astype(int))
-    table = runner.run(plan.pilot(plan.passes[0], (0, *ends.tolist()), replications), "drawing the warm-up")
-    levels = {metric: over_time(table, table.profile, ratio) for metric, ratio in plan.ratios.items()}
+    totals = runner.run(plan.pilot(plan.passes[0], (0, *ends.tolist()), replications), "drawing the warm-up")
+    levels = {metric: over_time(totals, totals.profile, ratio) for metric, ratio in plan.ratios.items()}
     return (ends[1:] + ends[:-1]) / 2, levels
 
 
@@ -198,8 +202,8 @@ def with_window(plan: Plan, runner: Runner, steps: int, pilots: int, settling: S
         return Warmup(steps, settling._replace(window=window))
     renewals = dataclasses.replace(scored[0].values_only(), ratios={"rate": Ratio("renewal")})
     job = dataclasses.replace(plan.pilot(renewals, (0, steps, steps + window), min(pilots, 256)), keep=True)
-    table = runner.run(job, "counting cycles")
-    unbroken = float(np.mean(table.sums[:, table.columns.index("renewal"), 0] == 0))
+    totals = runner.run(job, "counting cycles")
+    unbroken = float(np.mean(totals.sums[:, totals.columns.index("renewal"), 0] == 0))
     # A cycle that outlasts the warm-up lacks its first scores. Its chance is about `unbroken` squared.
     if unbroken <= 0.15:
         return Warmup(steps if unbroken <= 0.02 else 2 * steps, settling._replace(window=0))

@@ -1,7 +1,7 @@
 """The command line's grammar. Values are checked by the library, so the rules stand in one place."""
 
 import argparse
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .. import __version__
 
@@ -27,7 +27,9 @@ def _output(command: argparse.ArgumentParser) -> None:
     group.add_argument("--report", metavar="FILE.html", help="also write a self-contained page")
 
 
-def _simulating(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+def _simulating(
+    commands: "argparse._SubParsersAction[_Parser]", name: str, summary: str
+) -> argparse.ArgumentParser:
     command = commands.add_parser(name, help=summary, description=summary)
     add = command.add_argument
     add("model", metavar="MODEL", help="a model file, or the name of an example")
@@ -71,7 +73,7 @@ def _simulating(commands: Any, name: str, summary: str) -> argparse.ArgumentPars
     return command
 
 
-def _fit(commands: Any) -> None:
+def _fit(commands: "argparse._SubParsersAction[_Parser]") -> None:
     command = commands.add_parser("fit", help="fit distributions to a column of a log")
     add = command.add_argument
     add("file", metavar="FILE", help="CSV, TSV, text in columns, or xlsx")
@@ -122,11 +124,8 @@ def parser() -> argparse.ArgumentParser:
     run = _simulating(commands, "run", "metrics and gradients, with intervals")
     run.add_argument("--method", default="auto", help=f"{methods}, exact or none")
     _simulating(commands, "compare", "every estimator that applies, on the same draws, with a verdict")
-    add = (
-        _simulating(commands, "optimize", "the best parameters, by stochastic approximation")
-        .add_argument_group("search")
-        .add_argument
-    )
+    optimize = _simulating(commands, "optimize", "the best parameters, by stochastic approximation")
+    add = optimize.add_argument_group("search").add_argument
     add("--method", default="auto", help=f"{methods} or spsa")
     add("--iterations", type=number, metavar="N", help="default 600, and more if the search has not settled")
     add("--runs", type=number, metavar="N", help="independent searches, which give the interval (default 16)")
@@ -151,7 +150,6 @@ def parser() -> argparse.ArgumentParser:
     )
     sweep.add_argument("--method", default="auto", help=f"{methods} or none")
     _fit(commands)
-    commands.add_parser("examples", help="list the examples, or print one").add_argument(
-        "name", nargs="?", metavar="NAME"
-    )
+    examples = commands.add_parser("examples", help="list the examples, or print one")
+    examples.add_argument("name", nargs="?", metavar="NAME")
     return root

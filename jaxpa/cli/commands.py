@@ -6,8 +6,9 @@ import os
 import shlex
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -52,12 +53,14 @@ def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
 def _number(text: str) -> float:
     (expression := Expression(text)).check([])
     check_real(text, value := expression({}))
-    return value
+    return cast(float, value)  # it has no names, and so no arrays
 
 
-def _setting(text: str) -> Any:
+def _setting(text: str) -> float | bool | str:
     """A number, or a word for a key such as `blocking`."""
-    return {"true": True, "false": False}.get(text, text) if text.isidentifier() else _number(text)
+    if text in ("true", "false"):
+        return text == "true"
+    return text if text.isidentifier() else _number(text)
 
 
 def _grid(text: str) -> list[float]:
@@ -66,12 +69,11 @@ def _grid(text: str) -> list[float]:
     low, high, *rest = map(_number, text.split(":"))
     if len(rest) > 1 or not (rest or (low.is_integer() and high.is_integer())):
         raise InputError(f"{text} must be LOW:HIGH:COUNT, or LOW:HIGH for whole numbers")
-    return np.linspace(
-        low, high, check_whole("count", rest[0] if rest else abs(high - low) + 1, 1, limits.SWEEP_POINTS)
-    ).tolist()
+    count = rest[0] if rest else abs(high - low) + 1
+    return np.linspace(low, high, check_whole("count", count, 1, limits.SWEEP_POINTS)).tolist()
 
 
-def _given(options: Namespace, names: Any) -> dict[str, Any]:
+def _given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
 
 
@@ -90,7 +92,9 @@ def _simulate(options: Namespace) -> tuple[Outcome, Study]:
         with located("--vary"):
             vary = {name: _grid(text) for name, text in _pairs("--vary", options.vary).items()}
         return jaxpa.sweep(study, vary, **keywords), study
-    return (jaxpa.estimate if options.command == "run" else jaxpa.compare)(study, **keywords), study
+    if options.command == "run":
+        return jaxpa.estimate(study, **keywords), study
+    return jaxpa.compare(study, **keywords), study
 
 
 def _fit(options: Namespace) -> Outcome:
@@ -128,6 +132,14 @@ def _check_report(report: str, subject: str) -> None:
         )
 
 
+def _formatted(result: Outcome, options: Namespace) -> str:
+    if options.json:
+        return result.to_json()
+    if options.csv:
+        return result.to_csv().rstrip("\n")
+    return as_text(result)
+
+
 def _execute(options: Namespace, arguments: list[str]) -> None:
     if options.command == "examples":
         show(_examples(options.name), sys.stdout)
@@ -136,15 +148,14 @@ def _execute(options: Namespace, arguments: list[str]) -> None:
     if options.report:
         _check_report(options.report, subject)
     result, study = (_fit(options), None) if options.command == "fit" else _simulate(options)
-    text = (
-        result.to_json() if options.json else result.to_csv().rstrip("\n") if options.csv else as_text(result)
-    )
+    text = _formatted(result, options)
     try:
         for warning in result.warnings:
             show(printable(f"warning ({warning.code}): {warning.message}"), sys.stderr)
         show(text, sys.stdout)
     finally:  # the report may be all that is left of a long run
-        if options.report and cluster.position()[0] == 0:
+        process, _ = cluster.position()
+        if options.report and process == 0:
             source = None if study is None else model_file.read_text(model_file.locate(subject))
             facts = {"command": shlex.join(["jaxpa", *arguments]), "source": source}
             save_report(options.report, lambda path: jaxpa.write_report(result, path, study, **facts))

@@ -47,16 +47,35 @@ def read_log(
     fill_down: bool | None = None,
     check_totals: bool = True,
 ) -> np.ndarray:
-    """One column of a CSV, TSV, text or xlsx file, as numbers.
+    """One column of a log, as numbers.
 
-    `column` is a name or a position from 1. With `start`, the result is `column` less that column. With
-    `timestamps`, it holds clock times, checked to be in order, for `Trace`, `Empirical` or `fit` to turn into
-    gaps. Dates and h:mm:ss are converted to `unit`. `where` keeps the rows with given values in other columns.
-    The rest settle what a file leaves open: `decimal` ("." or ","), `date_order` ("dmy", "mdy" or "ymd"),
-    `clock` ("h:mm", "m:ss", "hhmm", "hhmmss", "h.mm", or "none" for plain numbers), `serial_dates` (whether
-    numbers are a spreadsheet's days since 1900), and `fill_down` (whether a blank in a `where` column repeats
-    the label above, and a merged time counts on each of its rows). With `check_totals` false, a row that looks
-    like a total is read as an observation.
+    Args:
+        file: A CSV, TSV, text or xlsx file.
+        column: A name, or a position from 1. A file of one column needs none.
+        start: A column to subtract from it, which gives durations.
+        timestamps: Whether it holds clock times. They are checked to be in order, for `Trace`, `Empirical` or
+            `fit` to turn into gaps.
+        unit: What dates and h:mm:ss are converted to: `milliseconds`, `seconds`, `minutes`, `hours` or `days`.
+        where: Keeps only the rows with these values, by column.
+        sheet: The sheet of a workbook, by name or position.
+        encoding: The file's code page. This and the next five settle what a file leaves open.
+        decimal: The decimal mark, "." or ",".
+        date_order: `dmy`, `mdy` or `ymd`.
+        clock: How times are written: `h:mm`, `m:ss`, `hhmm`, `hhmmss`, `h.mm`, or `none` for plain numbers.
+        serial_dates: Whether numbers are a spreadsheet's days since 1900.
+        fill_down: Whether a blank in a `where` column repeats the label above, and a merged time counts on each
+            of its rows.
+        check_totals: Whether to refuse a row that looks like a total. If not, it is read as an observation.
+
+    Returns:
+        An array with one number for each row that is kept.
+
+    Example:
+        >>> with open("log.csv", "w") as log:
+        ...     for row in ["begin,end", "08:00:00,08:04:30", "08:10:00,08:12:00"]:
+        ...         print(row, file=log)
+        >>> pa.read_log("log.csv", "end", start="begin", unit="minutes").tolist()
+        [4.5, 2.0]
     """
     for key, value in {"unit": unit, "decimal": decimal, "date_order": date_order, "clock": clock}.items():
         if value is not None and value not in CHOICES[key]:

@@ -132,7 +132,19 @@ def read_text(path: Path) -> str:
 
 
 def load(model: str | os.PathLike[str]) -> Study:
-    """Read a model file, or the example of that name. Paths in the file are relative to it."""
+    """Read a model file.
+
+    Args:
+        model: The path of a TOML file, or the name of an example. Paths in the file are relative to it.
+
+    Returns:
+        A `Study` with the file's parameters, objective and options.
+
+    Example:
+        >>> study = pa.load("mm1")
+        >>> study.parameters["mu"].value, study.minimize
+        (5.0, 'sojourn_time + 0.1 * mu**2')
+    """
     path = locate(model)
     with located(os.fspath(model)):
         return _parse(read_text(path), path.parent)

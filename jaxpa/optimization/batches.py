@@ -73,7 +73,7 @@ class _InBatches(Solver):
         )
 
     def loop(self, problem: Problem, plan: Plan, runner: Runner) -> Search:
-        """What is compiled, for a plan that has its one pass."""
+        """What is compiled to solve `problem` on the devices of `runner`, for a `plan` that has its one pass."""
         if self.optimizer is None:
             searching = min((self.iterations or _ITERATIONS) // 4, 150)
             optimizer, scale = optax.with_extra_args_support(scale_free(searching)), problem.scale
@@ -103,11 +103,11 @@ class _InBatches(Solver):
     def slopes_at_rest(
         self, problem: Problem, searched: Searched, settings: Settings, runner: Runner
     ) -> tuple[Slopes, Sequence[Notice]]:
-        point, method, warnings = problem.study.point(), searched.method, cast(Sequence[Notice], ())
+        point, method = problem.study.point(), searched.method
+        warnings: Sequence[Notice] = ()
         effort = searched.simulated // method.copies(len(problem.names)) // 2  # the answer is the last half's
-        if (
-            is_own(point.model) and not method.traits.shifted
-        ):  # its path may jump here, though not at the start
+        # A user's path may jump here, though not at the start.
+        if is_own(point.model) and not method.traits.shifted:
             point = problem.point_at(searched.path.answer.mean(axis=0))
             choice = self._gradient_plan(Plan.of(point, settings, problem.metrics)).choice
             method, warnings = choice.passes[0].method, choice.warnings

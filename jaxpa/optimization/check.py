@@ -7,11 +7,12 @@ that lags behind the parameters. Both grow with the system's memory. A gradient 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.linalg import null_space
 
 from ..analysis.intervals import Sample
 from ..core.results import Estimate
-from .problem import LOAD_LIMIT, Problem
+from .problem import LOAD_LIMIT, Problem, Vector
 from .slopes import Slopes, along
 
 _ROUNDS = 10
@@ -20,9 +21,8 @@ _ROUNDING = 1e-7  # of a parameter's size
 _LONGEST = 0.3  # likewise: the most that one step may move it
 _CURVATURE_ERROR = 0.15  # relative, and so that of a Newton step
 _AS_SHARP = 1.3  # a check vouches for an interval only if its own is at most this much wider
-_NEAR = (
-    0.03  # of a parameter's size: an answer that is off by more than this, and not corrected, is a failure
-)
+# Of a parameter's size: an answer that is off by more than this, and not corrected, is a failure.
+_NEAR = 0.03
 
 
 class Checked(NamedTuple):
@@ -32,22 +32,26 @@ class Checked(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """To the least of the local parabola. Arrays are [parameter]."""
+    """To the least of the local parabola."""
 
-    change: np.ndarray
-    error: np.ndarray
-    blind: np.ndarray  # how far the parameters can move in directions with no measurable curvature
-    downhill: np.ndarray  # a move in those directions that surely gains, or zero
+    change: Vector
+    error: Vector
+    blind: Vector  # how far the parameters can move in directions with no measurable curvature
+    downhill: Vector  # a move in those directions that surely gains, or zero
     reach: float  # of the curvature's measurement, relative to the parameters
 
 
-def _nonnegative(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+def _nonnegative(
+    matrix: Float[np.ndarray, "row column"], target: Float[np.ndarray, " row"]
+) -> Float[np.ndarray, " column"]:
     from scipy.optimize import nnls  # slow to import, and only constraints need it
 
     return nnls(matrix, target)[0]
 
 
-def _held(gradient: Sample, normals: np.ndarray, near: np.ndarray) -> np.ndarray:
+def _held(
+    gradient: Sample, normals: Float[np.ndarray, "face parameter"], near: Bool[np.ndarray, " face"]
+) -> Bool[np.ndarray, " face"]:
     """The faces that surely hold the optimum: equalities, and those near that the gradient pushes against."""
     held = near & (normals[:, None] @ normals[near].T < -1 + 1e-12).any(axis=(1, 2))
     free = null_space(normals[held]) if held.any() else np.eye(normals.shape[1])
@@ -60,7 +64,9 @@ def _held(gradient: Sample, normals: np.ndarray, near: np.ndarray) -> np.ndarray
     return held
 
 
-def _shortest(rows: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def _shortest(
+    rows: Float[np.ndarray, "row column"], limits: Float[np.ndarray, " row"]
+) -> Float[np.ndarray, " column"]:
     """The shortest z with `rows` z ≤ `limits`, by Lawson and Hanson's least-distance programming."""
     lengths = np.linalg.norm(rows, axis=1)
     used = lengths > 1e-9 * lengths.max(initial=0)
@@ -73,7 +79,7 @@ def _shortest(rows: np.ndarray, limits: np.ndarray) -> np.ndarray:
     return -size * residual[:-1] / min(residual[-1], -1e-12)
 
 
-def _newton(slopes: Slopes, values: np.ndarray, gradient: Sample, margin: np.ndarray) -> _Step:
+def _newton(slopes: Slopes, values: Vector, gradient: Sample, margin: Vector) -> _Step:
     """All of this is in relative changes of the parameters, so that directions are comparable."""
     problem, sizes = slopes.problem, slopes.problem.sizes(values)
     gradient = Sample(gradient.means * sizes, gradient.influence * sizes)
@@ -117,7 +123,7 @@ def _newton(slopes: Slopes, values: np.ndarray, gradient: Sample, margin: np.nda
     return _Step(change * sizes, error * sizes, blind * sizes, downhill * sizes, float(reaches.min()))
 
 
-def _feasible(slopes: Slopes, values: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _feasible(slopes: Slopes, values: Vector, change: Vector) -> Vector:
     """As in the search, a step takes at most half of the way to full load."""
     region, allowed = slopes.problem.region, min((1 + slopes.load(values)) / 2, LOAD_LIMIT)
     target = values + change
@@ -125,12 +131,13 @@ def _feasible(slopes: Slopes, values: np.ndarray, change: np.ndarray) -> np.ndar
     target += _shortest(normals, limits - normals @ target + 1e-12 * np.abs(normals) @ np.abs(target))
     target = np.clip(target, region.low, region.high)
     for share in 0.7 ** np.arange(20):
-        if slopes.load(moved := target if share == 1 else values + share * (target - values)) <= allowed:
+        moved = target if share == 1 else values + share * (target - values)
+        if slopes.load(moved) <= allowed:
             return moved
     return values
 
 
-def _with_errors(search: Sample, errors: np.ndarray) -> list[Estimate]:
+def _with_errors(search: Sample, errors: Vector) -> list[Estimate]:
     """The search's answer, with standard errors of at least `errors`."""
     widened = []
     for found, error in zip(search.estimates(), errors.tolist(), strict=True):
@@ -140,7 +147,7 @@ def _with_errors(search: Sample, errors: np.ndarray) -> list[Estimate]:
     return widened
 
 
-def _compare(search: Sample, found: np.ndarray, step: _Step, rounding: np.ndarray, trust: bool) -> Checked:
+def _compare(search: Sample, found: Vector, step: _Step, rounding: Vector, trust: bool) -> Checked:
     own, gap = search.stderr(), np.abs(found - search.means)
     error = np.hypot(step.error, _CURVATURE_ERROR * step.change)
     error = np.hypot(np.where(step.error > rounding, error, step.error), step.blind / 2)
@@ -186,9 +193,10 @@ def check(problem: Problem, slopes: Slopes, search: Sample, settled: bool) -> Ch
     if turns and settled and (gap <= _NEAR * sizes).all():
         return Checked("widened", _with_errors(search, gap / 1.5))
     p = int(np.argmax(np.abs(step.change + step.downhill) / sizes))
+    rises = (values - search.means + step.change + step.downhill)[p] > 0
     doubt = (
         f"with the parameters at rest, the objective still improves as {problem.names[p]} "
-        f"{'rises' if (values - search.means + step.change + step.downhill)[p] > 0 else 'falls'} from "
+        f"{'rises' if rises else 'falls'} from "
         f"{search.means[p]:.4g}; raise iterations, take smaller steps, or start nearer"
     )
     return Checked("failed", search.estimates(), doubt)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool
 
 from ..analysis.intervals import Sample
 from ..core.errors import Notice
@@ -32,7 +33,7 @@ def unsettled_reason(problem: Problem, path: Trajectory) -> str | None:
     return None
 
 
-def active_faces(problem: Problem, optimum: Sequence[Estimate]) -> np.ndarray:
+def active_faces(problem: Problem, optimum: Sequence[Estimate]) -> Bool[np.ndarray, " face"]:
     means, errors = np.array([(each.mean, each.stderr) for each in optimum]).T
     return problem.active(means, 1e-3 * problem.sizes(means) + 2 * errors)
 

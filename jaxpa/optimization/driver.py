@@ -1,11 +1,13 @@
 """Runs groups of searches on the host: over threads, devices and processes, with progress and resuming."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..core.arrays import Tree
 from ..engine import cluster
@@ -14,21 +16,24 @@ from ..engine.fingerprints import fingerprint
 from ..engine.runner import Runner
 from ..xla.devices import compiled_by_first_axis
 from .keys import Keys
-from .loop import Search
+from .loop import Search, SearchState
 
 _MOMENTS = 100  # how many the history keeps for each stage
 _REPLAYED = 8  # iterations that are run again, to vouch for work whose name does not
 
 
+Snapshot = Callable[[Tree], Float[np.ndarray, "run ..."]]  # what is recorded of one group's state
+
+
 class Trajectory(NamedTuple):
-    """Where the runs went. Arrays end in [run, parameter]."""
+    """Where the runs went."""
 
     iterations: list[int]
-    history: np.ndarray
-    answer: np.ndarray
-    early: np.ndarray  # the mean over the third quarter
-    late: np.ndarray  # and over the last
-    failed: np.ndarray
+    history: Float[np.ndarray, "moment run parameter"]
+    answer: Float[np.ndarray, "run parameter"]
+    early: Float[np.ndarray, "run parameter"]  # the mean over the third quarter
+    late: Float[np.ndarray, "run parameter"]  # and over the last
+    failed: Float[np.ndarray, "run ..."]
 
 
 class Groups:
@@ -39,11 +44,10 @@ class Groups:
     ) -> None:
         (index, count), place = cluster.position(), runner.place
         devices, self.runner, self.runs = len(place.devices), runner, runs
-        each = -(-runs // devices)
-        self.size = cluster.agreed(
-            devices * (min(size, each) if place.on_cpu else -(-each // count)), devices
-        )
-        self.numbers = list(range(-(-runs // self.size)))[index::count]
+        per_device = math.ceil(runs / devices)
+        per_device = min(size, per_device) if place.on_cpu else math.ceil(per_device / count)
+        self.size = cluster.agreed(devices * per_device, devices)
+        self.numbers = list(range(math.ceil(runs / self.size)))[index::count]
         share = [runs, self.size, index, count]
         self.key = fingerprint([keys.traced, *share])
         self.first_key = keys.first and fingerprint([keys.first, *share])
@@ -66,13 +70,13 @@ class Groups:
         ]
         self._compiled = True
 
-    def collect(self, ours: np.ndarray) -> np.ndarray:
-        """From this process's [group, run in group, ...] to everyone's [run, ...]."""
+    def collect(self, ours: Float[np.ndarray, "group member ..."]) -> Float[np.ndarray, "run ..."]:
+        """From this process's groups to everyone's runs."""
         shares = cluster.gather(ours)
         groups = [group for turn in itertools.zip_longest(*shares) for group in turn if group is not None]
         return np.concatenate(groups)[: self.runs]
 
-    def _replays(self, stored: Arrays, seed: int, snapshot: Callable[[Tree], np.ndarray]) -> bool:
+    def _replays(self, stored: Arrays, seed: int, snapshot: Snapshot) -> bool:
         """Whether this search begins as the stored one did."""
         moment = min(int(np.searchsorted(stored["iterations"], _REPLAYED)), len(stored["iterations"]) - 1)
         start = self.states
@@ -80,7 +84,7 @@ class Groups:
         found, self.states = np.array([snapshot(state) for state in self.states]), start
         return np.allclose(found, stored["snapshots"][moment], rtol=1e-7, atol=0)
 
-    def resume(self, seed: int, snapshot: Callable[[Tree], np.ndarray]) -> Arrays:
+    def resume(self, seed: int, snapshot: Snapshot) -> Arrays:
         """Take up the stored states, and return what was saved beside them."""
         stored = self.runner.store.load(self.key)
         if stored is None and self.first_key and (older := self.runner.store.load(self.first_key)):
@@ -97,16 +101,16 @@ def moments(first: int, stop: int) -> list[int]:
 
 
 class Journal:
-    """Snapshots [moment, run, ...] of some groups of runs, taken as they advance, and kept in the checkpoint."""
+    """Snapshots of some groups of runs, taken as they advance, and kept in the checkpoint."""
 
-    def __init__(self, groups: Groups, seed: int, snapshot: Callable[[Tree], np.ndarray]) -> None:
+    def __init__(self, groups: Groups, seed: int, snapshot: Snapshot) -> None:
         self.groups, self.seed, self._snapshot = groups, seed, snapshot
         self._marks = [0]
         stored = groups.resume(seed, snapshot)
         self.iterations: list[int] = stored["iterations"].tolist() if stored else [0]
         self._taken = list(stored["snapshots"]) if stored else [self._take()]
 
-    def _take(self) -> np.ndarray:
+    def _take(self) -> Float[np.ndarray, "group member ..."]:
         return np.array([self._snapshot(state) for state in self.groups.states])
 
     def amount(self) -> int:
@@ -126,8 +130,8 @@ class Journal:
         history = {"iterations": np.array(self.iterations), "snapshots": np.array(self._taken)}
         return as_arrays(self.groups.states) | history
 
-    def extend(self, marks: list[int]) -> np.ndarray:
-        """Advance through `marks`, and return all snapshots up to the last of them, as [moment, run, ...]."""
+    def extend(self, marks: list[int]) -> Float[np.ndarray, "moment run ..."]:
+        """Advance through `marks`, and return all snapshots up to the last of them."""
         self._marks = marks
         self.groups.runner.complete(self, "optimizing", self.groups.key)
         by_run = self.groups.collect(np.moveaxis(np.array(self._taken), 0, -1))
@@ -138,7 +142,7 @@ def drive(search: Search, runner: Runner, keys: Keys, runs: int, iterations: int
     """The search after `iterations`, then after twice as many, and so on. The answer averages the last half."""
     groups = Groups(runner, runs, 2, search.advance, jax.device_get(jax.jit(search.start)()), keys)
 
-    def snapshot(state: Tree) -> np.ndarray:
+    def snapshot(state: SearchState) -> Float[np.ndarray, "run 3 parameter"]:
         failed = np.broadcast_to(state.failed[:, None], state.x.shape)
         return np.stack([state.x * search.scale, state.averaging.average * search.scale, failed], axis=1)
 

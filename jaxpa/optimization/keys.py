@@ -1,13 +1,14 @@
 """The names under which a search is kept in a checkpoint."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Tree
 from ..engine.fingerprints import fingerprint
 from ..engine.identity import has_own_code, trace_digest
 from .loop import Search
@@ -24,8 +25,8 @@ class Keys(NamedTuple):
     first: str | None = None
 
 
-def _traced(problem: Problem) -> list[Any]:
-    def computed(metrics: Real, values: Real) -> Tree:
+def _traced(problem: Problem) -> list[object]:
+    def computed(metrics: Float[Array, " metric"], values: Float[Array, " parameter"]) -> Tree:
         slopes = jax.jacfwd(problem.inputs)(values), jax.grad(problem.objective, (0, 1))(metrics, values)
         return problem.objective(metrics, values), problem.inputs(values), problem.load(values), slopes
 
@@ -34,7 +35,7 @@ def _traced(problem: Problem) -> list[Any]:
     return [code, problem.study.point().model, problem.metrics, problem.sign, problem.steady, sizes]
 
 
-def _described(problem: Problem) -> list[Any] | None:
+def _described(problem: Problem) -> list[object] | None:
     """The first release's description, unless it leaves out code: of a model, or of an objective."""
     study = problem.study
     if has_own_code(study.point().model) or callable(study.minimize) or callable(study.maximize):
@@ -52,7 +53,12 @@ def _first_steps(search: Search) -> list[float]:
 
 
 def of_search(search: Search, iterations: int | None, default_optimizer: bool) -> Keys:
-    def update(x: Real, gradient: Real, state: Tree, value: Real) -> Tree:
+    def update(
+        x: Float[Array, " parameter"],
+        gradient: Float[Array, " parameter"],
+        state: Tree,
+        value: Float[Array, ""],
+    ) -> Tree:
         return search.optimizer.init(x), search.optimizer.update(gradient, state, x, value=value)
 
     job, x = search.job, search.scale
@@ -64,8 +70,7 @@ def of_search(search: Search, iterations: int | None, default_optimizer: bool) -
     return Keys(traced, fingerprint([job.key(), described, *sizes, _first_steps(search)]))
 
 
-def of_single_run(problem: Problem, *sizes: Any) -> Keys:
+def of_single_run(problem: Problem, *sizes: object) -> Keys:
     described = _described(problem)
-    return Keys(
-        fingerprint([_traced(problem), sizes]), fingerprint([described, *sizes]) if described else None
-    )
+    traced = fingerprint([_traced(problem), sizes])
+    return Keys(traced, fingerprint([described, *sizes]) if described else None)

@@ -23,7 +23,7 @@ from ..engine.runner import Runner, host
 from ..estimators.methods import AUTO, BY_RULE, PREFERENCE
 from .batches import SPSA, GradientSearch
 from .convergence import active_faces, conclude_search
-from .problem import Problem, with_objective
+from .problem import Problem, Vector, with_objective
 from .single_run import SingleRun
 from .solver import Solver
 
@@ -79,7 +79,7 @@ class _Assessment(NamedTuple):
 
 
 def _assess(
-    problem: Problem, others: Sequence[str], values: np.ndarray, settings: Settings, runner: Runner
+    problem: Problem, others: Sequence[str], values: Vector, settings: Settings, runner: Runner
 ) -> _Assessment:
     """The metrics and the objective at the optimum, on replications that the search did not use."""
     plan = Plan.of(problem.point_at(values).only([]), settings, [*problem.metrics, *others])
@@ -163,9 +163,8 @@ def optimize(
     searched = solver.search(problem, plan, runner)
     slopes, late = solver.slopes_at_rest(problem, searched, settings, runner) if check else (None, ())
     checked, doubts = conclude_search(problem, searched.path, slopes, cut_short=solver.iterations is not None)
-    assessed = _assess(
-        problem, metrics or (), np.array([each.mean for each in checked.optimum]), settings, runner
-    )
+    values = np.array([each.mean for each in checked.optimum])
+    assessed = _assess(problem, metrics or (), values, settings, runner)
 
     given = {warning.code for warning in (*searched.warnings, *assessed.warnings)}
     doubts = [doubt for doubt in (*late, *doubts) if doubt.code not in given]

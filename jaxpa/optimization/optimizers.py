@@ -1,19 +1,18 @@
 """A user's Optax optimizer, tried before the search and fitted to its loop."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array, Float
 
-from ..core.arrays import Real, Tree
 from ..core.errors import InputError
 
 _REMEDY = "use one such as optax.adam(0.05), or leave optimizer out"
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: object) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jax.dtypes.prng_key)
 
 
@@ -28,15 +27,16 @@ def _fault(error: Exception) -> str:
     )
 
 
-def adapted(optimizer: Any, count: int) -> optax.GradientTransformationExtraArgs:
+def adapted(optimizer: optax.GradientTransformation, count: int) -> optax.GradientTransformationExtraArgs:
     """`optimizer`, taking the objective's `value`, with a state of plain arrays whose types never change."""
-    if isinstance(optimizer, type) or not all(
-        callable(getattr(optimizer, f, None)) for f in ("init", "update")
-    ):
+    has_methods = all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
+    if isinstance(optimizer, type) or not has_methods:
         kind = "is a function, such as a schedule," if callable(optimizer) else f"= {optimizer!r} is"
         raise InputError(f"optimizer {kind} not an Optax transformation; {_REMEDY}")
 
-    def trial(valued: bool, x: Real) -> tuple[Real, Tree]:
+    def trial(
+        valued: bool, x: Float[Array, " parameter"]
+    ) -> tuple[Float[Array, " parameter"], optax.OptState]:
         first = optimizer.init(x)
         change, state = optimizer.update(x, first, x, **({"value": x[0]} if valued else {}))
         return jnp.broadcast_to(change, x.shape), jax.tree.map(lambda _, new: new, first, state)
@@ -44,22 +44,28 @@ def adapted(optimizer: Any, count: int) -> optax.GradientTransformationExtraArgs
     faults = []
     for valued in (False, True):  # some that claim to take a value refuse it
         try:
-            like = jax.eval_shape(functools.partial(trial, valued), jnp.zeros(count))[1]
+            _, like = jax.eval_shape(functools.partial(trial, valued), jnp.zeros(count))
             break
         except Exception as error:
             faults.append(error)
     else:
-        fault = faults["unexpected keyword argument 'value'" not in str(faults[1])]
+        without_value, with_value = faults
+        fault = without_value if "unexpected keyword argument 'value'" in str(with_value) else with_value
         raise InputError(f"this optimizer {_fault(fault)}; {_REMEDY}")
 
-    def stored(state: Tree) -> Tree:
-        def leaf(x: Real, shape: Any) -> Real:
+    def stored(state: optax.OptState) -> optax.OptState:
+        def leaf(x: Array, shape: jax.ShapeDtypeStruct) -> Array:
             return jax.random.key_data(x) if _is_key(x) else jnp.full(shape.shape, x, shape.dtype)
 
         return jax.tree.map(leaf, state, like)
 
-    def update(gradient: Real, state: Tree, params: Real = None, **extra: Real) -> tuple[Real, Tree]:
-        def leaf(x: Real, first: Real) -> Real:
+    def update(
+        gradient: Float[Array, " parameter"],
+        state: optax.OptState,
+        params: Float[Array, " parameter"],
+        **extra: Float[Array, ""],
+    ) -> tuple[optax.Updates, optax.OptState]:
+        def leaf(x: Array, first: Array) -> Array:
             return jax.random.wrap_key_data(x, impl=jax.random.key_impl(first)) if _is_key(first) else x
 
         state = jax.tree.map(leaf, state, optimizer.init(params))

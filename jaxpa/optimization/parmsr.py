@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from ..analysis.answer import Answer
 from ..analysis.plan import Plan
@@ -30,7 +31,7 @@ from ..models.rebuilt import unwrapped
 from ..xla import cpu
 from .driver import Groups, Journal, Trajectory, moments
 from .keys import Keys, of_single_run
-from .problem import Problem
+from .problem import Problem, Vector
 
 FIRST_REPLICATION = 2**41  # run r draws replication FIRST_REPLICATION + r
 _PENDING = (64, 256, 2048, 16384)  # sizes of the table to try; a larger one is slower
@@ -38,17 +39,19 @@ _OUTPUTS = {"sojourn_time": "sojourn", "waiting_time": "wait"}
 
 
 class _Path(NamedTuple):
-    values: Real
+    values: Float[Array, " parameter"]
     carry: Tree
-    started: Real
-    departed: Real
-    due: Real  # when each pending customer leaves, from the last arrival; inf marks a free place
-    slopes: Real  # the derivative of each one's cost
-    total: Real  # their sum over the departures since the last update
-    overflowed: Real
+    started: Int[Array, ""]
+    departed: Int[Array, ""]
+    due: Float[
+        Array, " place"
+    ]  # when each pending customer leaves, from the last arrival; inf marks a free place
+    slopes: Float[Array, "parameter place"]  # the derivative of each one's cost
+    total: Float[Array, " parameter"]  # their sum over the departures since the last update
+    overflowed: Bool[Array, ""]
 
 
-def _first(mask: Real) -> Real:
+def _first(mask: Bool[Array, " place"]) -> Bool[Array, " place"]:
     """Only the first true entry of a mask. `argmax` and indexing by it are several times slower here."""
     places = jnp.arange(len(mask), dtype=jnp.int32)
     return places == jnp.where(mask, places, len(mask)).min()
@@ -75,11 +78,10 @@ class Parmsr:
             raise InputError(
                 f"gain has {np.size(gain)} values; give one, or one for each of {', '.join(problem.names)}"
             )
-        self.gain = (
-            self._default_gain()
-            if gain is None
-            else np.broadcast_to(np.asarray(gain, float), len(problem.names))
-        )
+        if gain is None:
+            self.gain = self._default_gain()
+        else:
+            self.gain = np.broadcast_to(np.asarray(gain, float), len(problem.names))
         if len(problem.region.rows):  # the projection is Euclidean, so the steps must be too
             self.gain = np.full(len(self.gain), self.gain.max())
 
@@ -122,19 +124,21 @@ class Parmsr:
                     "within all its bounds; narrow them, or optimize without single_run"
                 )
 
-    def _corners(self) -> list[np.ndarray]:
+    def _corners(self) -> list[Vector]:
         """For each station, the corner of the region toward which its load rises."""
         problem, region = self.problem, self.problem.region
-        slopes = jax.jacfwd(lambda values: list(problem.study.at(problem.named(values)).loads().values()))(
-            jnp.asarray(problem.start)
-        )
+
+        def loads(values: Float[Array, " parameter"]) -> list[Real]:
+            return list(problem.study.at(problem.named(values)).loads().values())
+
+        slopes = jax.jacfwd(loads)(jnp.asarray(problem.start))
         corners = [
             np.where(slope > 0, region.high, np.where(slope < 0, region.low, problem.start))
             for slope in slopes
         ]
-        return [np.asarray(region.nearest(jnp.asarray(corner))[0]) for corner in corners]
+        return [np.asarray(region.nearest(jnp.asarray(corner)).point) for corner in corners]
 
-    def _slope(self, values: np.ndarray) -> np.ndarray:
+    def _slope(self, values: Vector) -> Vector:
         problem, metric = self.problem, self.problem.metrics[0]
         sizes: dict[str, Any] = {"replications": 64, "warmup": 1000, "length": 2000}
         settings = dataclasses.replace(self.plan.settings, **sizes, precision=None, sampling="independent")
@@ -143,17 +147,13 @@ class Parmsr:
         weight, direct = jax.grad(problem.objective, (0, 1))(jnp.ones(1), jnp.asarray(values))
         return problem.sign * np.asarray(weight * np.array([slope.mean for slope in found.values()]) + direct)
 
-    def _default_gain(self) -> np.ndarray:
+    def _default_gain(self) -> Vector:
         """Steps c / k converge at the best rate for c = 1 / curvature, and slowly below half of that."""
         region, gains = self.problem.region, []
         for p, (low, high) in enumerate(zip(region.low, region.high, strict=True)):
             grid = np.linspace(low, high, 9)
-            slopes = np.array(
-                [
-                    self._slope(np.where(np.arange(len(region.low)) == p, value, self.problem.start))[p]
-                    for value in grid
-                ]
-            )
+            moves = np.arange(len(region.low)) == p
+            slopes = np.array([self._slope(np.where(moves, value, self.problem.start))[p] for value in grid])
             turn = int(np.clip(np.argmax(np.append(slopes, 1) > 0), 1, len(grid) - 1))
             change = max(
                 slopes[turn] - slopes[turn - 1], 0.05 * np.abs(slopes[turn - 1 : turn + 1]).max(), 1e-300
@@ -161,7 +161,7 @@ class Parmsr:
             gains.append(1.5 * (grid[1] - grid[0]) / change or 1.0)
         return np.array(gains)
 
-    def _estimator(self, values: Real) -> Pathwise:
+    def _estimator(self, values: Float[Array, " parameter"]) -> Pathwise:
         inputs, tangents = self.problem.inputs(values), jax.jacfwd(self.problem.inputs)(values).T
         estimator = BY_RULE.estimator(self.spec, Inputs(tree.skeleton(self.plan.model), inputs, tangents))
         # The parameters change from one draw to the next, so a table of quantiles would not pay.
@@ -173,10 +173,17 @@ class Parmsr:
         carry = jax.tree.map(lambda leaf: leaf[..., None], self._estimator(values).init())
         count, slopes = jnp.zeros((), int), jnp.zeros((len(values), pending))
         return _Path(
-            values, carry, count, count, jnp.full(pending, jnp.inf), slopes, slopes[:, 0], jnp.array(False)
+            values=values,
+            carry=carry,
+            started=count,
+            departed=count,
+            due=jnp.full(pending, jnp.inf),
+            slopes=slopes,
+            total=slopes[:, 0],
+            overflowed=jnp.array(False),
         )
 
-    def _step(self, path: _Path, seed: Real, run: Real, stop: Real) -> _Path:
+    def _step(self, path: _Path, seed: Int[Array, ""], run: Int[Array, ""], stop: Int[Array, ""]) -> _Path:
         problem, estimator = self.problem, self._estimator(path.values)
         streams = Streams(seed=seed, replications=FIRST_REPLICATION + run[None])
         drawn = estimator.draw(
@@ -191,18 +198,12 @@ class Parmsr:
         # A start that a departure sets off is at the same instant but for rounding, and sees the new θ.
         leaves = going & (path.due.min() <= (gap[0] + wait[0]) + 1e-11 * (gap[0] + sojourn[0]))
         starts = going & ~leaves
-        departed, total = (
-            path.departed + leaves,
-            path.total + jnp.where(leaves & earliest[None], path.slopes, 0).sum(axis=1),
-        )
+        departed = path.departed + leaves
+        total = path.total + jnp.where(leaves & earliest[None], path.slopes, 0).sum(axis=1)
         updates = leaves & (departed % self.every == 0)
         weight, direct = jax.grad(problem.objective, (0, 1))(jnp.ones(1), path.values)
-        step = (
-            self.gain
-            / jnp.maximum(departed // self.every, 1)
-            * problem.sign
-            * (weight * total / self.every + direct)
-        )
+        rate = self.gain / jnp.maximum(departed // self.every, 1)
+        step = rate * problem.sign * (weight * total / self.every + direct)
         place = jnp.where(starts, free, earliest)
         due = jnp.where(
             starts,
@@ -210,7 +211,7 @@ class Parmsr:
             jnp.where(place & leaves, jnp.inf, path.due),
         )
         return _Path(
-            values=jnp.where(updates, problem.region.nearest(path.values - step)[0], path.values),
+            values=jnp.where(updates, problem.region.nearest(path.values - step).point, path.values),
             carry=jax.tree.map(lambda new, old: jnp.where(starts, new, old), carry, path.carry),
             started=path.started + starts,
             departed=departed,
@@ -220,8 +221,15 @@ class Parmsr:
             overflowed=path.overflowed | starts & ~free.any(),
         )
 
-    def _advance(self, paths: _Path, seed: Real, runs: Real, first: Real, stop: Real) -> _Path:
-        def loop(paths: _Path, seed: Real, runs: Real, stop: Real) -> _Path:
+    def _advance(
+        self,
+        paths: _Path,
+        seed: Int[Array, ""],
+        runs: Int[Array, " run"],
+        first: Int[Array, ""],
+        stop: Int[Array, ""],
+    ) -> _Path:
+        def loop(paths: _Path, seed: Int[Array, ""], runs: Int[Array, " run"], stop: Int[Array, ""]) -> _Path:
             return lax.while_loop(
                 lambda paths: jnp.any((paths.departed < stop * self.every) & ~paths.overflowed),
                 lambda paths: jax.vmap(self._step, (-1, None, 0, None), -1)(paths, seed, runs, stop),
@@ -238,7 +246,7 @@ class Parmsr:
         problem, seed = self.problem, self.plan.settings.seed
         marks = sorted({*moments(0, updates), *np.geomspace(1, updates, 60).astype(int).tolist()})
 
-        def snapshot(path: Tree) -> np.ndarray:
+        def snapshot(path: _Path) -> Float[np.ndarray, "run column"]:
             return np.column_stack([path.values, path.overflowed])
 
         in_service = unwrapped(self.plan.model).most_in_service()
@@ -246,18 +254,12 @@ class Parmsr:
             keys = Keys(f"unsaved, with {pending} places")
             if self.plan.settings.checkpoint is not None:
                 keys = of_single_run(problem, self.gain, self.every, updates, pending)
-            groups = Groups(
-                self.runner,
-                runs,
-                64,
-                self._advance,
-                jax.device_get(jax.jit(self._start, static_argnums=0)(pending)),
-                keys,
-            )
+            start = jax.device_get(jax.jit(self._start, static_argnums=0)(pending))
+            groups = Groups(self.runner, runs, 64, self._advance, start, keys)
             journal = Journal(groups, seed, snapshot)
             taken = journal.extend(marks)
-            if not taken[..., -1].any():
-                history = taken[..., :-1]
+            history, overflowed = taken[..., :-1], taken[..., -1]
+            if not overflowed.any():
                 early = history[journal.iterations.index(3 * updates // 4)]
                 return Trajectory(
                     journal.iterations, history, history[-1], early, history[-1], np.zeros(runs)

@@ -3,21 +3,23 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ..analysis.quantiles import quantile_named
-from ..analysis.study import Study
+from ..analysis.study import Objective, Study
 from ..core import tree
 from ..core.arrays import Real
 from ..core.errors import InputError, unknown
 from ..core.expressions import Expression, linear_constraint
 from ..estimators.outputs import metrics_of
 from ..estimators.point import Point
+from ..models.base import Ratio
 from .projection import Polytope
 
 LOAD_LIMIT = 0.99  # no step may take a station's load above this
@@ -26,10 +28,14 @@ _START_LOAD = 0.9
 _REACH = 1e4  # a parameter with no bound stays within this factor of its start
 
 
-class _Recorder(dict):
+T = TypeVar("T")
+Vector = Float[np.ndarray, " parameter"]
+
+
+class _Recorder(dict[str, Real]):
     """Learns which metrics a Python objective reads."""
 
-    def __init__(self, known: Mapping[str, Any]) -> None:
+    def __init__(self, known: Mapping[str, Ratio]) -> None:
         super().__init__()
         self.known = known
 
@@ -56,7 +62,7 @@ class Problem:
         self._read_region()
         self._find_start()
 
-    def _read_objective(self, objective: Any) -> None:
+    def _read_objective(self, objective: Objective | None) -> None:
         model = self.study.model
         known = metrics_of(model)
         if callable(objective):
@@ -79,27 +85,29 @@ class Problem:
         if not self.metrics:
             raise InputError(f"the objective ({self.text}) holds no metric; choose from: {', '.join(known)}")
 
-    def named(self, values: Real) -> dict[str, Real]:
+    def named(self, values: Iterable[T]) -> dict[str, T]:
         return dict(zip(self.names, values, strict=True))
 
-    def point_at(self, values: np.ndarray) -> Point:
+    def point_at(self, values: Vector) -> Point:
         return self.study.set(self.named(values.tolist())).point()
 
-    def objective(self, metrics: Real, values: Real) -> Real:
+    def objective(
+        self, metrics: Float[Array | np.ndarray, " metric"], values: Float[Array | np.ndarray, " parameter"]
+    ) -> Real:
         """As the user wrote it, from vectors of the metrics and the parameters."""
         return self._objective(
             dict(zip(self.metrics, metrics, strict=True)), {**self.study.fixed, **self.named(values)}
         )
 
-    def inputs(self, values: Real) -> Real:
+    def inputs(self, values: Float[Array | np.ndarray, " parameter"]) -> Float[Array, " input"]:
         return jnp.array(list(tree.inputs(self.study.at(self.named(values))).values()), float)
 
-    def load(self, values: Real) -> Real:
+    def load(self, values: Float[Array | np.ndarray, " parameter"] | list[float]) -> Float[Array, ""]:
         """The highest load, or 0 where it does not matter."""
         loads = self.study.at(self.named(values)).loads() if self.steady else {}
         return jnp.max(jnp.array([0.0, *loads.values()]))
 
-    def widest_steps(self, values: Real) -> Real:
+    def widest_steps(self, values: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
         """For each parameter, the step of a difference that takes a quarter of the way to full load."""
         rises = jnp.abs(jax.jacfwd(self.load)(values))
         return (1 - self.load(values)) / 4 / jnp.maximum(rises, 1e-300)
@@ -124,19 +132,13 @@ class Problem:
     def _read_region(self) -> None:
         given = np.array([parameter.bounds for parameter in self.study.parameters.values()])
         reach = _REACH * np.where(self.start == 0, 1, np.abs(self.start))
-        wide = np.where(
-            np.isfinite(given), given, np.clip(self.start, *given.T)[:, None] + np.outer(reach, [-1, 1])
-        )
-        self.runaway = ~np.isfinite(given).T.ravel()
-        low, high = np.array(
-            [[self._valid_bound(p, float(end)) for end in ends] for p, ends in enumerate(wide)]
-        ).T
-        self.runaway &= np.concatenate([low, high]) == wide.T.ravel()
-        shown = np.where(
-            np.abs(np.concatenate([low, high])) <= 2e-6 * np.tile(np.abs(self.start), 2),
-            0,
-            np.concatenate([low, high]),
-        )
+        about_start = np.clip(self.start, *given.T)[:, None] + np.outer(reach, [-1, 1])
+        wide = np.where(np.isfinite(given), given, about_start)
+        valid = [[self._valid_bound(p, float(end)) for end in ends] for p, ends in enumerate(wide)]
+        low, high = np.array(valid).T
+        bounds = np.concatenate([low, high])
+        self.runaway = ~np.isfinite(given).T.ravel() & (bounds == wide.T.ravel())
+        shown = np.where(np.abs(bounds) <= 2e-6 * np.tile(np.abs(self.start), 2), 0, bounds)
         self.labels = [
             f"{name} {side} {end:.6g}"
             for side, ends in zip((">=", "<="), np.split(shown, 2), strict=True)
@@ -153,11 +155,10 @@ class Problem:
             low, high, np.reshape(rows, (len(rows), len(self.names))), np.array(limits, float)
         )
         width = np.where(np.isfinite(given).all(axis=1) & (high > low), high - low, np.inf)
-        self.scale = np.minimum(
-            np.where(self.start != 0, np.abs(self.start), np.where(width < np.inf, width / 4, 1)), width
-        )
+        size_at_zero = np.where(width < np.inf, width / 4, 1)
+        self.scale = np.minimum(np.where(self.start != 0, np.abs(self.start), size_at_zero), width)
 
-    def scaled(self, scale: np.ndarray) -> Polytope:
+    def scaled(self, scale: Vector) -> Polytope:
         """The region in the coordinates θ / `scale`."""
         return Polytope(
             self.region.low / scale, self.region.high / scale, self.region.rows * scale, self.region.limits
@@ -166,7 +167,7 @@ class Problem:
     def _find_start(self) -> None:
         """Move the start into the region and, for a steady state, to where it is stable."""
         region = self.scaled(self.scale)
-        x = np.asarray(jax.jit(Polytope.nearest)(region, self.start / self.scale)[0])
+        x = np.asarray(jax.jit(Polytope.nearest)(region, self.start / self.scale).point)
         if np.isnan(x).any() or (region.low > region.high).any():
             listed = "; ".join(self.study.constraints)
             raise InputError(
@@ -177,26 +178,24 @@ class Problem:
         self.start = x * self.scale
         self.study = self.study.set(self.named(self.start.tolist()))
 
-    def _least_loaded(self, region: Polytope, x: np.ndarray) -> np.ndarray:
+    def _least_loaded(self, region: Polytope, x: Vector) -> Vector:
         from scipy.optimize import minimize
 
-        def margins(point: Real) -> Real:
+        def margins(point: Float[Array, " coordinate"]) -> Float[Array, " margin"]:
+            """The last coordinate bounds the logarithm of every load."""
             loads = self.study.at(self.named(point[:-1] * self.scale)).loads()
-            return jnp.concatenate(
-                [
-                    point[-1] - jnp.log(jnp.array(list(loads.values()))),
-                    region.limits - region.rows @ point[:-1],
-                ]
-            )
+            below_highest = point[-1] - jnp.log(jnp.array(list(loads.values())))
+            return jnp.concatenate([below_highest, region.limits - region.rows @ point[:-1]])
 
+        highest = min(float(self.load((x * self.scale).tolist())), 1e6)
         found = minimize(
             lambda point: point[-1],
-            np.append(x, math.log(min(self.load((x * self.scale).tolist()), 1e6))),
+            np.append(x, math.log(highest)),
             method="SLSQP",
             bounds=[*zip(region.low, region.high, strict=True), (math.log(_START_LOAD), None)],
             constraints={"type": "ineq", "fun": jax.jit(margins), "jac": jax.jit(jax.jacfwd(margins))},
         )
-        x = np.asarray(region.nearest(jnp.asarray(found.x[:-1]))[0])
+        x = np.asarray(region.nearest(jnp.asarray(found.x[:-1])).point)
         if not (load := float(self.load((x * self.scale).tolist()))) < LOAD_LIMIT:
             raise InputError(
                 f"the model is unstable within these bounds and constraints: the lowest load found is {load:.4g}; "
@@ -204,21 +203,23 @@ class Problem:
             )
         return x
 
-    def sizes(self, values: np.ndarray) -> np.ndarray:
+    def sizes(self, values: Vector) -> Vector:
         """What a relative error in each parameter is relative to, also near zero."""
         return np.maximum(np.abs(values), 0.05 * self.scale)
 
     @functools.cached_property
-    def faces(self) -> tuple[np.ndarray, np.ndarray]:
+    def faces(self) -> tuple[Float[np.ndarray, "face parameter"], Float[np.ndarray, " face"]]:
         return jax.device_get(jax.jit(Polytope.faces)(self.region))
 
-    def active(self, values: np.ndarray, margin: np.ndarray) -> np.ndarray:
+    def active(self, values: Vector, margin: Vector) -> Bool[np.ndarray, " face"]:
         """The faces within `margin` of a point."""
         normals, limits = self.faces
         return limits - normals @ values <= np.abs(normals) @ margin
 
 
-def with_objective(study: Study, minimize: Any, maximize: Any, constraints: Any) -> Study:
+def with_objective(
+    study: Study, minimize: Objective | None, maximize: Objective | None, constraints: Sequence[str] | None
+) -> Study:
     if minimize is not None or maximize is not None:
         study = dataclasses.replace(study, minimize=minimize, maximize=maximize)
     if constraints is not None:

@@ -4,59 +4,81 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Tree
+
+
+class Nearest(NamedTuple):
+    point: Float[Array, " parameter"]  # NaN if none is feasible
+    active: Bool[Array, " face"]  # the faces that hold it back
+
+
+class _ActiveSet(NamedTuple):
+    x: Float[Array, " parameter"]
+    active: Bool[Array, " face"]
+    multipliers: Float[Array, " face"]
+    entering: Int[Array, ""]  # the face that is being added, or -1
+    rounds: Int[Array, ""] | int
 
 
 class Polytope(NamedTuple):
     """low ≤ x ≤ high and `rows` x ≤ `limits`. An equality is two opposite rows."""
 
-    low: Real
-    high: Real
-    rows: Real
-    limits: Real
+    low: Float[Array | np.ndarray, " parameter"]
+    high: Float[Array | np.ndarray, " parameter"]
+    rows: Float[Array | np.ndarray, "row parameter"]
+    limits: Float[Array | np.ndarray, " row"]
 
-    def faces(self) -> tuple[Real, Real]:
+    def faces(self) -> tuple[Float[Array, "face parameter"], Float[Array, " face"]]:
         """All constraints as unit normals and limits: the lower bounds, the upper bounds, the rows."""
         identity, lengths = jnp.eye(len(self.low)), jnp.linalg.norm(self.rows, axis=1)
         lengths = jnp.where(lengths > 0, lengths, 1)
         normals = jnp.concatenate([-identity, identity, self.rows / lengths[:, None]])
         return normals, jnp.concatenate([-self.low, self.high, self.limits / lengths])
 
-    def nearest(self, point: Real) -> tuple[Real, Real]:
-        """The nearest feasible point, NaN if there is none, and which faces hold it back."""
+    def nearest(self, point: Float[Array, " parameter"]) -> Nearest:
         if not len(self.rows):
-            return jnp.clip(point, self.low, self.high), jnp.concatenate(
-                [point < self.low, point > self.high]
-            )
+            clipped = jnp.clip(point, self.low, self.high)
+            return Nearest(clipped, jnp.concatenate([point < self.low, point > self.high]))
         nearest, active = _dual_active_set(point, *self.faces())
-        return jnp.clip(nearest, self.low, self.high), active
+        return Nearest(jnp.clip(nearest, self.low, self.high), active)
 
-    def along(self, active: Real, vector: Real) -> Real:
+    def along(
+        self, active: Bool[Array, " face"], vector: Float[Array, " parameter"]
+    ) -> Float[Array, " parameter"]:
         """The part of `vector` that runs along all the `active` faces."""
         if not len(self.rows):
             return jnp.where(active.reshape(2, -1).any(axis=0), 0, vector)
-        return _split(self.faces()[0], active, vector)[1]
+        normals, _ = self.faces()
+        _, free = _split(normals, active, vector)
+        return free
 
 
-def _split(normals: Real, active: Real, vector: Real) -> tuple[Real, Real]:
+def _split(
+    normals: Float[Array, "face parameter"], active: Bool[Array, " face"], vector: Float[Array, " parameter"]
+) -> tuple[Float[Array, " face"], Float[Array, " parameter"]]:
     """`vector` as a combination of the active normals, which are independent, and what is left over."""
     chosen = jnp.where(active[:, None], normals, 0)
     weights = jnp.linalg.solve(chosen @ chosen.T + jnp.diag(~active), chosen @ vector)
     return weights, vector - weights @ chosen
 
 
-def _dual_active_set(point: Real, normals: Real, limits: Real) -> tuple[Real, Real]:
+def _dual_active_set(
+    point: Float[Array, " parameter"], normals: Float[Array, "face parameter"], limits: Float[Array, " face"]
+) -> Nearest:
     """Goldfarb and Idnani's method: add the most violated face, dropping those whose multiplier reaches 0."""
     eps, count = jnp.finfo(point.dtype).eps, len(limits)
 
-    def excess(x: Real, active: Real) -> Real:
+    def excess(x: Float[Array, " parameter"], active: Bool[Array, " face"]) -> Float[Array, " face"]:
         slack = 64 * eps * (jnp.abs(normals) @ (jnp.abs(x) + jnp.abs(point)) + jnp.abs(limits))
         return jnp.where(active, -jnp.inf, normals @ x - limits - slack)
 
-    def improve(search: tuple) -> tuple:
+    def improve(search: _ActiveSet) -> _ActiveSet:
         x, active, multipliers, entering, rounds = search
         entering = jnp.where(entering < 0, jnp.argmax(excess(x, active)), entering)
         weights, free = _split(normals, active, normals[entering])
@@ -67,20 +89,16 @@ def _dual_active_set(point: Real, normals: Real, limits: Real) -> tuple[Real, Re
         step, arrives = jnp.minimum(full, ratios.min()), full <= ratios.min()
         active = active.at[jnp.where(arrives, entering, ratios.argmin())].set(arrives)
         x = jnp.where(jnp.isfinite(step), x - step * free, jnp.nan)
-        return (
-            x,
-            active,
-            (multipliers - step * weights).at[entering].add(step),
-            jnp.where(arrives, -1, entering),
-            rounds + 1,
-        )
+        multipliers = (multipliers - step * weights).at[entering].add(step)
+        return _ActiveSet(x, active, multipliers, jnp.where(arrives, -1, entering), rounds + 1)
 
-    def unfinished(search: tuple) -> Real:
+    def unfinished(search: _ActiveSet) -> Bool[Array, ""]:
         x, active, _, entering, rounds = search
         return ((entering >= 0) | (excess(x, active).max() > 0)) & (rounds < 20 * count) & ~jnp.isnan(x).any()
 
-    start = point, jnp.zeros(count, bool), jnp.zeros(count, point.dtype), jnp.array(-1), 0
-    return lax.while_loop(unfinished, improve, start)[:2]
+    start = _ActiveSet(point, jnp.zeros(count, bool), jnp.zeros(count, point.dtype), jnp.array(-1), 0)
+    found = lax.while_loop(unfinished, improve, start)
+    return Nearest(found.x, found.active)
 
 
 def project(
@@ -88,21 +106,32 @@ def project(
     low: Tree = -jnp.inf,
     high: Tree = jnp.inf,
     *,
-    equalities: tuple[Real, Real] | None = None,
-    inequalities: tuple[Real, Real] | None = None,
+    equalities: tuple[ArrayLike, ArrayLike] | None = None,
+    inequalities: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Tree:
-    """The nearest point with `low` ≤ x ≤ `high`, A x = b for `equalities` (A, b), and A x ≤ b for `inequalities`.
+    """The nearest point within bounds and linear constraints: a pure function, for after `optax.apply_updates`.
 
-    A pure function, for use after `optax.apply_updates`. The bounds are numbers or trees like `parameters`.
-    The columns of A follow the flattened tree, so a dict's keys in sorted order. The result is NaN if no
-    point is feasible.
+    Args:
+        parameters: The point x: an array, or any tree of numbers and arrays.
+        low: The lower bounds: a number, or a tree like `parameters`.
+        high: The upper bounds, likewise.
+        equalities: (A, b), for A x = b. The columns of A follow the flattened tree, so a dict's keys in sorted
+            order.
+        inequalities: (A, b), for A x ≤ b.
+
+    Returns:
+        A tree like `parameters`. It is NaN if no point is feasible.
+
+    Example:
+        >>> nearest = pa.project({"a": 3.0, "b": 2.0}, low=0, inequalities=([1, 1], 3))
+        >>> {name: round(float(value), 4) for name, value in nearest.items()}
+        {'a': 2.0, 'b': 1.0}
     """
     flat, rebuild = ravel_pytree(jax.tree.map(lambda leaf: 1.0 * jnp.asarray(leaf), parameters))
 
-    def spread(bound: Tree) -> Real:
-        bound = (
-            jnp.asarray(bound) if isinstance(bound, list | tuple) and hasattr(parameters, "shape") else bound
-        )
+    def spread(bound: Tree) -> Float[Array, " parameter"]:
+        if isinstance(bound, list | tuple) and hasattr(parameters, "shape"):
+            bound = jnp.asarray(bound)
         full = jax.tree.map(
             lambda b, x: b + jnp.zeros_like(x, flat.dtype), jax.tree.broadcast(bound, parameters), parameters
         )
@@ -111,7 +140,8 @@ def project(
     rows, limits = [jnp.zeros((0, len(flat)), flat.dtype)], [jnp.zeros(0, flat.dtype)]
     for pair, sign in ((equalities, 1), (equalities, -1), (inequalities, 1)):
         if pair is not None:
-            rows.append(sign * jnp.atleast_2d(jnp.asarray(pair[0], flat.dtype)))
-            limits.append(sign * jnp.atleast_1d(jnp.asarray(pair[1], flat.dtype)))
+            matrix, vector = pair
+            rows.append(sign * jnp.atleast_2d(jnp.asarray(matrix, flat.dtype)))
+            limits.append(sign * jnp.atleast_1d(jnp.asarray(vector, flat.dtype)))
     polytope = Polytope(spread(low), spread(high), jnp.concatenate(rows), jnp.concatenate(limits))
-    return rebuild(jnp.where(polytope.low <= polytope.high, polytope.nearest(flat)[0], jnp.nan))
+    return rebuild(jnp.where(polytope.low <= polytope.high, polytope.nearest(flat).point, jnp.nan))

@@ -45,13 +45,13 @@ class SingleRun(Solver):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_whole("update_every", 1, 10**9)
-        for each in np.ravel(1.0 if self.gain is None else self.gain):
-            check_real("gain", each, above=0)
+        if self.gain is not None:
+            for each in np.ravel(self.gain):
+                check_real("gain", each, above=0)
 
     def search(self, problem: Problem, plan: Plan, runner: Runner) -> Searched:
         updates = self.iterations or max(_CUSTOMERS // self.update_every, 100)
         algorithm = Parmsr(problem, plan, self.update_every, self.gain, runner)
         facts = {"method": "single_run", "update_every": self.update_every, "gain": algorithm.gain.tolist()}
-        return Searched(
-            algorithm.run(self.runs, updates), BY_RULE, self.runs * updates * self.update_every, facts
-        )
+        customers = self.runs * updates * self.update_every
+        return Searched(algorithm.run(self.runs, updates), BY_RULE, customers, facts)

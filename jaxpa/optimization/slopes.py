@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..analysis import settling
 from ..analysis.answer import Answer
@@ -16,18 +17,16 @@ from ..analysis.length import length_of
 from ..analysis.plan import Plan
 from ..analysis.settings import Settings
 from ..core import tree
-from ..core.arrays import Real
 from ..core.errors import Notice
 from ..core.results import Estimate
 from ..engine.runner import Runner
 from ..estimators.choice import Choice, Pass
 from ..estimators.methods import Method
 from ..estimators.point import Point
-from .problem import WIDE_STEP, Problem
+from .problem import WIDE_STEP, Problem, Vector
 
-_OTHER_SEED = (
-    0x9E3779B97F4A7C15  # added to the seed, so that neither search nor assessment shares these draws
-)
+# Added to the seed, so that neither search nor assessment shares these draws.
+_OTHER_SEED = 0x9E3779B97F4A7C15
 _TILE = 64
 _REPLICATIONS = 256  # the fewest; a steady state takes few and long ones, since each pays for a warm-up
 _LENGTH = 2**16
@@ -37,9 +36,18 @@ _ATTEMPTS = 4
 class Bend(NamedTuple):
     """How the gradient changes along one direction."""
 
-    change: np.ndarray
-    error: np.ndarray
+    change: Vector
+    error: Vector
     reach: float  # how far to each side it was measured
+
+
+class _Local(NamedTuple):
+    """The model at some values of the parameters."""
+
+    inputs: Float[Array, " input"]
+    tangents: Float[Array, "parameter input"]
+    load: Float[Array, ""]
+    widest_steps: Float[Array, " parameter"]
 
 
 class Slopes:
@@ -65,21 +73,23 @@ class Slopes:
         self._local = jax.jit(self._trace_local)
         self._combined = jax.jit(lambda *both: (self._combine(*both), jax.jacfwd(self._combine)(*both)[:-1]))
 
-    def _trace_local(self, values: Real) -> tuple[Real, ...]:
+    def _trace_local(self, values: Float[Array, " parameter"]) -> _Local:
         problem = self.problem
         tangents = jax.jacfwd(problem.inputs)(values).T
-        return problem.inputs(values), tangents, problem.load(values), problem.widest_steps(values)
+        return _Local(problem.inputs(values), tangents, problem.load(values), problem.widest_steps(values))
 
-    def _combine(self, table: Real, values: Real) -> Real:
-        """From [metric, value and derivatives]: the gradient, and last the metrics' part of the objective."""
-        weights, direct = jax.grad(self.problem.objective, (0, 1))(table[:, 0], values)
-        gradient = self.problem.sign * (weights @ table[:, 1:] + direct)
-        return jnp.append(gradient, jnp.abs(weights * table[:, 0]).sum())
+    def _combine(
+        self, means: Float[Array, "metric quantity"], values: Float[Array, " parameter"]
+    ) -> Float[Array, " entry"]:
+        """From the metrics and their derivatives: the gradient, and last the metrics' part of the objective."""
+        weights, direct = jax.grad(self.problem.objective, (0, 1))(means[:, 0], values)
+        gradient = self.problem.sign * (weights @ means[:, 1:] + direct)
+        return jnp.append(gradient, jnp.abs(weights * means[:, 0]).sum())
 
-    def load(self, values: np.ndarray) -> float:
-        return float(self._local(values)[2])
+    def load(self, values: Vector) -> float:
+        return float(self._local(values).load)
 
-    def _point(self, values: np.ndarray) -> Point:
+    def _point(self, values: Vector) -> Point:
         inputs, tangents, _, widest = map(np.asarray, self._local(values))
         if self._step:  # a pass takes its differences relative to the point's `values`
             sizes = np.minimum(self.problem.sizes(values), widest / self._step)
@@ -87,7 +97,7 @@ class Slopes:
         model = tree.fill(self._start.model, inputs.tolist())
         return self._start._replace(model=model, values=values, tangents=tangents)
 
-    def _run(self, plan: Plan, point: Point, values: np.ndarray, factor: float = 1.0) -> tuple[Sample, float]:
+    def _run(self, plan: Plan, point: Point, values: Vector, factor: float = 1.0) -> tuple[Sample, float]:
         each = dataclasses.replace(self._pass, point=point).scaled(factor)
         found = plan.samples(each, self.runner.run(plan.job(each), "checking the optimum"))
         samples = [found[metric] for metric in self.problem.metrics]
@@ -115,9 +125,10 @@ class Slopes:
         # Averages over less than the system's memory are skewed, so a long memory gets a longer run.
         if plan.steady and not _unsteady(plan):
             plan = self._plan(point, 2 * plan.length.skipped)
-        return answer(plan, self.runner)[0]
+        found, _ = answer(plan, self.runner)
+        return found
 
-    def at(self, values: np.ndarray) -> Sample:
+    def at(self, values: Vector) -> Sample:
         """The gradient, after a warm-up found here. What follows is about this point."""
         for _ in range(_ATTEMPTS):
             self._answer = self._warmed(point := self._point(values))
@@ -126,7 +137,7 @@ class Slopes:
             if self._step <= WIDE_STEP:
                 break
             # Richardson's extrapolation removes the bias of a wide difference, if that is mild.
-            half = self._run(plan, point, values, 0.5)[0]
+            half, _ = self._run(plan, point, values, 0.5)
             central = plan.passes[0].steps(plan.length.skipped).all(axis=0)
             gap, factor = half.minus(gradient), np.where(central, 1 / 3, 1)
             gradient = Sample(half.means + factor * gap.means, half.influence + factor * gap.influence)
@@ -151,7 +162,7 @@ class Slopes:
         steps = int(share * length.steps * full.replications / part.replications)
         return part.but(length=length._replace(steps=min(max(steps, length.skipped, 256), length.steps)))
 
-    def _room(self, values: np.ndarray, direction: np.ndarray, reach: float) -> float:
+    def _room(self, values: Vector, direction: Vector, reach: float) -> float:
         """How much of `reach` is within the bounds, and takes at most a fifth of the way to full load."""
         region, load = self.problem.region, self.load(values)
         moving = np.abs(direction) > 1e-9 * self.problem.sizes(values)
@@ -161,9 +172,10 @@ class Slopes:
             reach *= 0.7
         return reach
 
-    def bend(self, values: np.ndarray, direction: np.ndarray, share: float) -> Bend:
+    def bend(self, values: Vector, direction: Vector, share: float) -> Bend:
         """Differences of the gradient, first with a `share` of the effort, and as wide as its noise needs."""
-        reach, widest = 0.08 if self._noisy else 0.02, 0.25
+        reach = 0.08 if self._noisy else 0.02
+        widest = 0.25
         for _ in range(_ATTEMPTS):
             ahead, back = (self._room(values, sign * direction, reach) for sign in (1, -1))
             if not (reach := max(ahead, back)):
@@ -172,13 +184,13 @@ class Slopes:
                 ahead = back = reach = min(ahead, back)
             part = self._smaller(share)
             places = [values + t * direction for t in (-back, (ahead - back) / 2, ahead)]
-            low, middle, high = (self._run(part, self._point(place), place)[0] for place in places)
+            (low, _), (middle, _), (high, _) = (
+                self._run(part, self._point(place), place) for place in places
+            )
             change = high.minus(low)
             found = Bend(change.means / (ahead + back), change.stderr() / (ahead + back), reach)
-            rise, skew = (
-                along(change, direction),
-                along(high.minus(middle).minus(middle.minus(low)), direction),
-            )
+            rise = along(change, direction)
+            skew = along(high.minus(middle).minus(middle.minus(low)), direction)
             if abs(skew.mean) - 3 * skew.stderr > 0.35 * abs(rise.mean) + 1e-9 * self.size:
                 reach = widest = reach / 4  # no parabola: full load is near, or a corner
             elif rise.stderr > 0.15 * abs(rise.mean) and share < 1:
@@ -188,7 +200,7 @@ class Slopes:
         return found
 
 
-def along(gradient: Sample, direction: np.ndarray) -> Estimate:
+def along(gradient: Sample, direction: Vector) -> Estimate:
     return Sample(gradient.means[None] @ direction, gradient.influence @ direction[:, None]).estimates()[0]
 
 

@@ -46,13 +46,16 @@ class Solver:
         return {"solver": type(self).__name__, "iterations": self.iterations, **plain}
 
     def search(self, problem: Problem, plan: Plan, runner: Runner) -> Searched:
-        """Run the searches. `plan` is that of the objective's metrics at the start."""
+        """Run the searches for `problem` on `runner`. `plan` is that of the objective's metrics at the start."""
         raise NotImplementedError
 
     def slopes_at_rest(
         self, problem: Problem, searched: Searched, settings: Settings, runner: Runner
     ) -> tuple[Slopes, Sequence[Notice]]:
-        """For the check: by the search's method, on as many steps as the search's answer rests on."""
-        return Slopes(
-            problem, problem.study.point(), settings, searched.method, searched.simulated, runner
-        ), ()
+        """The gradients for the check of `problem`, and any warnings about their method.
+
+        They are taken with `settings` on `runner`, by the method of `searched` and on as many steps as its answer
+        rests on.
+        """
+        point = problem.study.point()
+        return Slopes(problem, point, settings, searched.method, searched.simulated, runner), ()

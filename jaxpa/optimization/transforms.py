@@ -5,27 +5,52 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array, Float, Int
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Tree, Whole
 
 
 def robbins_monro(gain: float, power: float = 1.0, delay: float = 1.0) -> optax.Schedule:
-    """The schedule `gain` / (1 + k / `delay`) ** `power`, for k from 0. By default that is gain / 1, gain / 2, ...
+    """The step sizes `gain` / (1 + k / `delay`) ** `power`, for k from 0. By default gain / 1, gain / 2, ...
 
-    Iterates converge for a `power` above 1/2 and up to 1. Below 1, pair it with `polyak_ruppert`.
+    Args:
+        gain: The first step size.
+        power: Iterates converge for one above 1/2 and up to 1. Below 1, pair it with `polyak_ruppert`.
+        delay: The steps stay near `gain` while k is well below this.
+
+    Returns:
+        An Optax schedule, to give as a learning rate.
+
+    Example:
+        >>> schedule = pa.robbins_monro(6.0)
+        >>> [schedule(k) for k in range(3)]
+        [6.0, 3.0, 2.0]
     """
     return lambda count: gain / (1 + count / delay) ** power
 
 
 class AverageState(NamedTuple):
-    updates: Real
+    updates: Int[Array, ""]
     average: Tree
 
 
-def polyak_ruppert(start: Real = 0) -> optax.GradientTransformation:
-    """Keeps the mean of the parameters passed to `update`, from call number `start` on, and changes no update.
+def polyak_ruppert(start: Whole = 0) -> optax.GradientTransformation:
+    """Keeps the mean of the parameters passed to `update`, and changes no update.
 
-    Chain it with any optimizer, and read the mean with `optax.tree.get(state, "average")`.
+    Args:
+        start: The number of the first call that counts, from 0.
+
+    Returns:
+        An Optax transformation to chain with any optimizer. Read the mean with `optax.tree.get(state, "average")`.
+
+    Example:
+        >>> import optax
+        >>> averaging = pa.polyak_ruppert(start=1)
+        >>> state = averaging.init(0.0)
+        >>> for value in [100.0, 1.0, 3.0]:
+        ...     _, state = averaging.update(0.0, state, value)
+        >>> float(optax.tree.get(state, "average"))
+        2.0
     """
 
     def init(parameters: Tree) -> AverageState:
@@ -42,13 +67,13 @@ def polyak_ruppert(start: Real = 0) -> optax.GradientTransformation:
 
 
 class _ScaleFreeState(NamedTuple):
-    updates: Real
-    step: Real
-    square: Real  # a running mean of the squared gradient
-    previous: Real
+    updates: Int[Array, ""]
+    step: Float[Array, " parameter"]
+    square: Float[Array, " parameter"]  # a running mean of the squared gradient
+    previous: Float[Array, " parameter"]
 
 
-def scale_free(search: Real) -> optax.GradientTransformation:
+def scale_free(search: int) -> optax.GradientTransformation:
     """The default optimizer, for one vector of parameters that start near size 1.
 
     Each gradient is divided by its running root mean square. For `search` iterations each parameter's step
@@ -57,12 +82,14 @@ def scale_free(search: Real) -> optax.GradientTransformation:
     """
     decay = robbins_monro(1.0, 0.7, 30)
 
-    def init(x: Real) -> _ScaleFreeState:
+    def init(x: Float[Array, " parameter"]) -> _ScaleFreeState:
         return _ScaleFreeState(
             jnp.zeros((), jnp.int32), jnp.full_like(x, 0.05), jnp.zeros_like(x), jnp.zeros_like(x)
         )
 
-    def update(gradient: Real, state: _ScaleFreeState, params: Real = None) -> tuple[Real, _ScaleFreeState]:
+    def update(
+        gradient: Float[Array, " parameter"], state: _ScaleFreeState, params: Float[Array, " parameter"]
+    ) -> tuple[Float[Array, " parameter"], _ScaleFreeState]:
         searching, size = state.updates < search, jnp.abs(params)
         # Early in the search the gradient's size changes by orders of magnitude; later it is mostly noise.
         memory = jnp.where(state.updates < search // 2, 0.5, jnp.where(searching, 0.9, 0.98))

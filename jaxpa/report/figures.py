@@ -1,11 +1,14 @@
 """Matplotlib figures of results. They are built without pyplot, so no window opens and no setting changes."""
 
 import itertools
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import matplotlib
 import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -42,7 +45,7 @@ _STATE_COLOURS = {"busy": BLUE, "down": RED, "blocked": ORANGE, "starved": GREY}
 _WIDTH = 6.4
 
 
-def _figure(height: float, rows: int = 1, columns: int = 1) -> tuple[Figure, list[Any]]:
+def _figure(height: float, rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(_WIDTH, height), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
 
@@ -52,7 +55,9 @@ def _axis_title(result: Outcome, metric: str) -> str:
     return f"{shortened(label.text)}\n({shortened(label.unit)})" if label.unit else shortened(label.text)
 
 
-def _spread(estimates: Iterable[Estimate]) -> tuple[np.ndarray, np.ndarray]:
+def _spread(
+    estimates: Iterable[Estimate],
+) -> tuple[Float[np.ndarray, " estimate"], Float[np.ndarray, " estimate"]]:
     means, widths = np.array([(each.mean, each.half_width) for each in estimates]).T
     return means, widths
 
@@ -67,9 +72,8 @@ def _effects(result: Result, metric: str) -> Figure:
     axes.axvline(0, color="black", linewidth=0.8)
     for row, effect in enumerate(effects.values()):
         if effect.method == "overload":
-            axes.text(
-                0, row, " overload ", color=RED, va="center", ha="left" if axes.get_xlim()[1] > 0 else "right"
-            )
+            _, right = axes.get_xlim()
+            axes.text(0, row, " overload ", color=RED, va="center", ha="left" if right > 0 else "right")
     name_rows(axes, effects)
     figure.supxlabel(f"% change in {shortened(label_of(result, metric).text)}", fontsize=11)
     return figure
@@ -86,7 +90,7 @@ def _shares(result: Result) -> Figure:
         axes.barh(range(len(parts)), parts, 0.7, left=left, color=colour, label=shortened(label))
         left = left + parts
     name_rows(axes, stations)
-    stride = -(-len(stations) // MOST_ROWS)
+    stride = math.ceil(len(stations) / MOST_ROWS)
     axes.set_yticks(range(0, len(stations), stride), [shortened(name) for name in stations][::stride])
     axes.set_xlim(0, 1)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
@@ -133,16 +137,16 @@ def _of_model(model: Model, plot: Plot, result: Result) -> Figure:
 
 
 def _estimators(result: Comparison) -> Figure:
-    pairs = [
-        (m, name) for m, slopes in result.methods[DIFFERENCES.name].gradients.items() for name in slopes
-    ][:6]
+    gradients = result.methods[DIFFERENCES.name].gradients
+    pairs = [(metric, name) for metric, slopes in gradients.items() for name in slopes][:6]
     figure, panels = _figure(len(pairs) * (0.75 + 0.24 * len(result.methods)), len(pairs))
     for axes, (metric, name) in zip(panels, pairs, strict=True):
         found = {m: each for m, each in result.methods.items() if metric in each.gradients}
         for row, (method, each) in enumerate(found.items()):
             slope = each.gradients[metric][name]
-            sound = each.verdict in ("agrees", "reference")
-            colour = (GREEN if method == EXACT.name else BLUE) if sound else RED
+            colour = GREEN if method == EXACT.name else BLUE
+            if each.verdict not in ("agrees", "reference"):
+                colour = RED
             axes.errorbar(slope.mean, row, xerr=slope.half_width, fmt="o", color=colour, capsize=3)
             if method == EXACT.name:
                 axes.axvline(slope.mean, color=colour, linestyle=":")
@@ -173,9 +177,8 @@ def _sweep(result: Sweep, metric: str) -> Figure:
     *others, name = result.points[0].at
     lines: dict[str, list[SweepPoint]] = {}
     for point in result.points:
-        lines.setdefault(
-            ", ".join(f"{shortened(other)} = {point.at[other]:g}" for other in others), []
-        ).append(point)
+        label = ", ".join(f"{shortened(other)} = {point.at[other]:g}" for other in others)
+        lines.setdefault(label, []).append(point)
     figure, (axes,) = _figure(3.2)
     for label, points in lines.items():
         x = np.array([point.at[name] for point in points], float)
@@ -233,9 +236,19 @@ def _of_run(result: Result, model: Model | Study | None) -> dict[str, Figure]:
 
 @host
 def plot(result: Outcome, model: Model | Study | None = None) -> dict[str, Figure]:
-    """The report's matplotlib figures, by name.
+    """The report's figures, to show in a notebook or to save.
 
-    The warm-up curve and the Gantt chart simulate a little more, so they need the `model` or study too.
+    Args:
+        result: What `estimate`, `compare`, `sweep`, `optimize` or `fit` gave.
+        model: The model or study that was estimated. The warm-up curve and the model's own plots, such as the
+            Gantt chart, simulate a little more, and are drawn only if it is given.
+
+    Returns:
+        Matplotlib figures, by name.
+
+    Example:
+        >>> list(pa.plot(pa.fit([1.2, 0.4, 2.9, 0.8, 1.7, 0.3])))
+        ['quantiles', 'drift']
     """
     with matplotlib.rc_context(STYLE):
         if isinstance(result, Result):

@@ -58,9 +58,21 @@ def write_report(
     command: str | None = None,
     source: str | None = None,
 ) -> None:
-    """Write `result` as a self-contained HTML page. With the `model`, a run's page gains two more figures.
+    """Write a result as one self-contained HTML page.
 
-    `command` and `source`, the model file's text, are shown under "To run it again".
+    Args:
+        result: What `estimate`, `compare`, `sweep`, `optimize` or `fit` gave.
+        file: The path of the page.
+        model: The model or study. With it, a run's page gains the warm-up curve and the model's own plots.
+        title: The heading; by default one that suits the kind of result.
+        command: The command line, shown under "To run it again".
+        source: The model file's text, shown there too; by default the `repr` of `model`, if that is given.
+
+    Example:
+        >>> from pathlib import Path
+        >>> pa.write_report(pa.fit([1.2, 0.4, 2.9, 0.8, 1.7, 0.3]), "fit.html", title="Repair times")
+        >>> "Repair times" in Path("fit.html").read_text("utf-8")
+        True
     """
     drawn = {name: _embedded(figure) for name, figure in figures.plot(result, model).items()}
     parts = sections.sections(result)

@@ -35,13 +35,13 @@ def with_unit(label: Label) -> str:
 
 
 def _value_section(
-    title: str, result: Outcome, header: list[str], rows: list[list[str]], **more: Any
+    title: str, result: Outcome, header: list[str], rows: list[list[str]], notes: Sequence[str] = ()
 ) -> Section:
     """A table whose rows start with a metric, with a last column of units if any has one."""
-    units = [result.labels[name].unit or "" if name in result.labels else "" for name, *_ in rows]
+    units = [(result.labels[name].unit or "") if name in result.labels else "" for name, *_ in rows]
     if any(units):
         header, rows = [*header, "unit"], [[*row, unit] for row, unit in zip(rows, units, strict=True)]
-    return Section(title, header, rows, **more)
+    return Section(title, header, rows, notes)
 
 
 def describe(result: Outcome) -> str:
@@ -50,11 +50,9 @@ def describe(result: Outcome) -> str:
     if isinstance(result, Fit):
         return f"{result.data.count:,} times with mean {result.data.mean:.6g} and sd {result.data.sd:.6g}"
     if run.get("method") == EXACT.name:
-        solved = (
-            f" of {run.states:,} states, truncation error {run.truncation_error:.1g}"
-            if "states" in run
-            else ""
-        )
+        solved = ""
+        if "states" in run:
+            solved = f" of {run.states:,} states, truncation error {run.truncation_error:.1g}"
         return f"{run.model}: exact steady state{solved}"
     kind = "steady state" if run.steady_state else "finite run"
     return (
@@ -81,9 +79,10 @@ def shares(result: Result) -> Shares:
         if label.share and "." in name
     }
     places: dict[str, dict[str, Estimate]] = {}
-    for metric in filter(labels.__contains__, result.metrics):
-        state, _, place = metric.partition(".")
-        places.setdefault(place, {})[state] = result.metrics[metric]
+    for metric, value in result.metrics.items():
+        if metric in labels:
+            state, _, place = metric.partition(".")
+            places.setdefault(place, {})[state] = value
     states = {name.partition(".")[0]: str(label.share) for name, label in labels.items()}
     return Shares(next((label.axis for label in labels.values() if label.axis), "place"), states, places)
 
@@ -138,11 +137,8 @@ def _run(result: Result) -> list[Section]:
         found.append(Section("Shares of time", [time.axis, *time.states], rows, figure="shares"))
     if result.criticality:
         ranked = sorted(result.criticality.items(), key=lambda item: -item[1].mean)
-        found.append(
-            Section(
-                "Chance of lying on the critical path", ["arc", "chance"], [[a, str(c)] for a, c in ranked]
-            )
-        )
+        rows = [[arc, str(chance)] for arc, chance in ranked]
+        found.append(Section("Chance of lying on the critical path", ["arc", "chance"], rows))
     if result.gradients:
         found.append(_gradient_section(result))
     for metric in ranked_metrics(result):
@@ -157,9 +153,11 @@ def _run(result: Result) -> list[Section]:
 def _compare(result: Comparison) -> list[Section]:
     methods = result.methods.values()
     exact = result.methods[EXACT.name].metrics if EXACT.name in result.methods else {}
-    values = [
-        [m, str(value), *([str(exact.get(m, ""))] if exact else [])] for m, value in result.metrics.items()
-    ]
+    header = ["metric", "simulated"]
+    values = [[metric, str(value)] for metric, value in result.metrics.items()]
+    if exact:
+        header.append(EXACT.name)
+        values = [[metric, value, str(exact.get(metric, ""))] for metric, value in values]
     rows = [
         [
             f"d {metric} / d {name}",
@@ -182,9 +180,7 @@ def _compare(result: Comparison) -> list[Section]:
     if exact and not result.run.steady_state:
         notes.append("The exact column is the steady state, and this run is finite.")
     return [
-        _value_section(
-            "Metrics", result, ["metric", "simulated", *([EXACT.name] if exact else [])], values, notes=notes
-        ),
+        _value_section("Metrics", result, header, values, notes),
         Section(
             "Gradients by each method",
             ["", *result.methods],

@@ -8,10 +8,14 @@ from ..core.results import Outcome
 from .sections import describe, sections
 
 
+def _columns(character: str) -> int:
+    if unicodedata.combining(character):
+        return 0
+    return 2 if unicodedata.east_asian_width(character) in "WF" else 1
+
+
 def _width(text: str) -> int:
-    return sum(
-        0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text
-    )
+    return sum(map(_columns, text))
 
 
 def table_text(header: Sequence[object], rows: Sequence[Sequence[object]]) -> str:
