@@ -8,11 +8,13 @@ import json
 import os
 import time
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Shaped
 
 from ..core import tree
 from ..core.arrays import Tree
@@ -21,7 +23,7 @@ from ..core.errors import InputError
 
 FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 1.0
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, Shaped[np.ndarray, "..."]]
 
 
 def as_arrays(states: Tree) -> Arrays:
@@ -61,7 +63,7 @@ class Checkpoint(Store):
     """Jobs are named by all that they compute, so `owner` only keeps a slip from filling another run's folder."""
 
     def __init__(
-        self, directory: str | os.PathLike[str], owner: dict[str, Any], own_code: bool = False
+        self, directory: str | os.PathLike[str], owner: Mapping[str, object], own_code: bool = False
     ) -> None:
         super().__init__()
         self.directory, self._saved = Path(directory), time.monotonic()
@@ -79,7 +81,7 @@ class Checkpoint(Store):
                 f"cannot use {directory} for a checkpoint: {error.strerror}; name another directory"
             ) from None
 
-    def _check_owner(self, manifest: Path, owner: dict[str, Any], own_code: bool) -> None:
+    def _check_owner(self, manifest: Path, owner: Mapping[str, object], own_code: bool) -> None:
         try:
             stored = json.loads(manifest.read_bytes())
             version, theirs = stored["format"], {key: stored[key] for key in owner}
@@ -104,11 +106,8 @@ class Checkpoint(Store):
 
     def _read(self, path: Path) -> Arrays:
         try:
-            with (
-                open(path, "rb") as file,
-                np.load(file, allow_pickle=False) as archive,
-            ):  # reading checks each CRC
-                arrays = {name: archive[name] for name in archive.files}
+            with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+                arrays = {name: archive[name] for name in archive.files}  # reading checks each CRC
             if f"job-{arrays.pop('key')}.npz" == path.name:
                 return arrays
         except (zipfile.BadZipFile, ValueError, EOFError, KeyError, OSError, TypeError, NotImplementedError):

@@ -1,6 +1,6 @@
 """Several machines, through `jax.distributed`.
 
-Replications are independent, so processes meet only to pool small tables. They do so through the
+Replications are independent, so processes meet only to pool small arrays. They do so through the
 coordinator's key-value store, which needs no second network of collectives and no other open port.
 """
 
@@ -17,6 +17,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Shaped
 
 from ..core.errors import InputError, check_whole
 from .fingerprints import likeness
@@ -32,8 +33,20 @@ _alone = ContextVar("alone", default=False)
 def connect(coordinator: str | None = None, processes: int | None = None, index: int | None = None) -> None:
     """Join a cluster, before any other use of JAX. Every process then makes the same calls.
 
-    `coordinator` is the `host:port` of process 0, which listens on that address alone. What is left out
-    is found from Slurm.
+    What is left out is found from Slurm. Outside Slurm, all three are needed.
+
+    Args:
+        coordinator: The `host:port` of process 0, which listens on that address alone.
+        processes: The number of processes.
+        index: This process's number, from 0.
+
+    Example:
+        >>> pa.connect("node0:7000", processes=2, index=0)  # doctest: +SKIP
+        >>> try:
+        ...     pa.connect("node0", processes=2, index=0)
+        ... except pa.InputError as error:
+        ...     print(error)
+        coordinator = 'node0' must be host:port
     """
     if None in (coordinator, processes, index) and "SLURM_PROCID" not in os.environ:
         raise InputError(
@@ -82,7 +95,7 @@ def alone() -> Iterator[None]:
         _alone.reset(token)
 
 
-def gather(array: np.ndarray) -> list[np.ndarray]:
+def gather(array: Shaped[np.ndarray, "..."]) -> list[Shaped[np.ndarray, "..."]]:
     """Every process's array, in order. All of them must call this, equally often."""
     index, count = position()
     if count == 1:
@@ -95,7 +108,7 @@ def gather(array: np.ndarray) -> list[np.ndarray]:
         client.key_value_set_bytes(f"{meeting}/{index}/{part}", payload[start : start + _PART_BYTES])
     client.key_value_set(f"{meeting}/{index}/parts", str(len(starts)))
 
-    def fetch(peer: int) -> np.ndarray:
+    def fetch(peer: int) -> Shaped[np.ndarray, "..."]:
         announced = client.blocking_key_value_get(f"{meeting}/{peer}/parts", _WAIT_MILLISECONDS)
         if announced == _GONE:
             raise InputError(
@@ -113,7 +126,7 @@ def gather(array: np.ndarray) -> list[np.ndarray]:
     return arrays
 
 
-def _exchange(facts: dict[str, Any]) -> list[dict[str, Any]]:
+def _exchange(facts: Mapping[str, object]) -> list[dict[str, Any]]:
     """Every process's `facts`, which must be about the same things."""
     shares = gather(np.array(json.dumps(facts)))
     found: list[dict[str, Any]] = [
@@ -124,9 +137,10 @@ def _exchange(facts: dict[str, Any]) -> list[dict[str, Any]]:
     return found
 
 
-def check_same(things: Mapping[str, Any]) -> None:
+def check_same(things: Mapping[str, object]) -> None:
     """Refuse, in every process, to pool different work. `things` are models, jobs or options, by name."""
-    if position()[1] == 1:
+    _, count = position()
+    if count == 1:
         return
     plain = {name for name, thing in things.items() if isinstance(thing, int | float | str | None)}
     first, *others = _exchange({name: x if name in plain else likeness(x) for name, x in things.items()})
@@ -146,7 +160,8 @@ def agreed(size: int, unit: int) -> int:
     This process would like `size`, and needs a multiple of `unit`, such as its number of devices. All of them
     must call this, equally often.
     """
-    if position()[1] == 1:
+    _, count = position()
+    if count == 1:
         return size
     wishes = _exchange({"size": int(size), "unit": int(unit)})
     common = math.lcm(*(wish["unit"] for wish in wishes))

@@ -7,14 +7,16 @@ constants. Names and source lines do not count.
 import hashlib
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.typing import ArrayLike
 
-from ..core.arrays import Tree
+from ..core.arrays import Real, Tree
+from ..estimators.decisions import Atom, opened
 
 _CALLBACKS = frozenset({"pure_callback", "io_callback", "buffer_callback"})
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
@@ -25,12 +27,12 @@ class Digest(NamedTuple):
     complete: bool = True  # False if the result also depends on Python code that the trace does not show
 
 
-def hashed(*parts: Any) -> str:
+def hashed(*parts: object) -> str:
     """Of text, numbers, and lists of them."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
-def _constant(value: Any) -> str:
+def _constant(value: ArrayLike) -> str:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
@@ -49,14 +51,16 @@ class _Reader:
         names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(results)]
         return hashed(self._jaxpr(closed), names)
 
-    def _jaxpr(self, closed: Any) -> str:
-        jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+    def _jaxpr(self, trace: core.Jaxpr | core.ClosedJaxpr) -> str:
+        jaxpr, constants = opened(trace)
+        numbers: dict[core.Var, int] = {}
 
-        def name(var: Any) -> tuple[Any, str]:
-            literal = isinstance(var, core.Literal)
-            return _constant(var.val) if literal else numbers.setdefault(var, len(numbers)), str(var.aval)
+        def name(var: Atom) -> tuple[str | int, str]:
+            if isinstance(var, core.Literal):
+                return _constant(var.val), str(var.aval)
+            return numbers.setdefault(var, len(numbers)), str(var.aval)
 
-        lines: list[Any] = [_constant(value) for value in getattr(closed, "consts", ())]
+        lines: list[object] = [_constant(value) for value in constants]
         lines.append([name(var) for var in (*jaxpr.constvars, *jaxpr.invars)])
         for equation in jaxpr.eqns:
             self.primitives.add(equation.primitive.name)
@@ -65,7 +69,7 @@ class _Reader:
             lines.append((equation.primitive.name, options, variables))
         return hashed(lines, [name(var) for var in jaxpr.outvars])
 
-    def _option(self, value: Any) -> Any:
+    def _option(self, value: object) -> object:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             return self._jaxpr(value)
         if isinstance(value, tuple | list):
@@ -82,14 +86,14 @@ class _Reader:
 def _derivative(function: Callable[..., Tree], backward: bool) -> Callable[..., Tree]:
     """The derivative in every real argument. Only its trace matters, so values stand in for tangents."""
 
-    def is_real(leaf: Any) -> bool:
+    def is_real(leaf: ArrayLike) -> bool:
         return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
     def derivative(*arguments: Tree) -> Tree:
         leaves, structure = jax.tree.flatten(arguments)
         reals = {i: leaf for i, leaf in enumerate(leaves) if is_real(leaf)}
 
-        def of_reals(reals: dict[int, Any]) -> list:
+        def of_reals(reals: dict[int, Real]) -> list[Real]:
             given = jax.tree.unflatten(structure, [reals.get(i, leaf) for i, leaf in enumerate(leaves)])
             return [jnp.asarray(leaf) for leaf in jax.tree.leaves(function(*given)) if is_real(leaf)]
 

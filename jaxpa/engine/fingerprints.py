@@ -24,7 +24,7 @@ class _Describer(NamedTuple):
     real: type = np.float64
     own: bool = False  # inside a model with a user's code
 
-    def __call__(self, thing: Any) -> Any:
+    def __call__(self, thing: object) -> object:
         if thing is None or isinstance(thing, str | bool):
             return thing
         if isinstance(thing, Method):
@@ -54,7 +54,7 @@ class _Describer(NamedTuple):
             return [thing.__qualname__, thing.__code__.co_code.hex(), thing.__code__.co_names, constants]
         return type(thing).__name__
 
-    def _values_of(self, thing: Any) -> dict[str, Any]:
+    def _values_of(self, thing: Any) -> dict[str, object]:
         """Defaults are left out, so that a release which adds a field keeps old checkpoints.
 
         A user's own defaults may change, so they stay.
@@ -64,21 +64,21 @@ class _Describer(NamedTuple):
         return {field.name: value for field, value in pairs if users or value is not field.default}
 
 
-def _hashed(description: Any) -> str:
+def _hashed(description: object) -> str:
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:24]
 
 
-def fingerprint(thing: Any) -> str:
+def fingerprint(thing: object) -> str:
     """Of all the values in `thing`, and of what the user's code in its models computes."""
     return _hashed(_Describer(model_identity)(thing))
 
 
-def fingerprint_of_values(thing: Any) -> str:
+def fingerprint_of_values(thing: object) -> str:
     """The same after a change in the code."""
     return _hashed(_Describer(lambda model: None)(thing))
 
 
-def likeness(thing: Any) -> str:
+def likeness(thing: object) -> str:
     """A fingerprint to compare between machines, whose processors may round the last digits differently."""
     with np.errstate(over="ignore"):
         return _hashed(_Describer(visible_code, np.float32)(thing))

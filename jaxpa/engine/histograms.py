@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..core.arrays import Real
 from ..models.base import Model
@@ -24,8 +25,10 @@ _SHIFT = 42  # keeps a float64's exponent and ten bits of its mantissa
 _BELOW, _BINS = 20 << 10, 34 << 10  # bins below the mean, and in all
 _SLICE_STEPS = 2**20  # of each section, between two looks at progress and checkpoints
 
+Histograms = Float[np.ndarray, "3 section bin"]  # the count, the sum and the sum of squares
 
-def bin_of(values: Real) -> np.ndarray:
+
+def bin_of(values: Real) -> Int[np.ndarray, "..."]:
     return np.asarray(values, np.float64).view(np.int64) >> _SHIFT
 
 
@@ -80,9 +83,8 @@ class _Lanes:
         low, high = ((self.ours[lane] + end) * survey.replications // self._count for end in (0, 1))
         for turn in range(self.made, stop):
             first, begin = low + turn // self._chunks * recorder.width, turn % self._chunks * recorder.size
-            self.states[lane], chunk = recorder.chunk(
-                first, self.states[lane] if begin else recorder.start, begin
-            )
+            state = self.states[lane] if begin else recorder.start
+            self.states[lane], chunk = recorder.chunk(first, state, begin)
             index = begin - survey.skipped + np.arange(chunk[survey.value].shape[1])
             inside = np.arange(first, first + recorder.width) < high
             used = (index >= 0) & inside[:, None] & (chunk.get(survey.weight, 1) > 0)
@@ -100,15 +102,15 @@ class _Lanes:
         self.states = self.recorder.place.put(from_arrays(stored, self.states), split=True)
         self.made, self.moments = int(stored["made"]), stored["moments"].copy()
 
-    def pooled(self) -> np.ndarray:
+    def pooled(self) -> Histograms:
         shares = cluster.gather(self.moments)
         return np.concatenate([shares[i % len(shares)][i // len(shares)] for i in range(self._count)], axis=1)
 
 
 def summarize(
-    survey: Survey, runner: Runner, summary: Callable[[np.ndarray], np.ndarray], name: object
-) -> np.ndarray:
-    """`summary` of the histograms, which are [count, sum or sum of squares, section, bin].
+    survey: Survey, runner: Runner, summary: Callable[[Histograms], Float[np.ndarray, "..."]], name: object
+) -> Float[np.ndarray, "..."]:
+    """`summary` of the histograms.
 
     They are large, so once they are complete a checkpoint keeps only the summary, which `name` identifies.
     """

@@ -10,9 +10,9 @@ import functools
 import itertools
 import sys
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,25 +25,31 @@ from ..core.tree import Node
 from ..distributions import Distribution, Trace
 from ..estimators.sampler import Sampler
 from ..estimators.states import Layout
-from ..models.base import Model, Perturbation, flat_sources
+from ..models.base import Draws, Model, Outputs, Perturbation, flat_sources
 from ..models.jump import scored
 from .digests import Digest, digest, hashed
+
+
+class _Identity(NamedTuple):
+    digest: Digest
+    name: str
+
 
 _MOST_STRUCTURES = 4096
 _UNREADABLE = Digest("", complete=False)
 # Part of the key of all JAX's caches. Under a new value, a helper under `jit` or `lax.cond` is traced again.
 _occasion, _occasions = jax.make_user_context(), itertools.count()
-_known: dict[Any, Digest] = {}  # by structure: the code that programs in the caches were traced from
-_in_this_call: ContextVar[dict[Any, tuple[Digest, str]] | None] = ContextVar("identities", default=None)
+_known: dict[Hashable, Digest] = {}  # by structure: the code that programs in the caches were traced from
+_in_this_call: ContextVar[dict[Hashable, _Identity] | None] = ContextVar("identities", default=None)
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     if isinstance(value, tuple | list):
         return all(map(_is_plain, value))
     return value is None or isinstance(value, str | int | float | np.generic)
 
 
-def _structure_of(node: Node) -> list[Any]:
+def _structure_of(node: Node) -> list[object]:
     return [getattr(node, name) for name in tree.field_names(type(node), "static")]
 
 
@@ -66,7 +72,9 @@ def _forget_programs() -> None:
     _known.clear()
     jax.clear_caches()
     for name, module in list(sys.modules.items()):
-        for member in list(vars(module).values()) if name.startswith("jaxpa.") else ():
+        if not name.startswith("jaxpa."):
+            continue
+        for member in list(vars(module).values()):
             if hasattr(member, "cache_clear") and hasattr(member, "cache_info"):
                 member.cache_clear()
 
@@ -129,13 +137,14 @@ def _read_sources(model: Model) -> list[Digest]:
 
 
 def _read_steps(model: Model) -> list[Digest]:
-    def first(model: Model) -> Tree:
+    def first(model: Model) -> tuple[Tree, Draws]:
         draws = Sampler(model, jnp.result_type(float)).example()
         layout = Layout(model, draws, jnp.result_type(float))
         return layout.unpack(layout.pack(model.init())), draws
 
-    def rule(model: Model, state: Tree, draws: Tree, d: Perturbation) -> Tree:
-        return model.perturb(state, draws, model.step(state, draws)[1], d)
+    def rule(model: Model, state: Tree, draws: Draws, d: Perturbation) -> tuple[Tree, Outputs]:
+        _, outputs = model.step(state, draws)
+        return model.perturb(state, draws, outputs, d)
 
     state, draws = jax.eval_shape(lambda model: first(model), model)
     change = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(float)), state)
@@ -149,8 +158,9 @@ def _read_steps(model: Model) -> list[Digest]:
     ]
     if model.scored_by_rates:
 
-        def scores(model: Model, state: Tree, draws: Tree) -> Tree:
-            fired = model.step(state, draws)[1]["fired"]
+        def scores(model: Model, state: Tree, draws: Draws) -> Tree:
+            _, outputs = model.step(state, draws)
+            fired = outputs["fired"]
             return scored(model).scores(state, fired), scored(model).log_likelihood(state, draws)
 
         found.append(_optional(scores, model, state, draws))
@@ -165,17 +175,19 @@ def _read_model(model: Model) -> Digest:
     return Digest(hashed([part.text for part in parts]), all(part.complete for part in parts))
 
 
-def _identify(model: Model) -> tuple[Digest, str]:
+def _identify(model: Model) -> _Identity:
     leaves, structure = jax.tree.leaves(model), tree.structure(model)
-    key, seen = (structure, tuple(map(np.shape, leaves))), _in_this_call.get()
+    shapes = tuple(map(np.shape, leaves))
+    key, seen = (structure, shapes), _in_this_call.get()
     if seen is not None and key in seen:
         return seen[key]
     if len(_known) >= _MOST_STRUCTURES:
         _forget_programs()
     with jax.enable_x64(True):
-        shaped = structure.unflatten([jax.ShapeDtypeStruct(shape, np.float64) for shape in key[1]])
+        shaped = structure.unflatten([jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes])
         found = _known[key] = _current(functools.partial(_read_model, shaped), _known.get(key))
-    return ({} if seen is None else seen).setdefault(key, (found, _name(found)))
+    identity = _Identity(found, _name(found))
+    return identity if seen is None else seen.setdefault(key, identity)
 
 
 def model_identity(model: Model) -> str | None:
@@ -183,12 +195,12 @@ def model_identity(model: Model) -> str | None:
 
     After this, no program that was traced from an earlier state of that code is used again.
     """
-    return _identify(model)[1] if has_own_code(model) else None
+    return _identify(model).name if has_own_code(model) else None
 
 
 def visible_code(model: Model) -> str | None:
     """Like `model_identity`, but blind to what a trace does not show, and so alike in every process."""
-    return _identify(model)[0].text if has_own_code(model) else None
+    return _identify(model).digest.text if has_own_code(model) else None
 
 
 @contextlib.contextmanager

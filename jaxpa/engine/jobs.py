@@ -2,9 +2,10 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..core import limits
 from ..core.errors import InputError
@@ -23,8 +24,9 @@ class Totals(NamedTuple):
     """Totals over the measured steps, in independent units: the raw material of every interval."""
 
     columns: list[str]  # the control variates follow them, and last the model's congestion
-    sums: np.ndarray  # [unit, column, value and directions]
-    profile: np.ndarray  # [measured segment, column]: the values, summed over all replications
+    sums: Float[np.ndarray, "unit column 1+direction"]  # the value, and then its derivatives
+    # The values in each measured segment, summed over all replications.
+    profile: Float[np.ndarray, "segment column"]
     seconds: float = 0.0
     compile_seconds: float = 0.0
 
@@ -33,11 +35,11 @@ class Totals(NamedTuple):
 class Job:
     model: Model
     spec: KernelSpec
-    tangents: np.ndarray  # [direction, input]
+    tangents: Float[np.ndarray, "direction input"]
     marks: tuple[int, ...]  # the first step, the first measured step, and the end of each measured segment
     replications: int
     seed: int
-    steps: np.ndarray | None = None  # see `Inputs`
+    steps: Float[np.ndarray, "2 direction"] | None = None  # see `Inputs`
     window: int | Restarts = -1
     backward: bool = False
     sampling: str = "independent"
@@ -47,7 +49,8 @@ class Job:
         return self.marks[-1] - self.marks[0]
 
     def columns(self) -> int:
-        return len(self.spec.columns()) + (len(flat_sources(self.model)) if self.spec.controls else 0) + 1
+        controls = len(flat_sources(self.model)) if self.spec.controls else 0
+        return len(self.spec.columns()) + controls + 1  # the last is the congestion
 
     def outputs(self) -> slice:
         """The columns that steps past the last mark add to. Their number depends on a replication's neighbours."""
@@ -74,8 +77,12 @@ class Job:
     def paired(self) -> bool:
         return self.sampling == "antithetic" and not self.keep
 
-    def sobol_points(self) -> np.ndarray:
-        """[source, step, replication]. Replication r is point r // 32 of scramble r % 32."""
+    def pair_size(self) -> int:
+        """How many replications must stay together."""
+        return 2 if self.paired() else 1
+
+    def sobol_points(self) -> Float[np.ndarray, "source step replication"]:
+        """Replication r is point r // 32 of scramble r % 32."""
         from scipy.stats import qmc
 
         sources, steps = len(flat_sources(self.model)), self.marks[-1]
@@ -90,8 +97,12 @@ class Job:
             points[scramble::SCRAMBLES] = engine.random(self.replications // SCRAMBLES)
         return points.reshape(-1, steps, sources).T
 
-    def streams(self, replications: np.ndarray, points: np.ndarray | None = None) -> Streams:
-        """The streams of a stack of tiles, from their replications as [tile, place]."""
+    def streams(
+        self,
+        replications: Int[np.ndarray, "tile place"],
+        points: Float[np.ndarray, "source step replication"] | None = None,
+    ) -> Streams:
+        """The streams of a stack of tiles."""
         if points is not None:  # by indexing, since `take` would first copy them all
             points = np.moveaxis(points[..., np.minimum(replications, points.shape[-1] - 1)], -2, 0)
         return Streams(
@@ -101,7 +112,7 @@ class Job:
             antithetic=self.sampling == "antithetic",
         )
 
-    def key(self, *context: Any) -> str:
+    def key(self, *context: object) -> str:
         """Names the job whatever its number of replications, so that a finished one can be extended."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields["plan"] = fields.pop("spec")  # as format 1 has it

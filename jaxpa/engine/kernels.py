@@ -8,15 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core import limits, tree
-from ..core.arrays import Real, Tree
+from ..core.arrays import Tree, Whole
 from ..core.errors import InputError
 from ..core.streams import Streams
-from ..estimators.base import Inputs, KernelSpec
+from ..estimators.base import Carry, Inputs, KernelSpec, TileTotals
 from ..estimators.outputs import state_size
+from ..estimators.pathwise import LiveLeaves
+from ..estimators.states import Packed
 from ..models import rows
-from ..models.base import Model, flat_sources
+from ..models.base import Model, Outputs, flat_sources
 from ..xla import shapes
 from ..xla.shapes import Footprint, Shape, Tuning
 from . import reverse, scan
@@ -24,12 +27,14 @@ from .reverse import ReversePass
 from .scan import Loop
 from .tapes import Strides
 
+_Segments = Float[Array, "tile segment column 1+direction replication"]
+
 
 class Work(NamedTuple):
     """What one call does with a stack of tiles, whose arrays have the tile as their first axis."""
 
-    marks: Real
-    tiles: Real  # how many are in use
+    marks: Int[Array | np.ndarray, " mark"]
+    tiles: Whole  # how many are in use
 
 
 def step_cost(model: Model, spec: KernelSpec, backward: bool = False, rings: bool = False) -> int:
@@ -55,12 +60,12 @@ def shape_for(model: Model, spec: KernelSpec, backward: bool, steps: int, on_cpu
     return shapes.for_cpu(footprint) if on_cpu else shapes.for_gpu(footprint)
 
 
-def _each_tile(function: Callable[..., Tree], count: Real, *stacks: Tree) -> Tree:
+def _each_tile(function: Callable[..., Tree], count: Whole, *stacks: Tree) -> Tree:
     """Apply `function` to the first `count` tiles of some stacks, in turn. The results are stacked too."""
     function = jax.jit(function, inline=True)  # traced once, though both shaped and run
     depth = max(len(leaf) for leaf in jax.tree.leaves(stacks) if leaf.ndim)
 
-    def one(i: Real) -> Tree:
+    def one(i: Whole) -> Tree:
         return function(*jax.tree.map(lambda x: scan.at_step(x, i, 0) if x.ndim else x, stacks))
 
     if depth == 1:
@@ -70,17 +75,17 @@ def _each_tile(function: Callable[..., Tree], count: Real, *stacks: Tree) -> Tre
 
 
 def advance(
-    spec: KernelSpec, tuning: Tuning, inputs: Inputs, work: Work, streams: Streams, carry: Tree
-) -> Tree:
-    """Run from mark to mark. Returns each tile's carry, its table for each segment, and who has finished."""
+    spec: KernelSpec, tuning: Tuning, inputs: Inputs, work: Work, streams: Streams, carry: Carry
+) -> tuple[Carry, _Segments, Bool[Array, "tile replication"]]:
+    """Run from mark to mark. Returns each tile's carry, its totals for each segment, and who has finished."""
     estimator, marks = spec.estimator(inputs), work.marks
 
-    def tile(streams: Streams, carry: Tree) -> Tree:
+    def tile(streams: Streams, carry: Carry) -> Tree:
         loop = Loop(estimator, streams, tuning)
-        carry, tables = lax.scan(
+        carry, totals = lax.scan(
             lambda carried, ends: loop.advance(carried, *ends), carry, (marks[:-1], marks[1:])
         )
-        return carry, tables, estimator.finished(carry) | jnp.zeros(loop.width, bool)
+        return carry, totals, estimator.finished(carry) | jnp.zeros(loop.width, bool)
 
     return _each_tile(tile, work.tiles, streams, carry)
 
@@ -92,28 +97,30 @@ def pull_back(
     inputs: Inputs,
     work: Work,
     streams: Streams,
-    both: Tree,
-) -> Tree:
+    ends: tuple[Packed, LiveLeaves],
+) -> tuple[LiveLeaves, Float[Array, "tile column 1+direction replication"]]:
+    """Each tile's first adjoint and totals. `ends` are its state at the first step and its adjoint at the last."""
     estimator = reverse.estimator_for(spec, inputs)
 
-    def tile(streams: Streams, both: Tree) -> Tree:
-        return ReversePass(estimator, work.marks, strides).run(Loop(estimator, streams, tuning), *both)
+    def tile(streams: Streams, state: Packed, adjoint: LiveLeaves) -> tuple[LiveLeaves, TileTotals]:
+        reverse_pass = ReversePass(estimator, work.marks, strides)
+        return reverse_pass.run(Loop(estimator, streams, tuning), state, adjoint)
 
-    return _each_tile(tile, work.tiles, streams, both)
+    return _each_tile(tile, work.tiles, streams, *ends)
 
 
 def record(
     spec: KernelSpec,
     tuning: Tuning,
-    names: tuple | None,
+    names: tuple[str, ...] | None,
     inputs: Inputs,
-    first: Real,
+    first: Whole,
     streams: Streams,
-    state: Tree,
-) -> Tree:
+    state: Packed,
+) -> tuple[Packed, Outputs]:
     """One block of steps. Returns the state, and each step's outputs and draws: those in `names`, or all."""
 
-    def run(loop: Loop, state: Tree) -> Tree:
+    def run(loop: Loop, state: Packed) -> tuple[Packed, Outputs]:
         state, (draws, outputs) = loop.record(state, first, tuning.block)
         outputs |= {f"draws.{name}": value for name, value in draws.items() if name != "index"}
         return state, {name: value for name, value in outputs.items() if names is None or name in names}
@@ -124,16 +131,16 @@ def record(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def start(spec: KernelSpec, width: int, inputs: Inputs) -> Tree:
+def start(spec: KernelSpec, width: int, inputs: Inputs) -> Carry:
     return scan.start(spec.estimator(inputs), width)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def no_adjoint(spec: KernelSpec, width: int, inputs: Inputs) -> Tree:
+def no_adjoint(spec: KernelSpec, width: int, inputs: Inputs) -> LiveLeaves:
     return reverse.no_adjoint(reverse.estimator_for(spec, inputs), width)
 
 
-def inputs_for(model: Model, tangents: Real = None) -> Inputs:
+def inputs_for(model: Model, tangents: Float[Array | np.ndarray, "direction input"] | None = None) -> Inputs:
     values = np.array([float(value) for value in tree.inputs(model).values()])
     tangents = np.zeros((0, len(values))) if tangents is None else np.asarray(tangents, float)
     skeleton = jax.tree.map(np.asarray, tree.skeleton(model))

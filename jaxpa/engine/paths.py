@@ -1,9 +1,8 @@
 """Whole sample paths, brought to the host in chunks."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import Array, Shaped
 
 from ..core import limits
 from ..core.arrays import Tree
@@ -14,6 +13,7 @@ from ..core.tree import validate
 from ..estimators.base import KernelSpec
 from ..estimators.methods import VALUES_ONLY
 from ..estimators.outputs import output_shapes
+from ..estimators.states import Packed
 from ..models.base import Model, flat_sources
 from ..xla.devices import Place, compiled, find_devices
 from ..xla.shapes import Tuning
@@ -21,16 +21,18 @@ from . import kernels
 from .identity import model_identity
 from .runner import host
 
-Paths = dict[str, np.ndarray]
+Paths = dict[str, Shaped[np.ndarray, "replication step ..."]]
 
 
-def _as_array(output: Any, width: int) -> np.ndarray:
-    """From [step, place, replication], or a tuple of places, to [replication, step, place]."""
-    if isinstance(output, tuple):
-        return (
-            np.stack([_as_array(item, width) for item in output], axis=-1) if output else np.zeros((width, 0))
-        )
-    return np.moveaxis(np.asarray(output), -1, 0)
+def _as_array(
+    output: Shaped[Array, "step ... replication"] | tuple[Tree, ...], width: int
+) -> Shaped[np.ndarray, "replication step ..."]:
+    """A tuple is a row, whose places become the last axis."""
+    if not isinstance(output, tuple):
+        return np.moveaxis(np.asarray(output), -1, 0)
+    if not output:
+        return np.zeros((width, 0))
+    return np.stack([_as_array(item, width) for item in output], axis=-1)
 
 
 class Recorder:
@@ -55,7 +57,7 @@ class Recorder:
         self._record = compiled(self.place, kernels.record, spec, tuning, names, inputs=inputs)
         self.start = self.place.put(kernels.start(spec, width, inputs)["state"], split=True)
 
-    def chunk(self, first: int, state: Tree, begin: int) -> tuple[Tree, Paths]:
+    def chunk(self, first: int, state: Packed, begin: int) -> tuple[Packed, Paths]:
         """At most `size` steps from `begin`, of the replications from `first`; and the state after them."""
         streams = Streams(seed=self.seed, replications=np.arange(first, first + self.width))
         state, outputs = self._record(np.int64(begin), self.place.put(streams, split=True), state)
@@ -74,18 +76,33 @@ class Recorder:
 
 @host
 def sample_paths(model: Model, *, length: int | None = None, replications: int = 1, seed: int = 0) -> Paths:
-    """Every step's outputs, and its draws as `draws.SOURCE`, from an empty start.
+    """Every step's outputs and draws, from an empty start.
 
-    Each array is [replication, step], with a last axis for a row of stations or arcs. `length` counts
-    steps, which for hedging are cycles. These are the paths that `estimate` averages with the same seed.
+    These are the paths that `estimate` averages with the same seed.
+
+    Args:
+        model: The model to run.
+        length: The number of steps, which for hedging are cycles; by default 1,000, or the model's fixed length.
+        replications: The number of paths.
+        seed: The seed of the random numbers.
+
+    Returns:
+        A NumPy array for each output by its name, and for each source's draws as `draws.SOURCE`. Each is
+        [replication, step], with a last axis for a row of stations or arcs.
+
+    Example:
+        >>> paths = pa.sample_paths(pa.Queue(arrivals=2, service=3), length=4, replications=2)
+        >>> paths["draws.service"].shape
+        (2, 4)
+        >>> paths["wait"][0].tolist()
+        [0.0, 1.0, 2.0, 3.0]
     """
     validate(model)
     fixed = model.fixed_length()
     steps = check_whole("length", (fixed or 1000) if length is None else length, 1, fixed or limits.LENGTH)
     replications = check_whole("replications", replications, 1, limits.REPLICATIONS)
-    each = sum(int(np.prod(leaf.shape)) for leaf in jax.tree.leaves(output_shapes(model))) + len(
-        flat_sources(model)
-    )
+    outputs = sum(int(np.prod(leaf.shape)) for leaf in jax.tree.leaves(output_shapes(model)))
+    each = outputs + len(flat_sources(model))
     if steps * replications * each > limits.STORED_NUMBERS:
         raise InputError(
             f"{replications:,} paths of {steps:,} steps hold {steps * replications * each:,} numbers, above the "

@@ -4,14 +4,15 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Key
 
 from ..core import tree
-from ..core.arrays import Real
+from ..core.arrays import Whole
 from ..core.errors import InputError, check_real, check_whole, traced, unknown
 from ..core.limits import LENGTH, REPLICATIONS
 from ..core.streams import Streams, as_seed
@@ -24,16 +25,23 @@ from ..estimators.validity import Validity, is_own
 from ..models.base import Model, Ratio
 from . import scan
 
+M = TypeVar("M", bound=Model)
+
 
 class _Size(NamedTuple):
-    length: Real
-    warmup: Real
+    length: float | None
+    warmup: float
     steps: int | None
 
 
 def _run(
-    model: Model, ratios: Mapping[str, Ratio], method: Method, seed: Real, replications: Real, size: _Size
-) -> dict[str, tuple[Real, Real]]:
+    model: Model,
+    ratios: Mapping[str, Ratio],
+    method: Method,
+    seed: Whole | Key[Array, ""],
+    replications: Whole,
+    size: _Size,
+) -> dict[str, tuple[Float[Array, ""], Float[Array, " input"]]]:
     length, warmup, steps = size
     fixed, duration = model.fixed_length(), model.step_duration()
     length = fixed if length is None else length
@@ -42,6 +50,7 @@ def _run(
         steps = warmup + check_whole("length", length, 1, (fixed or LENGTH) - warmup)
     else:
         check_real("length", length, above=0)
+        assert length is not None
         if steps is None and traced(duration):
             raise InputError(
                 "this model runs for a time; under a transformation give `steps`, the most that it may take"
@@ -58,31 +67,47 @@ def _run(
     loop = scan.Loop(estimator, streams, scan.Tuning())
     carry = scan.start(estimator, loop.width)
     if warmup:
-        carry = loop.advance_fixed(carry, 0, warmup)[0]
-    carry, table = loop.advance_fixed(carry, warmup, steps)
-    table = table.sum(axis=-1) * jnp.where(estimator.finished(carry).all(), 1, jnp.nan)
+        carry, _ = loop.advance_fixed(carry, 0, warmup)
+    carry, totals = loop.advance_fixed(carry, warmup, steps)
+    totals = totals.sum(axis=-1) * jnp.where(estimator.finished(carry).all(), 1, jnp.nan)
     return {
-        name: quotient(*sides(ratio, spec.columns(), table, steps - warmup)) for name, ratio in ratios.items()
+        name: quotient(*sides(ratio, spec.columns(), totals, steps - warmup))
+        for name, ratio in ratios.items()
     }
 
 
 def simulate(
     model: Model,
-    seed: Real = 0,
+    seed: Whole | Key[Array, ""] = 0,
     *,
-    length: Real = None,
-    replications: Real = 1,
-    warmup: Real = 0,
+    length: float | None = None,
+    replications: Whole = 1,
+    warmup: float = 0,
     steps: int | None = None,
-) -> dict[str, Real]:
-    """The metrics of a finite run, as JAX scalars in the caller's precision. A pure function.
-
-    `seed` is a whole number or a JAX key. `replications` is their number, or an array of their indices (which
-    may be traced). Sizes are static. A model measured in time takes at most `steps` steps, and gives NaN if they
-    do not reach the end.
+) -> dict[str, Float[Array, ""]]:
+    """The metrics of a finite run. A pure function, for use under `jit`, `vmap` and `grad`.
 
     `jax.grad` of this is the pathwise derivative, whether or not that is unbiased: see `value_and_gradient`.
     Second derivatives, as from `jax.hessian`, are wrong: a path's slope jumps, so they miss the curvature.
+
+    Args:
+        model: The model, whose inputs may be traced.
+        seed: A whole number or a JAX key.
+        length: How much of each replication is measured, in the model's unit. Only a model with a fixed length,
+            as with traces, can do without it. Sizes are static.
+        replications: Their number, or an array of their indices (which may be traced).
+        warmup: How much is run before that, and not measured.
+        steps: The most steps that a model measured in time may take; if they do not reach the end, it gives NaN.
+            It is needed when the duration of a step is traced.
+
+    Returns:
+        Each metric by name, over all replications, as a JAX scalar in the caller's precision.
+
+    Example:
+        >>> queue = pa.Queue(arrivals=pa.Exponential(mean=2), service=pa.Exponential(mean=1))
+        >>> metrics = pa.simulate(queue, length=2000, warmup=100, replications=64)
+        >>> round(float(metrics["sojourn_time"]), 1)
+        2.0
     """
     results = _run(model, metrics_of(model), VALUES_ONLY, seed, replications, _Size(length, warmup, steps))
     return {name: value for name, (value, _) in results.items()}
@@ -110,12 +135,13 @@ def _unbiased_method(model: Model, metric: str, asked: Method) -> Method:
     """The first that holds in every input. One that is only in doubt comes last, with a warning."""
     validity = Validity(model, trials=False)
     everything = tuple(range(len(validity.paths)))
-    faults = {
-        each: "the model does not provide it"
-        if each.lacks(validity)
-        else each.bias(validity, metric, everything)
-        for each in (ONE_PATH if asked is AUTO else [asked])
-    }
+
+    def fault_of(method: Method) -> str | None:
+        if method.lacks(validity):
+            return "the model does not provide it"
+        return method.bias(validity, metric, everything)
+
+    faults = {each: fault_of(each) for each in (ONE_PATH if asked is AUTO else [asked])}
     doubts = _tried(model, metric, [each for each, fault in faults.items() if not fault])
     if not traced(model):  # else the trial ran on stand-in values, and its findings are not certain
         faults |= {each: doubt for each, doubt in doubts.items() if doubt in (JUMPS, RULE_DIFFERS)}
@@ -131,28 +157,43 @@ def _unbiased_method(model: Model, metric: str, asked: Method) -> Method:
 
 
 def value_and_gradient(
-    model: Model,
+    model: M,
     metric: str,
-    seed: Real = 0,
+    seed: Whole | Key[Array, ""] = 0,
     *,
     method: str = "auto",
-    length: Real = None,
-    replications: Real = 1,
-    warmup: Real = 0,
+    length: float | None = None,
+    replications: Whole = 1,
+    warmup: float = 0,
     steps: int | None = None,
-) -> tuple[Real, Model]:
+) -> tuple[Float[Array, ""], M]:
     """One metric of a finite run, and its gradient in the shape of the model. A pure function.
 
-    `method` is `ipa`, `autodiff`, `smoothed` or `likelihood_ratio`; `auto` takes the first that is unbiased
-    in every input. A biased one is refused, and one in doubt gets a Python warning.
-    The other arguments are those of `simulate`.
+    Args:
+        model: The model, whose inputs may be traced.
+        metric: The name of the metric.
+        seed: A whole number or a JAX key.
+        method: `ipa`, `autodiff`, `smoothed` or `likelihood_ratio`; `auto` takes the first that is unbiased in
+            every input. A biased one is refused, and one in doubt gets a Python warning.
+        length: How much of each replication is measured, as in `simulate`.
+        replications: Their number, or an array of their indices (which may be traced).
+        warmup: How much is run before measuring starts.
+        steps: The most steps that a model measured in time may take, as in `simulate`.
+
+    Returns:
+        The metric as a JAX scalar, and a copy of the model with the derivative in each input in that input's place.
+
+    Example:
+        >>> queue = pa.Queue(arrivals=pa.Exponential(mean=2), service=pa.Exponential(mean=1))
+        >>> value, gradient = pa.value_and_gradient(queue, "sojourn_time", length=2000, replications=64)
+        >>> round(float(value), 1), round(float(gradient.service.mean)), round(float(gradient.arrivals.mean))
+        (2.0, 4, -1)
     """
     ratios = metrics_of(model)
     if metric not in ratios:
         raise unknown("metric", metric, ratios)
     used = _unbiased_method(model, metric, method_named(method, (AUTO, *ONE_PATH)))
-    found = _run(
-        used.runs(model), {metric: ratios[metric]}, used, seed, replications, _Size(length, warmup, steps)
-    )
+    size = _Size(length, warmup, steps)
+    found = _run(used.runs(model), {metric: ratios[metric]}, used, seed, replications, size)
     value, gradient = found[metric]
     return value, tree.fill(model, list(gradient))

@@ -32,7 +32,7 @@ def _in_64_bits(function: Callable[P, T]) -> Callable[P, T]:
     return in_64_bits
 
 
-def _model_in(subject: Any, parameters: Any) -> Any:
+def _model_in(subject: Any, parameters: object) -> object:
     """The model of a call that was given a model, a study, or a function of `parameters`."""
     if callable(subject) and isinstance(parameters, Mapping):
         values: dict[str, Any] = {name: getattr(each, "value", each) for name, each in parameters.items()}
@@ -50,9 +50,8 @@ def host(function: Callable[P, T]) -> Callable[P, T]:
     def on_host(*arguments: P.args, **keywords: P.kwargs) -> T:
         with identity.one_call():
             with contextlib.suppress(Exception):  # bad input is for `function` to explain
-                model = _model_in(
-                    arguments[0] if arguments else keywords["model"], keywords.get("parameters")
-                )
+                subject = arguments[0] if arguments else keywords["model"]
+                model = _model_in(subject, keywords.get("parameters"))
                 if isinstance(model, Model):
                     identity.model_identity(model)
             return function(*arguments, **keywords)
@@ -72,7 +71,7 @@ class Task(Protocol):
 
     def amount_done(self) -> float: ...
 
-    def advance(self, report: Callable[[float], Any]) -> None:
+    def advance(self, report: Callable[[float], object]) -> None:
         """Do the next slice. `report` may be told of its parts, from any thread."""
 
     def arrays(self) -> Arrays:
@@ -94,7 +93,7 @@ class Runner:
         self.compile_seconds = 0.0  # of all that it has run: pilots, passes and quantiles
 
     @contextlib.contextmanager
-    def _progress(self, label: str, total: float, done: float = 0) -> Iterator[Callable[[float], Any]]:
+    def _progress(self, label: str, total: float, done: float = 0) -> Iterator[Callable[[float], object]]:
         """Yields a function to call with each amount of work done."""
         if not self.show_progress:
             yield lambda amount: None
@@ -105,7 +104,7 @@ class Runner:
         with tqdm(desc=label, total=total, initial=done, delay=0.5, leave=False, bar_format=layout) as bar:
             yield bar.update
 
-    def map(self, function: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
+    def map(self, function: Callable[..., T], *arguments: Sequence[object]) -> list[T]:
         if self.threads == 1 or len(arguments[0]) < 2:
             return list(map(function, *arguments))
         with ThreadPoolExecutor(self.threads) as pool:
@@ -123,13 +122,14 @@ class Runner:
     def run(self, job: Job, label: str = "simulating") -> Totals:
         identity.model_identity(job.model)  # drops programs of code that has changed
         cluster.check_same({"model": job.model, "metrics, parameters or sizes": job})
-        tiles = (ReverseTiles if job.backward else Tiles)(job, self.place, self.tile)
+        kind = ReverseTiles if job.backward else Tiles
+        tiles = kind(job, self.place, self.tile)
         self.compile_seconds += tiles.compile_seconds
         key = job.key(tiles.width, cluster.position())
         stored = self.store.load(key)
         ours = stored is None or stored["reach"] <= job.replications  # never overwrite a larger run
         waves = Waves(tiles, self.threads, self.map, stored if ours else None)
         self.complete(waves, label, key if ours else None)
-        filled = job.units() if job.batched() else -(-job.replications // (1 + job.paired()))
+        filled = job.units() if job.batched() else -(-job.replications // job.pair_size())
         sums, profile = (np.sum(cluster.gather(x), axis=0) for x in (waves.sums[:filled], waves.profile))
         return Totals(job.spec.columns(), sums, profile, waves.seconds(), tiles.compile_seconds)

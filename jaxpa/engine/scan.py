@@ -7,26 +7,48 @@ memory does not depend on the length of the run.
 import copy
 import functools
 from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Tree, Whole
 from ..core.streams import Streams
-from ..estimators.base import Estimator
+from ..estimators.base import Carry, Drawn, Estimator, Terms, TileTotals, across
+from ..estimators.states import Packed
+from ..models.base import Draws, Outputs
 from ..xla import cpu, fusion
 from ..xla.hints import honoured, once
 from ..xla.shapes import Tuning
 
+R = TypeVar("R")  # what a loop hands from one turn to the next
 
-def at_step(block: Tree, t: Real, axis: int = -2) -> Tree:
+
+class _Summed(NamedTuple):
+    """A carry, and the sums of the terms on the way to it."""
+
+    carry: Carry
+    sums: Terms
+
+
+class _Progress(NamedTuple):
+    """What one block hands to the next."""
+
+    carry: Carry
+    sums: Terms
+    controls: Float[Array, "source replication"]
+
+
+def at_step(block: Tree, t: Whole, axis: int = -2) -> Tree:
     return jax.tree.map(
         lambda x: lax.dynamic_index_in_dim(x, t, axis % x.ndim, False, allow_negative_indices=False), block
     )
 
 
-def store(stack: Tree, items: Tree, i: Real) -> Tree:
+def store(stack: Tree, items: Tree, i: Whole) -> Tree:
     return jax.tree.map(
         lambda whole, item: lax.dynamic_update_index_in_dim(whole, item, i, 0, allow_negative_indices=False),
         stack,
@@ -42,11 +64,11 @@ def add(sums: Tree, terms: Tree) -> Tree:
     return jax.tree.map(lambda total, term: total + term.astype(total.dtype), sums, terms)
 
 
-def zeros(shapes: Tree, dtype: Real = None) -> Tree:
+def zeros(shapes: Tree, dtype: DTypeLike | None = None) -> Tree:
     return jax.tree.map(lambda shape: jnp.zeros(shape.shape, dtype or shape.dtype), shapes)
 
 
-def start(estimator: Estimator, width: int) -> Tree:
+def start(estimator: Estimator, width: int) -> Carry:
     """The carry of `width` replications before their first step."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, width)), estimator.init())
 
@@ -69,24 +91,25 @@ class Loop:
         self.in_place: Callable[..., Tree] = fusion.in_place if tuning.one_kernel else lambda step: step
         self.step = jax.jit(estimator.step, inline=True)  # traced once, though shaped and scanned
 
-    def draw(self, first: Real, size: int, heading: int = 1) -> Tree:
+    def draw(self, first: Whole, size: int, heading: int = 1) -> Drawn:
         """For `size` steps from `first`; with a `heading` of -1, backwards."""
-        index = first + heading * jnp.arange(size)
+        index = cast(Array, first + heading * jnp.arange(size))
         return self.estimator.draw(once(self.estimator.sampler.uniforms(self.streams, self.keys, index)))
 
-    def _terms(self, carry: Tree) -> Tree:
-        return jax.eval_shape(
-            lambda first: self.step(carry, at_step(self.draw(first, 1), 0), first)[1], jnp.zeros((), int)
-        )
+    def _terms(self, carry: Carry) -> Terms:
+        """The shapes of a step's terms."""
 
-    def _table(self, sums: Tree, steps: Real) -> jax.Array:
+        def one_step(first: Whole) -> Terms:
+            _, terms = self.step(carry, at_step(self.draw(first, 1), 0), first)
+            return terms
+
+        return jax.eval_shape(one_step, jnp.zeros((), int))
+
+    def _totals(self, sums: Terms, steps: Whole) -> TileTotals:
         return self.estimator.table(sums, jnp.full(self.width, steps, self.wide))
 
-    def advance(self, carry: Tree, first: Real, stop: Real) -> tuple[Tree, jax.Array]:
-        """Run the steps from `first` to `stop`, which may be traced.
-
-        Returns the carry and the totals, as [column, value and directions, replication].
-        """
+    def advance(self, carry: Carry, first: Whole, stop: Whole) -> tuple[Carry, TileTotals]:
+        """Run the steps from `first` to `stop`, which may be traced. Returns the carry and the totals."""
         with self.hints():
             return self._advance(carry, first, stop)
 
@@ -101,73 +124,82 @@ class Loop:
         """A block of one step that is in the same kernel as its draws is fused with them."""
         return self.block == 1 and self.call is _plain_call
 
-    def each_block(self, function: Callable[..., Tree], running: Tree, first: Real, stop: Real) -> Tree:
+    def each_block(
+        self, function: Callable[[R, Whole, Whole], R], running: R, first: Whole, stop: Whole
+    ) -> R:
         """Fold `function(running, begin, count)` over the blocks from `first` to `stop`."""
         function = self.in_place(function) if self._draws_join_step() else function
 
-        def one(i: Real, running: Tree) -> Tree:
+        def one(i: Whole, running: R) -> R:
             begin = first + i * self.block
             return function(running, begin, jnp.minimum(self.block, stop - begin))
 
         return lax.fori_loop(0, -((first - stop) // self.block), one, running)
 
     def each_step(
-        self, step: Callable[..., Tree], running: Tree, drawn: Tree, begin: Real, count: Real
-    ) -> Tree:
+        self, step: Callable[[R, Drawn, Whole], R], running: R, drawn: Drawn, begin: Whole, count: Whole
+    ) -> R:
         """Fold `step(running, drawn, index)` over the steps of a block."""
         if self._draws_join_step():
             return step(running, once(at_step(drawn, 0)), begin)
         step = jax.jit(self.in_place(step), inline=True)
 
-        def one(t: Real, running: Tree) -> Tree:
+        def one(t: Whole, running: R) -> R:
             return step(running, at_step(drawn, t), begin + t)
 
-        def steps(running: Tree) -> Tree:
+        def pair(k: Whole, running: R) -> R:
+            return one(2 * k + 1, once(one(2 * k, running)))
+
+        def steps(running: R) -> R:
             if not self.in_pairs:
                 return lax.fori_loop(0, count, one, running)
-            running = lax.fori_loop(0, count // 2, lambda k, r: one(2 * k + 1, once(one(2 * k, r))), running)
+            running = lax.fori_loop(0, count // 2, pair, running)
             return lax.fori_loop(count // 2 * 2, count, one, running)
 
         return self.call(steps, running)
 
-    def _advance(self, carry: Tree, first: Real, stop: Real) -> tuple[Tree, jax.Array]:
+    def _advance(self, carry: Carry, first: Whole, stop: Whole) -> tuple[Carry, TileTotals]:
         terms, estimator = self._terms(carry), self.estimator
         narrow = estimator.dtype != jnp.float64  # then sum by blocks, so that small terms are not lost
 
-        def step(both: Tree, drawn: Tree, index: Real) -> Tree:
-            new, more = self.step(both[0], drawn, index)
-            return new, add(both[1], more)
+        def step(running: _Summed, drawn: Drawn, index: Whole) -> _Summed:
+            carry, more = self.step(running.carry, drawn, index)
+            return _Summed(carry, add(running.sums, more))
 
-        def block(loop: Loop, running: Tree, begin: Real, count: Real) -> Tree:
-            carry, sums, controls = running
-            drawn = self.draw(begin, self.block)
-            carry, more = loop.each_step(step, (carry, zeros(terms) if narrow else sums), drawn, begin, count)
+        def block(loop: Loop, running: _Progress, begin: Whole, count: Whole) -> _Progress:
+            drawn, controls = self.draw(begin, self.block), running.controls
+            before = _Summed(running.carry, zeros(terms) if narrow else running.sums)
+            carry, sums = loop.each_step(step, before, drawn, begin, count)
             if estimator.spec.controls:
                 used = (jnp.arange(self.block) < count)[None, :, None]
                 controls += jnp.where(used, estimator.centred(drawn), 0).sum(axis=1)
-            return carry, add(sums, more) if narrow else more, controls
+            return _Progress(carry, add(running.sums, sums) if narrow else sums, controls)
 
-        def all_blocks(loop: Loop, running: Tree) -> Tree:
+        def all_blocks(loop: Loop, running: _Progress) -> _Progress:
             return loop.each_block(functools.partial(block, loop), running, first, stop)
 
         controls = jnp.zeros((estimator.control_count(), self.width), self.wide)
-        carry, sums, controls = self.fused(all_blocks, (carry, zeros(terms, self.wide), controls))
-        return carry, self.with_extras(self._table(sums, stop - first), controls, carry["state"])
+        carry, sums, controls = self.fused(all_blocks, _Progress(carry, zeros(terms, self.wide), controls))
+        return carry, self.with_extras(self._totals(sums, stop - first), controls, carry["state"])
 
-    def with_extras(self, table: jax.Array, controls: jax.Array, state: Tree) -> jax.Array:
+    def with_extras(
+        self, totals: TileTotals, controls: Float[Array, "source replication"], state: Packed
+    ) -> TileTotals:
         """Append the columns that have no derivative: the controls, and the last congestion times the steps."""
-        extras = jnp.concatenate([controls, (self.estimator.congestion(state) * table[0, 0])[None]])
-        return jnp.concatenate([table, jnp.pad(extras[:, None], ((0, 0), (0, table.shape[1] - 1), (0, 0)))])
+        extras = jnp.concatenate([controls, (self.estimator.congestion(state) * totals[0, 0])[None]])
+        return jnp.concatenate([totals, jnp.pad(extras[:, None], ((0, 0), (0, totals.shape[1] - 1), (0, 0)))])
 
-    def _scan(self, step: Callable[..., Tree], carry: Tree, first: Real, size: int) -> tuple[Tree, Tree]:
+    def _scan(
+        self, step: Callable[[R, Drawn, Whole], tuple[R, Tree]], carry: R, first: Whole, size: int
+    ) -> tuple[R, Tree]:
         drawn = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), self.draw(first, size))
         return lax.scan(lambda carried, pair: step(carried, *pair), carry, (drawn, first + jnp.arange(size)))
 
-    def advance_fixed(self, carry: Tree, first: int, stop: int) -> tuple[Tree, jax.Array]:
+    def advance_fixed(self, carry: Carry, first: int, stop: int) -> tuple[Carry, TileTotals]:
         """As `advance`, for a length known when tracing. JAX can differentiate this in reverse."""
         terms = self._terms(carry)
 
-        def cover(carry: Tree, begin: Real, size: int) -> tuple[Tree, Tree]:
+        def cover(carry: Carry, begin: Whole, size: int) -> tuple[Carry, Terms]:
             # Nested checkpoints: the backward pass keeps a few dozen states on each level.
             if size <= self.block:
                 carry, each = self._scan(self.step, carry, begin, size)
@@ -176,28 +208,27 @@ class Loop:
             while part * 64 < size:
                 part *= 64
 
-            def next_part(both: Tree, i: Real) -> Tree:
-                new, more = jax.checkpoint(cover, static_argnums=2)(both[0], begin + i * part, part)
-                return (new, add(both[1], more)), None
+            def next_part(running: _Summed, i: Whole) -> tuple[_Summed, None]:
+                carry, more = jax.checkpoint(cover, static_argnums=2)(running.carry, begin + i * part, part)
+                return _Summed(carry, add(running.sums, more)), None
 
-            (carry, sums), _ = lax.scan(next_part, (carry, zeros(terms, self.wide)), jnp.arange(size // part))
+            before = _Summed(carry, zeros(terms, self.wide))
+            (carry, sums), _ = lax.scan(next_part, before, jnp.arange(size // part))
             if size % part:
                 carry, more = cover(carry, begin + size - size % part, size % part)
                 sums = add(sums, more)
             return carry, sums
 
         carry, sums = cover(carry, jnp.asarray(first), stop - first)
-        return carry, self._table(sums, stop - first)
+        return carry, self._totals(sums, stop - first)
 
-    def record(self, state: Tree, first: Real, size: int) -> tuple[Tree, Tree]:
+    def record(self, state: Packed, first: Whole, size: int) -> tuple[Packed, tuple[Draws, Outputs]]:
         """The nominal state after `size` steps, with every step's draws and outputs, the step first."""
         estimator = self.estimator
 
-        def step(state: Tree, drawn: Tree, index: Real) -> Tree:
+        def step(state: Packed, drawn: Drawn, index: Whole) -> tuple[Packed, tuple[Draws, Outputs]]:
             new, outputs = estimator.nominal(state, drawn["values"], index)
-            draws = jax.vmap(lambda x: estimator.sampler.assemble(x, index), in_axes=-1, out_axes=-1)(
-                drawn["values"]
-            )
+            draws = across(lambda x: estimator.sampler.assemble(x, index))(drawn["values"])
             return new, (draws, outputs)
 
         return self._scan(step, state, first, size)

@@ -11,11 +11,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float, Int, Shaped
 
 from ..core import tree
-from ..core.arrays import Real, Tree
+from ..core.arrays import Tree, Whole
 from ..core.tracing import dependencies
-from .scan import Loop, at_step, stack_of, store, zeros
+from ..estimators.base import Drawn
+from ..estimators.states import Packed
+from ..models.base import Outputs
+from .scan import Loop, R, at_step, stack_of, store, zeros
 
 KEPT_BYTES = 2**26  # for the states or the decisions of one span
 _WORD = 64
@@ -28,37 +32,61 @@ class Strides(NamedTuple):
     steps: int
 
 
+class Primal(NamedTuple):
+    """What the forward pass carries."""
+
+    state: Packed
+    sums: list[Float[Array, "... replication"]]  # of each total
+
+
 class Residuals(NamedTuple):
     """What a rule may read in one step."""
 
-    state: Tree
-    outputs: Tree
-    drawn: Tree
+    state: Packed
+    outputs: Outputs
+    drawn: Drawn
 
 
-Forward = Callable[[Tree, Tree, Real], tuple[Tree, Residuals]]  # of ((state, totals), drawn, index)
-Backward = Callable[[Tree, Residuals, Real], Tree]  # of (adjoint, residuals, index)
+Forward = Callable[[Primal, Drawn, Whole], tuple[Primal, Residuals]]  # of (primal, drawn, index)
+Backward = Callable[[Tree, Residuals, Whole], Tree]  # of (adjoint, residuals, index)
+# Some leaves of `Residuals`, by their places among all.
+_Leaves = dict[int, Shaped[Array, "..."]]
+_Shapes = dict[int, jax.ShapeDtypeStruct]
 
 
-def _pick(residuals: Residuals, wanted: dict) -> dict[int, Real]:
+class _Noting(NamedTuple):
+    """A forward pass that shifts each step's decisions into words."""
+
+    primal: Primal
+    words: _Leaves
+
+
+class _Taping(NamedTuple):
+    """A forward pass that stores each step's residuals."""
+
+    primal: Primal
+    tape: _Leaves
+
+
+def _pick(residuals: Residuals, wanted: _Shapes) -> _Leaves:
     return {i: leaf for i, leaf in enumerate(jax.tree.leaves(residuals)) if i in wanted}
 
 
-def _restore(form: Residuals, picked: dict[int, Real]) -> Residuals:
+def _restore(form: Residuals, picked: _Leaves) -> Residuals:
     """Zeros stand in for the leaves that the rule does not read."""
     blanks = jax.tree.leaves(zeros(form))
     return tree.structure(form).unflatten([picked.get(i, blank) for i, blank in enumerate(blanks)])
 
 
 def _run(
-    loop: Loop, step: Callable[..., Tree], running: Tree, first: Real, stop: Real, heading: int = 1
-) -> Tree:
+    loop: Loop, step: Callable[[R, Drawn, Whole], R], running: R, first: Whole, stop: Whole, heading: int = 1
+) -> R:
     """Fold `step(running, drawn, index)` over some steps; with a `heading` of -1, from the last to the first."""
 
-    def index(turn: Real) -> Real:
+    def index(turn: Whole) -> Whole:
         return turn if heading > 0 else first + stop - 1 - turn
 
-    def block(running: Tree, begin: Real, count: Real) -> Tree:
+    def block(running: R, begin: Whole, count: Whole) -> R:
         drawn = loop.draw(index(begin), loop.block, heading)
         return loop.each_step(lambda r, x, turn: step(r, x, index(turn)), running, drawn, begin, count)
 
@@ -69,96 +97,99 @@ class Tape:
     """Goes `forward` over the steps from `first` to `stop`, and then `backward`."""
 
     def __init__(
-        self, forward: Forward, backward: Backward, first: Real, stop: Real, strides: Strides
+        self, forward: Forward, backward: Backward, first: Whole, stop: Whole, strides: Strides
     ) -> None:
-        self.forward, self.backward, self.first, self.stop, self.strides = (
-            forward,
-            backward,
-            first,
-            stop,
-            strides,
-        )
+        self.forward, self.backward = forward, backward
+        self.first, self.stop, self.strides = first, stop, strides
 
-    def follow(self, loop: Loop, nominal: Tree, adjoint: Tree) -> tuple[Tree, Tree]:
-        """What `forward` makes of `nominal`, and what `backward` makes of `adjoint`."""
-        residuals = jax.eval_shape(
-            lambda t: self.forward(nominal, at_step(loop.draw(t, 1), 0), t)[1], self.first
-        )
-        read = frozenset[int]().union(
-            *dependencies(lambda x: self.backward(adjoint, x, self.first), residuals)
-        )
-        shapes, first_drawn = (
-            jax.tree.leaves(residuals),
-            len(jax.tree.leaves((residuals.state, residuals.outputs))),
-        )
-        wanted = {i: shapes[i] for i in sorted(read)}
+    def follow(self, loop: Loop, primal: Primal, adjoint: Tree) -> tuple[Primal, Tree]:
+        """What `forward` makes of `primal`, and what `backward` makes of `adjoint`."""
+
+        def one_step(index: Whole) -> Residuals:
+            _, residuals = self.forward(primal, at_step(loop.draw(index, 1), 0), index)
+            return residuals
+
+        form = jax.eval_shape(one_step, self.first)
+        needs = dependencies(lambda residuals: self.backward(adjoint, residuals, self.first), form)
+        shapes = jax.tree.leaves(form)
+        wanted = {i: shapes[i] for i in sorted(frozenset[int]().union(*needs))}
+        first_drawn = len(jax.tree.leaves((form.state, form.outputs)))
         undrawn = {i: shape for i, shape in wanted.items() if i < first_drawn}
         bits = sum(shape.size for shape in undrawn.values()) * self.strides.number * self.strides.steps
         if all(shape.dtype == bool for shape in undrawn.values()) and bits <= 8 * KEPT_BYTES:
-            return loop.fused(functools.partial(self._by_decisions, residuals, undrawn), nominal, adjoint)
-        return loop.fused(functools.partial(self._by_replay, residuals, wanted), nominal, adjoint)
+            return loop.fused(functools.partial(self._by_decisions, form, undrawn), primal, adjoint)
+        return loop.fused(functools.partial(self._by_replay, form, wanted), primal, adjoint)
 
-    def _cut(self, steps: int) -> tuple[Real, Callable[[Real], tuple[Real, Real]]]:
+    def _cut(self, steps: int) -> tuple[Whole, Callable[[Whole], tuple[Whole, Int[Array, ""]]]]:
         """The number of pieces of that length, and the ends of each."""
 
-        def ends(i: Real) -> tuple[Real, Real]:
+        def ends(i: Whole) -> tuple[Whole, Int[Array, ""]]:
             return self.first + i * steps, jnp.minimum(self.first + (i + 1) * steps, self.stop)
 
         return -((self.first - self.stop) // steps), ends
 
-    def _by_decisions(self, form: Residuals, wanted: dict, loop: Loop, nominal: Tree, adjoint: Tree) -> Tree:
+    def _by_decisions(
+        self, form: Residuals, wanted: _Shapes, loop: Loop, primal: Primal, adjoint: Tree
+    ) -> tuple[Primal, Tree]:
         count, ends = self._cut(_WORD)
 
-        def note(running: Tree, drawn: Tree, index: Real) -> Tree:
-            nominal, residuals = self.forward(running[0], drawn, index)
-            pairs = running[1], _pick(residuals, wanted)
-            return nominal, jax.tree.map(lambda word, flag: word << 1 | flag.astype(word.dtype), *pairs)
+        def note(running: _Noting, drawn: Drawn, index: Whole) -> _Noting:
+            primal, residuals = self.forward(running.primal, drawn, index)
+            flags = _pick(residuals, wanted)
+            words = jax.tree.map(lambda word, flag: word << 1 | flag.astype(word.dtype), running.words, flags)
+            return _Noting(primal, words)
 
-        def fill_words(i: Real, running: Tree) -> Tree:
-            nominal, words = _run(loop, note, running[:2], *ends(i))
-            return nominal, words, store(running[2], words, i)
+        def fill_words(i: Whole, running: tuple[_Noting, _Leaves]) -> tuple[_Noting, _Leaves]:
+            noting, kept = running
+            noting = _run(loop, note, noting, *ends(i))
+            return noting, store(kept, noting.words, i)
 
-        def recall(adjoint: Tree, drawn: Tree, index: Real) -> Tree:
+        def recall(adjoint: Tree, drawn: Drawn, index: Whole) -> Tree:
             i = (index - self.first) // _WORD
-            age = (ends(i)[1] - 1 - index).astype(jnp.uint64)
+            _, end = ends(i)
+            age = (end - 1 - index).astype(jnp.uint64)
             flags = jax.tree.map(lambda word: (word >> age) & 1 == 1, at_step(kept, i, 0))
             return self.backward(adjoint, _restore(form, flags)._replace(drawn=drawn), index)
 
         words = zeros(wanted, jnp.uint64)
         kept = stack_of(words, -(-self.strides.number * self.strides.steps // _WORD))
-        nominal, _, kept = lax.fori_loop(0, count, fill_words, (nominal, words, kept))
-        return nominal, _run(loop, recall, adjoint, self.first, self.stop, heading=-1)
+        noted, kept = lax.fori_loop(0, count, fill_words, (_Noting(primal, words), kept))
+        return noted.primal, _run(loop, recall, adjoint, self.first, self.stop, heading=-1)
 
-    def _by_replay(self, form: Residuals, wanted: dict, loop: Loop, nominal: Tree, adjoint: Tree) -> Tree:
+    def _by_replay(
+        self, form: Residuals, wanted: _Shapes, loop: Loop, primal: Primal, adjoint: Tree
+    ) -> tuple[Primal, Tree]:
         count, ends = self._cut(self.strides.steps)
 
-        def stride_forward(i: Real, running: Tree) -> Tree:
-            (state, totals), starts = running
-            return _run(loop, lambda *x: self.forward(*x)[0], (state, totals), *ends(i)), store(
-                starts, state, i
-            )
+        def untaped(primal: Primal, drawn: Drawn, index: Whole) -> Primal:
+            primal, _ = self.forward(primal, drawn, index)
+            return primal
 
-        def stride_backward(k: Real, running: Tree) -> Tree:
+        def stride_forward(i: Whole, running: tuple[Primal, Packed]) -> tuple[Primal, Packed]:
+            before, starts = running
+            after = _run(loop, untaped, before, *ends(i))
+            return after, store(starts, before.state, i)
+
+        def stride_backward(k: Whole, running: tuple[Tree, _Leaves]) -> tuple[Tree, _Leaves]:
             begin, end = ends(count - 1 - k)
 
-            def again(running: Tree, drawn: Tree, index: Real) -> Tree:
-                nominal, residuals = self.forward(running[0], drawn, index)
-                return nominal, store(running[1], _pick(residuals, wanted), index - begin)
+            def again(running: _Taping, drawn: Drawn, index: Whole) -> _Taping:
+                primal, residuals = self.forward(running.primal, drawn, index)
+                return _Taping(primal, store(running.tape, _pick(residuals, wanted), index - begin))
 
             @loop.in_place
-            def recall(adjoint: Tree, index: Real) -> Tree:
+            def recall(adjoint: Tree, index: Whole) -> Tree:
                 return self.backward(adjoint, _restore(form, at_step(tape, index - begin, 0)), index)
 
             def all_back(adjoint: Tree) -> Tree:
                 return lax.fori_loop(0, end - begin, lambda k, later: recall(later, end - 1 - k), adjoint)
 
             adjoint, stale = running  # one tape serves all strides, which spares clearing it
-            restart = at_step(starts, count - 1 - k, 0), nominal[1]
-            tape = _run(loop, again, (restart, stale), begin, end)[1]
+            restart = last._replace(state=at_step(starts, count - 1 - k, 0))
+            tape = _run(loop, again, _Taping(restart, stale), begin, end).tape
             return loop.call(all_back, adjoint), tape
 
-        starts = stack_of(nominal[0], self.strides.number)
-        nominal, starts = lax.fori_loop(0, count, stride_forward, (nominal, starts))
-        return nominal, lax.fori_loop(
-            0, count, stride_backward, (adjoint, stack_of(wanted, self.strides.steps))
-        )[0]
+        starts = stack_of(primal.state, self.strides.number)
+        last, starts = lax.fori_loop(0, count, stride_forward, (primal, starts))
+        adjoint, _ = lax.fori_loop(0, count, stride_backward, (adjoint, stack_of(wanted, self.strides.steps)))
+        return last, adjoint

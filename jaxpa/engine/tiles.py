@@ -10,13 +10,15 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from ..core.arrays import Tree
 from ..core.numerics import power_of_two
 from ..core.streams import Streams
-from ..estimators.base import KernelSpec
+from ..estimators.base import Carry, KernelSpec
 from ..estimators.methods import VALUES_ONLY
 from ..estimators.outputs import state_size
+from ..estimators.pathwise import LiveLeaves
 from ..xla.devices import Place, compiled
 from . import cluster, kernels
 from .horizon import Advanced, Leg, further, run_to_end
@@ -27,6 +29,9 @@ from .tapes import KEPT_BYTES, Strides
 _SEGMENTS = 5  # each call runs this many, some of them empty, so that one program serves every job
 _STACK_NUMBERS = 2**17  # a stack's arrays, which a call copies even if it runs one tile
 _STRIDE = 32  # with shorter ones, the kept states cost more than the tape saves
+
+_Span = Float[np.ndarray, "tile column 1+direction replication"]
+_Segments = Float[np.ndarray, "tile segment column 1+direction replication"]
 
 
 class Tiles:
@@ -39,9 +44,8 @@ class Tiles:
         self.job, self.place, devices = job, place, len(place.devices)
         width, self.tuning = kernels.shape_for(job.model, job.spec, job.backward, job.length(), place.on_cpu)
         width = tile or min(width, power_of_two(2 * -(-job.replications // devices) - 1, 1, 2**30))
-        self.width = cluster.agreed(
-            (width + width % 2 * job.paired()) * devices, devices * (1 + job.paired())
-        )
+        whole_pairs = width + width % 2 if job.paired() else width
+        self.width = cluster.agreed(whole_pairs * devices, devices * job.pair_size())
         self.cost = kernels.step_cost(job.model, job.spec, job.backward)
         inputs = kernels.inputs_for(job.model, job.tangents)._replace(window=np.array(job.window))
         self.inputs = place.put(inputs if job.steps is None else inputs._replace(steps=job.steps))
@@ -49,9 +53,9 @@ class Tiles:
         held = kernels.step_cost(job.model, job.spec, job.backward, rings=True)
         self.numbers = held + _SEGMENTS * job.columns() * (1 + len(job.spec.supports))  # for a replication
         given = 0 if self.points is None else self.points[..., 0].size
-        self.depth = (
-            power_of_two(_STACK_NUMBERS / (width * (self.numbers + given)), 1, 32) if place.on_cpu else 1
-        )
+        self.depth = 1
+        if place.on_cpu:
+            self.depth = power_of_two(_STACK_NUMBERS / (width * (self.numbers + given)), 1, 32)
         began = time.perf_counter()
         self.compile()
         self.compile_seconds = time.perf_counter() - began
@@ -64,7 +68,7 @@ class Tiles:
         self.start = self._repeated(kernels.start(spec, self.width, self.inputs))
         self._advance = compiled(self.place, kernels.advance, spec, self.tuning, inputs=self.inputs)
 
-    def _filled(self, tiles: np.ndarray) -> np.ndarray:
+    def _filled(self, tiles: Shaped[np.ndarray, "tile ..."]) -> Shaped[np.ndarray, "depth ..."]:
         return tiles.take(np.arange(self.depth), axis=0, mode="clip")
 
     def stack(self, tiles: Tree) -> Tree:
@@ -78,33 +82,33 @@ class Tiles:
         streams = self.job.streams(self._filled(np.add.outer(firsts, np.arange(self.width))), self.points)
         return streams if len(self.place.devices) == 1 else self.place.put(streams, split=True)
 
-    def _call(self, firsts: Sequence[int], carry: Tree, marks: list[int]) -> tuple[Tree, np.ndarray, bool]:
+    def _call(self, firsts: Sequence[int], carry: Carry, marks: list[int]) -> tuple[Carry, _Segments, bool]:
         count = len(firsts)
         work = Work(np.array(marks + marks[-1:] * (_SEGMENTS + 1 - len(marks))), np.int64(count))
-        carry, tables, finished = self._advance(work, self._streams(firsts), carry)
-        return carry, np.asarray(tables)[:count, : len(marks) - 1], bool(np.asarray(finished)[:count].all())
+        carry, totals, finished = self._advance(work, self._streams(firsts), carry)
+        return carry, np.asarray(totals)[:count, : len(marks) - 1], bool(np.asarray(finished)[:count].all())
 
     def _to_end(self, firsts: Sequence[int], leg: Leg) -> Leg:
         """For a run that is measured in time. Its `totals` are those of the steps that this adds."""
 
         def advance(leg: Leg) -> Advanced:
-            carry, tables, finished = self._call(firsts, leg.carry, [int(leg.first), int(leg.stop)])
-            return Advanced(carry, leg.totals + tables[:, 0], finished)
+            carry, totals, finished = self._call(firsts, leg.carry, [int(leg.first), int(leg.stop)])
+            return Advanced(carry, leg.totals + totals[:, 0], finished)
 
         return run_to_end(advance, leg, self.job.marks[-1])
 
-    def run(self, firsts: Sequence[int], carry: Tree, begin: int, end: int) -> tuple[Tree, np.ndarray]:
-        """The carry at `end`, and the totals from `begin`: [tile, measured segment, column, 1 + P, replication]."""
+    def run(self, firsts: Sequence[int], carry: Carry, begin: int, end: int) -> tuple[Carry, _Segments]:
+        """The carry at `end`, and the totals from `begin` in each measured segment."""
         marks = [min(max(mark, begin), end) for mark in self.job.marks]
         parts = []
         for at in range(0, len(marks) - 1, _SEGMENTS):
-            carry, tables, finished = self._call(firsts, carry, marks[at : at + _SEGMENTS + 1])
-            parts.append(tables)
-        tables = np.concatenate(parts, axis=1)[:, 1:]
+            carry, totals, finished = self._call(firsts, carry, marks[at : at + _SEGMENTS + 1])
+            parts.append(totals)
+        totals = np.concatenate(parts, axis=1)[:, 1:]
         if end >= self.job.marks[-1] and not finished:
             last = self._to_end(firsts, Leg(carry, 0.0, finished, end, further(end)))
-            tables[:, -1, self.job.outputs()] += last.totals[:, self.job.outputs()]
-        return carry, tables
+            totals[:, -1, self.job.outputs()] += last.totals[:, self.job.outputs()]
+        return carry, totals
 
 
 class ReverseTiles(Tiles):
@@ -120,8 +124,8 @@ class ReverseTiles(Tiles):
             self.place, kernels.pull_back, job.spec, self.tuning, strides, inputs=self.inputs
         )
         self._no_adjoint = self._repeated(kernels.no_adjoint(job.spec, self.width, self.inputs))
-        work, both = Work(np.zeros(3, int), np.int64(0)), (self.start["state"], self._no_adjoint)
-        jax.block_until_ready(self._reverse(work, self._streams([0]), both))
+        work, ends = Work(np.zeros(3, int), np.int64(0)), (self.start["state"], self._no_adjoint)
+        jax.block_until_ready(self._reverse(work, self._streams([0]), ends))
 
     def _strides(self) -> Strides:
         """More strides for a longer run, then longer ones. Only past both limits does it take several spans."""
@@ -135,34 +139,35 @@ class ReverseTiles(Tiles):
         number = power_of_two(2 * length / shortest, min(self._most, 256), self._most)
         return Strides(number, power_of_two(2 * length / number, shortest, longest))
 
-    def _gradient(self, firsts: Sequence[int], measured: int, stop: int, last: bool) -> np.ndarray:
+    def _gradient(self, firsts: Sequence[int], measured: int, stop: int, last: bool) -> _Span:
         if last and self.job.model.step_duration() is not None:
             stop = int(self._to_end(firsts, Leg(self.start, 0.0, False, self.job.marks[0], stop)).first)
-        return self._pull_back(firsts, self.start, self._no_adjoint, (self.job.marks[0], measured, stop))[1]
+        _, totals = self._pull_back(firsts, self.start, self._no_adjoint, (self.job.marks[0], measured, stop))
+        return totals
 
     def _pull_back(
-        self, firsts: Sequence[int], carry: Tree, adjoint: Tree, marks: tuple[int, int, int]
-    ) -> tuple[Tree, np.ndarray]:
+        self, firsts: Sequence[int], carry: Carry, adjoint: LiveLeaves, marks: tuple[int, int, int]
+    ) -> tuple[LiveLeaves, _Span]:
         """The adjoint at the first mark, and the totals. What one call cannot hold is cut up, and so on down."""
         begin, measured, end = marks
         if end - begin <= self._span:
             work = Work(np.array(marks), np.int64(len(firsts)))
-            adjoint, table = self._reverse(work, self._streams(firsts), (carry["state"], adjoint))
-            return adjoint, np.asarray(table)[: len(firsts)]
+            adjoint, totals = self._reverse(work, self._streams(firsts), (carry["state"], adjoint))
+            return adjoint, np.asarray(totals)[: len(firsts)]
         size = self._span
         while size * self._most < end - begin:
             size *= self._most
         parts, starts = list(itertools.pairwise([*range(begin, end, size), end])), [carry]
         for part in parts[:-1]:
-            starts.append(self._call(firsts, starts[-1], list(part))[0])
+            carry, _, _ = self._call(firsts, carry, list(part))
+            starts.append(carry)
         total = np.zeros(())
         for begin, end in reversed(parts):
-            adjoint, table = self._pull_back(firsts, starts.pop(), adjoint, (begin, measured, end))
-            total = total + table
+            adjoint, more = self._pull_back(firsts, starts.pop(), adjoint, (begin, measured, end))
+            total = total + more
         return adjoint, total
 
-    def run(self, firsts: Sequence[int], carry: Tree, begin: int, end: int) -> tuple[Tree, np.ndarray]:
+    def run(self, firsts: Sequence[int], carry: Carry, begin: int, end: int) -> tuple[Carry, _Segments]:
         segments = itertools.pairwise(self.job.marks[1:])
-        return carry, np.stack(
-            [self._gradient(firsts, a, b, b == self.job.marks[-1]) for a, b in segments], axis=1
-        )
+        totals = [self._gradient(firsts, start, stop, stop == self.job.marks[-1]) for start, stop in segments]
+        return carry, np.stack(totals, axis=1)

@@ -6,13 +6,14 @@ steps touch, of which a core does about a billion a second.
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..core import tree
-from ..core.arrays import Tree
+from ..estimators.base import Carry
 from . import cluster
 from .checkpoint import Arrays
 from .tiles import Tiles
@@ -24,11 +25,19 @@ _WAVE_NUMBERS = 2**21  # for each thread: the carries and the results that wait 
 _GPU_SPEED = 64
 
 
+class _Slice(NamedTuple):
+    """What one call made of a slice of time."""
+
+    carry: Carry | None  # None after the last
+    units: Float[np.ndarray, "tile unit column 1+direction"]
+    profile: Float[np.ndarray, "segment column"]
+
+
 class Waves:
     """Replications below `done` are finished; those up to `reach` stand at `position`."""
 
     def __init__(
-        self, tiles: Tiles, threads: int, in_parallel: Callable[..., list], stored: Arrays | None
+        self, tiles: Tiles, threads: int, in_parallel: Callable[..., list[_Slice]], stored: Arrays | None
     ) -> None:
         job = self.job = tiles.job
         self.tiles, self._in_parallel, self._began = tiles, in_parallel, time.perf_counter()
@@ -38,13 +47,14 @@ class Waves:
         self._per_call = min(max(int(_LEAST_CALL_COST / (step * job.length())), 1), tiles.depth)
         waiting = _WAVE_NUMBERS // (tiles.numbers * tiles.width * tiles.depth)
         calls = max(min(int(_SLICE_COST / (step * self._slice * self._per_call)), waiting), 1)
-        self._per_wave = self._per_call * calls * threads * cluster.position()[1]
+        _, processes = cluster.position()
+        self._per_wave = self._per_call * calls * threads * processes
 
         self.sums = np.zeros((job.units(), job.columns(), 1 + len(job.spec.supports)))
         self.profile = np.zeros((len(job.marks) - 2, job.columns()))
         self.done = self.reach = 0
         self.position = job.marks[0]
-        self._carries: list[Tree] = []  # one stack for each call
+        self._carries: list[Carry | None] = []  # one stack for each call
         if stored is not None:
             self._resume(stored)
 
@@ -90,7 +100,7 @@ class Waves:
         firsts = [tile * width for tile in tiles if tile % count == index]
         return [firsts[at : at + self._per_call] for at in range(0, len(firsts), self._per_call)]
 
-    def advance(self, report: Callable[[float], Any]) -> None:
+    def advance(self, report: Callable[[float], object]) -> None:
         """Advance the current wave, or a new one."""
         job, tiles = self.job, self.tiles
         if self.reach == self.done:
@@ -99,25 +109,25 @@ class Waves:
         calls, begin, end = self._calls(), self.position, min(self.position + self._slice, job.marks[-1])
         last = end == job.marks[-1]
 
-        def one_call(firsts: list[int], carry: Tree) -> tuple[Tree, np.ndarray, np.ndarray]:
-            carry, tables = tiles.run(firsts, carry, begin, end)
+        def one_call(firsts: list[int], carry: Carry) -> _Slice:
+            carry, totals = tiles.run(firsts, carry, begin, end)
             report((self.reach - self.done) * (end - begin) / len(calls))
             replications = np.add.outer(firsts, np.arange(tiles.width))
             wanted = (replications >= self.done) & (replications < self.reach)
-            profile = tables[:, :, :, 0].sum(axis=(0, -1), where=wanted[:, None, None])
-            units = tables[..., 0] if job.batched() else np.moveaxis(tables.sum(axis=1), -1, 1)
-            return None if last else carry, units, profile
+            profile = totals[:, :, :, 0].sum(axis=(0, -1), where=wanted[:, None, None])
+            units = totals[..., 0] if job.batched() else np.moveaxis(totals.sum(axis=1), -1, 1)
+            return _Slice(None if last else carry, units, profile)
 
         results = self._in_parallel(one_call, calls, self._carries)
-        for firsts, (_, units, profile) in zip(calls, results, strict=True):
-            self.profile += profile
-            for first, ours in zip(firsts, units, strict=True):
-                self._add(first, ours)
-        self.position, self._carries = end, [carry for carry, _, _ in results]
+        for firsts, result in zip(calls, results, strict=True):
+            self.profile += result.profile
+            for first, units in zip(firsts, result.units, strict=True):
+                self._add(first, units)
+        self.position, self._carries = end, [result.carry for result in results]
         if last:
             self.done, self.position, self._carries = self.reach, job.marks[0], []
 
-    def _add(self, first: int, units: np.ndarray) -> None:
+    def _add(self, first: int, units: Float[np.ndarray, "unit column 1+direction"]) -> None:
         if not self.job.batched():
             first, units = max(first, self.done), units[max(self.done - first, 0) : self.reach - first]
         if self.job.paired():

@@ -9,16 +9,26 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ..core import tree
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Whole
 from ..models.base import Draws, Model, Outputs, flat_sources
 from .outputs import Total
-from .sampler import Sampler
-from .states import Layout
+from .sampler import Block, Sampler
+from .states import Layout, Packed
 
 if TYPE_CHECKING:
+    from .likelihood import Restarts
     from .methods import Method
+
+# The packed "state", and what an estimator adds. Checkpoints store its leaves in their order.
+Carry = dict[str, Tree]
+Drawn = dict[str, Tree]  # the "values" of each group of sources, and what an estimator adds
+# To add up: the totals, and for each bundle the derivatives of the steps and of each total, None where zero.
+Terms = tuple[list[Float[Array, "..."]], list[list[Float[Array, "..."] | None]]]
+TileTotals = Float[Array, "column 1+direction replication"]  # each value, and then its derivatives
 
 
 @dataclass(frozen=True)
@@ -43,11 +53,11 @@ class Inputs(NamedTuple):
     """All that can change without compiling again."""
 
     skeleton: Model
-    values: Real  # [input]
-    tangents: Real  # [direction, input]
-    steps: Real = 0.0  # finite differences: [forward or backward, direction]
+    values: Float[Array | np.ndarray, " input"]
+    tangents: Float[Array | np.ndarray, "direction input"]
+    steps: Float[Array | np.ndarray, "2 direction"] | float = 0.0  # of differences: forward and backward
     # Likelihood ratio: scores are forgotten after this long; 0 at renewals; -1 never; or `Restarts`.
-    window: Real = -1
+    window: "Whole | Restarts" = -1
 
 
 def across(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -68,42 +78,47 @@ class Estimator:
         layout = Layout(self.model, self.sampler.example(), self.dtype)
         self.structure, self.pack, self.unpack = layout.structure, layout.pack, layout.unpack
 
-    def cast(self, value: Real) -> jax.Array:
+    def cast(self, value: Real) -> Float[Array, "..."]:
         return jnp.asarray(value, self.dtype)
 
-    def select(self, outputs: Outputs) -> list[jax.Array]:
+    def select(self, outputs: Outputs) -> list[Float[Array, "..."]]:
         return [
             self.cast(outputs[t.output] if t.place is None else outputs[t.output][t.place])
             for t in self.spec.totals
         ]
 
-    def advance(self, model: Model, state: list, draws: Draws) -> tuple[list, Outputs]:
+    def advance(self, model: Model, state: Packed, draws: Draws) -> tuple[Packed, Outputs]:
         """One step of one replication."""
         new, outputs = model.step(self.unpack(state), draws)
         return self.pack(new), outputs
 
-    def nominal(self, state: list, values: list, index: Real) -> tuple[list, Outputs]:
-        return across(lambda s, x: self.advance(self.model, s, self.sampler.assemble(x, index)))(
-            state, values
-        )
+    def advance_all(
+        self, model: Model, state: Packed, values: list[Float[Array, "source replication"]], index: Whole
+    ) -> tuple[Packed, Outputs]:
+        """One step of every replication."""
+        step = across(lambda one, times: self.advance(model, one, self.sampler.assemble(times, index)))
+        return step(state, values)
 
-    def init(self) -> dict[str, Tree]:
+    def nominal(
+        self, state: Packed, values: list[Float[Array, "source replication"]], index: Whole
+    ) -> tuple[Packed, Outputs]:
+        return self.advance_all(self.model, state, values, index)
+
+    def init(self) -> Carry:
         """The carry before the first step, without its replication axis."""
         return {"state": self.pack(self.model.init())}
 
-    def draw(self, uniforms: list[jax.Array]) -> dict[str, Tree]:
+    def draw(self, uniforms: list[Block]) -> Drawn:
         """What a block of steps needs. Each array's last two axes are the step and the replication."""
         return {"values": self.sampler.draw(self.stacked, uniforms)}
 
-    def step(
-        self, carry: dict[str, Tree], drawn: dict[str, Tree], index: Real
-    ) -> tuple[dict[str, Tree], Tree]:
+    def step(self, carry: Carry, drawn: Drawn, index: Whole) -> tuple[Carry, Terms]:
         """The next carry, and the terms to add up."""
         state, outputs = self.nominal(carry["state"], drawn["values"], index)
         return {"state": state}, (self.select(outputs), [])
 
-    def table(self, sums: Tree, steps: jax.Array) -> jax.Array:
-        """The summed terms as [column, value and directions, replication]; `steps` is [replication]."""
+    def table(self, sums: Terms, steps: Float[Array, " replication"]) -> TileTotals:
+        """The summed terms as one array, whose first column is `steps`."""
         totals, bundles = sums
         parts = [self._columns([steps, *totals], 1)]
         for size, derivatives in zip(self.bundle_sizes(), bundles, strict=True):
@@ -117,14 +132,16 @@ class Estimator:
         return jnp.concatenate(parts, axis=1)
 
     @staticmethod
-    def _columns(arrays: list[jax.Array], size: int) -> jax.Array:
+    def _columns(
+        arrays: list[Float[Array, "... replication"]], size: int
+    ) -> Float[Array, "column size replication"]:
         return jnp.concatenate([array.reshape(-1, size, array.shape[-1]) for array in arrays])
 
     def bundle_sizes(self) -> list[int]:
         return []
 
-    def centred(self, drawn: dict[str, Tree]) -> jax.Array:
-        """Each draw less its mean, as [source, step, replication]: the control variates."""
+    def centred(self, drawn: Drawn) -> Float[Array, "source step replication"]:
+        """Each draw less its mean: the control variates."""
         parts = []
         for group, stacked, values in zip(self.sampler.groups, self.stacked, drawn["values"], strict=True):
             means = jax.vmap(lambda source: source.expectation())(stacked.distribution)[:, None, None]
@@ -137,8 +154,8 @@ class Estimator:
     def control_count(self) -> int:
         return len(flat_sources(self.model)) if self.spec.controls else 0
 
-    def congestion(self, state: list) -> jax.Array:
+    def congestion(self, state: Packed) -> Float[Array, " replication"]:
         return across(lambda one: self.cast(self.model.congestion(self.unpack(one))))(state)
 
-    def finished(self, carry: dict[str, Tree]) -> jax.Array:
+    def finished(self, carry: Carry) -> Bool[Array, " replication"]:
         return across(lambda state: jnp.asarray(self.model.finished(self.unpack(state))))(carry["state"])

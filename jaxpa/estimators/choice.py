@@ -42,7 +42,7 @@ class Pass:
     rule: StepRule = field(default_factory=StepRule)
 
     @functools.cached_property
-    def _to_full_load(self) -> np.ndarray:
+    def _to_full_load(self) -> Float[np.ndarray, " parameter"]:
         return distances_to_full_load(self.point)
 
     def steps(self, warmup: int = 0) -> Float[np.ndarray, "2 parameter"]:

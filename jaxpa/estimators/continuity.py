@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from ..core import tree
 from ..core.errors import InputError
@@ -37,16 +38,16 @@ _EXPLOSIVE = ("exp", "exp2", "expm1", "pow", "div", "rsqrt", "integer_pow", "tan
 class _Crossings(NamedTuple):
     """What each replication of the trial met where its decision changed."""
 
-    inputs: np.ndarray
-    decisions: np.ndarray
-    found: np.ndarray
-    result_jumped: np.ndarray
-    jumped: np.ndarray  # [replication, total]
-    bent: np.ndarray
-    steep: np.ndarray
+    inputs: Int[np.ndarray, " replication"]
+    decisions: Int[np.ndarray, " replication"]
+    found: Bool[np.ndarray, " replication"]
+    result_jumped: Bool[np.ndarray, " replication"]
+    jumped: Bool[np.ndarray, "replication total"]
+    bent: Bool[np.ndarray, "replication total"]
+    steep: Bool[np.ndarray, "replication total"]
 
 
-def _moved(value: np.ndarray, by: np.ndarray) -> np.ndarray:
+def _moved(value: Float[np.ndarray, "..."], by: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     return np.where(value == 0, np.sinh(by), value * np.exp(by))
 
 
@@ -57,7 +58,7 @@ class Continuity:
         self.model, self.setup = model, Setup.of(model)
         self.values = np.array([float(value) for value in tree.inputs(model).values()])
         self.step = Step(self.setup, self.values)
-        self._rule_faults: dict[tuple[str, ...], np.ndarray] = {}
+        self._rule_faults: dict[tuple[str, ...], Bool[np.ndarray, " input"]] = {}
         self._places = {column: t for t, total in enumerate(self.step.totals) for column in total.columns()}
 
     def _totals(self, columns: Iterable[str]) -> list[int]:
@@ -138,7 +139,7 @@ class Continuity:
             return sign * reach
         return 0.0
 
-    def _starts(self, watched: np.ndarray) -> Noise:
+    def _starts(self, watched: Int[np.ndarray, " replication"]) -> Noise:
         """Half of the paths start far into a run, since wear or a long queue may change what a decision does."""
         rng, noise = np.random.default_rng(1), Noise.of(_REPLICATIONS, self.step.sources)
         ages = rng.integers(1, _STRETCHES + 1, _REPLICATIONS) * rng.integers(0, 2, _REPLICATIONS)
@@ -162,29 +163,29 @@ class Continuity:
         reaches = {i: [self._reach(i, -1), self._reach(i, 1)] for i in set(inputs.tolist())}
         setup, noise = jax.device_put((self.setup, self._starts(watched)))
 
-        def at(moves: np.ndarray) -> Watched:
+        def at(moves: Float[np.ndarray, " replication"]) -> Watched:
             values = np.tile(self.values, (_REPLICATIONS, 1))
             values[np.arange(_REPLICATIONS), inputs] = _moved(self.values[inputs], moves)
             return jax.device_get(trials.watch(setup, values, noise, watched)._replace(state=None))
 
         low, high = (np.array([reaches[i] for i in inputs]) * 0.02 ** rng.random((_REPLICATIONS, 1))).T
-        aside, ramp, ends = _ASIDE * (high - low), _RAMP * (high - low), [at(low), at(high)]
+        aside, ramp = _ASIDE * (high - low), _RAMP * (high - low)
+        lowest, highest = at(low), at(high)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            unchanged = at(middle).choice == ends[0].choice
+            unchanged = at(middle).choice == lowest.choice
             low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
         left, right = at(low), at(high)
         # The outputs may be zero at the crossing itself, so their size comes from the whole bracket.
-        size, result_size = (
-            sum(each) for each in zip(*((w.sizes, w.result_size) for w in [*ends, right]), strict=True)
-        )
+        size = lowest.sizes + highest.sizes + right.sizes
+        result_size = lowest.result_size + highest.result_size + right.result_size
         with np.errstate(invalid="ignore"):
             before, after = left.outputs - at(low - aside).outputs, at(high + aside).outputs - right.outputs
             inner, outer = (at(high + k * ramp).outputs - at(low - k * ramp).outputs for k in (1, 2))
             return _Crossings(
                 inputs,
                 watched,
-                found=(left.choice != right.choice) & np.isfinite(left.choice + right.choice),
+                found=np.not_equal(left.choice, right.choice) & np.isfinite(left.choice + right.choice),
                 result_jumped=~(np.abs(left.result - right.result) <= _JUMP * result_size),
                 jumped=np.abs(left.outputs - right.outputs) > _JUMP * size,
                 bent=np.abs(before - after) > 1e-4 * (np.abs(before) + np.abs(after)) + 1e-13 * size,
@@ -196,7 +197,7 @@ class Continuity:
         return float(self._tail_indices[self._totals(columns)].min(initial=np.inf))
 
     @functools.cached_property
-    def _tail_indices(self) -> np.ndarray:
+    def _tail_indices(self) -> Float[np.ndarray, " total"]:
         step = self.step
         if not step.sources or not any(each.primitive.name in _EXPLOSIVE for each in step.trace.jaxpr.eqns):
             return np.full(len(step.totals), np.inf)
@@ -208,13 +209,13 @@ class Continuity:
             growth = np.diff(np.log(sizes), axis=0).min(axis=0) / np.log(1e3)
             return 1 / np.where(growth > 0, growth, 0).max(axis=0)
 
-    def rule_faults(self, columns: tuple[str, ...]) -> np.ndarray:
+    def rule_faults(self, columns: tuple[str, ...]) -> Bool[np.ndarray, " input"]:
         """For each input, whether the hand-written rule and autodiff differ on these outputs."""
         if columns not in self._rule_faults:
             self._rule_faults[columns] = self._check_rule(columns)
         return self._rule_faults[columns]
 
-    def _check_rule(self, columns: tuple[str, ...]) -> np.ndarray:
+    def _check_rule(self, columns: tuple[str, ...]) -> Bool[np.ndarray, " input"]:
         try:
             slopes = trials.both_slopes(columns, self.setup, self.values, Noise.of(32, self.step.sources))
         except (KeyError, TypeError, ValueError):
@@ -222,8 +223,7 @@ class Continuity:
                 raise
             return np.ones(len(self.values), bool)  # it was written for another state, or other outputs
         size, by_autodiff, by_rule = np.moveaxis(np.asarray(slopes), -1, 0)
-        allowed = 1e-6 * (
-            np.abs(by_autodiff) + 1e-2 * size / np.where(self.values == 0, 1, np.abs(self.values))
-        )
+        scales = np.where(self.values == 0, 1, np.abs(self.values))
+        allowed = 1e-6 * (np.abs(by_autodiff) + 1e-2 * size / scales)
         with np.errstate(invalid="ignore"):
             return (np.isfinite(by_autodiff) & ~(np.abs(by_autodiff - by_rule) <= allowed)).any(axis=0)

@@ -6,15 +6,15 @@ min(1, 1e9 z). What depends on no decision is continuous for certain; the rest n
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
-
-from ..core.arrays import Real
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
 SMOOTH = "known_to_be_continuous"  # a jitted function of this name is not looked into
 _CALLS = dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr") | dict.fromkeys(
@@ -27,17 +27,25 @@ _COPIES = ("convert_element_type", "broadcast_in_dim", "copy")
 # Forward autodiff cannot see through these, whatever the path does.
 _OPAQUE = ("stop_gradient", "custom_vjp_call", "pure_callback", "io_callback")
 
+Atom = Var | Literal
+Reader = Callable[[Atom], ArrayLike]  # gives the value of a variable of a trace that has been run
 
-def _open(inner: Any) -> tuple[Any, Sequence[Real]]:
-    return getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
+
+def opened(inner: Jaxpr | ClosedJaxpr) -> tuple[Jaxpr, Sequence[ArrayLike]]:
+    """A trace's program and its constants."""
+    return (inner.jaxpr, inner.consts) if isinstance(inner, ClosedJaxpr) else (inner, ())
 
 
-def evaluate(inner: Any, operands: Sequence[Real]) -> Callable[[Any], Real]:
+def _form(variable: Atom) -> ShapedArray:
+    return cast(ShapedArray, variable.aval)
+
+
+def evaluate(inner: Jaxpr | ClosedJaxpr, operands: Sequence[ArrayLike]) -> Reader:
     """Run a trace with its calls inlined and its branches selected. Returns the value of any of its variables."""
-    jaxpr, constants = _open(inner)
+    jaxpr, constants = opened(inner)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
 
-    def read(variable: Any) -> Real:
+    def read(variable: Atom) -> ArrayLike:
         return variable.val if isinstance(variable, Literal) else values[variable]
 
     for equation in jaxpr.eqns:
@@ -58,13 +66,15 @@ def evaluate(inner: Any, operands: Sequence[Real]) -> Callable[[Any], Real]:
     return read
 
 
-def _results(inner: Any, operands: Sequence[Real]) -> list[Real]:
-    return list(map(evaluate(inner, operands), _open(inner)[0].outvars))
+def _results(inner: Jaxpr | ClosedJaxpr, operands: Sequence[ArrayLike]) -> list[ArrayLike]:
+    jaxpr, _ = opened(inner)
+    return list(map(evaluate(inner, operands), jaxpr.outvars))
 
 
-def flatten(inner: Any) -> Any:
+def flatten(inner: Jaxpr | ClosedJaxpr) -> ClosedJaxpr:
     """The same trace without calls and branches. Loops stay whole."""
-    shapes = [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in _open(inner)[0].invars]
+    jaxpr, _ = opened(inner)
+    shapes = [jax.ShapeDtypeStruct(_form(each).shape, _form(each).dtype) for each in jaxpr.invars]
     return jax.make_jaxpr(lambda *operands: _results(inner, operands))(*shapes)
 
 
@@ -84,13 +94,14 @@ def _union(origins: Iterable[Origin]) -> Origin:
 
 
 class Decision(NamedTuple):
-    equation: Any  # None if no trial could watch it, as inside a loop
+    equation: JaxprEqn | None  # None if no trial could watch it, as inside a loop
     arguments: frozenset[int]  # what it is decided by
     disguised: bool = False  # mere arithmetic, which counts only if a trial shows a jump
 
-    def choices(self, read: Callable[[Any], Real]) -> list[Real]:
+    def choices(self, read: Reader) -> list[ArrayLike]:
         """What was decided: values that change only when the decision does."""
         equation = self.equation
+        assert equation is not None
         if self.disguised:
             return [jnp.sign(read(each)) for each in equation.invars]
         if equation.primitive.name == "rem":
@@ -100,8 +111,13 @@ class Decision(NamedTuple):
         return [read(each) for each in equation.invars if not _is_real(each)]
 
 
-def _is_real(variable: Any) -> bool:
-    return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))
+def _is_real(variable: Atom) -> bool:
+    return bool(jnp.issubdtype(_form(variable).dtype, jnp.floating))
+
+
+def _same_rank(inside: Sequence[Atom], outside: Sequence[Atom]) -> int:
+    """How many of a loop's variables have as many axes in its body as outside it."""
+    return sum(_form(inner).ndim == _form(outer).ndim for inner, outer in zip(inside, outside, strict=True))
 
 
 class Reading:
@@ -110,10 +126,10 @@ class Reading:
     `feedback` maps each argument that is carried from one step to the next to the result that becomes it.
     """
 
-    def __init__(self, trace: Any, feedback: Mapping[int, int]) -> None:
+    def __init__(self, trace: ClosedJaxpr, feedback: Mapping[int, int]) -> None:
         self.decisions: list[Decision] = []
         self._origins = {each: Origin(frozenset([i])) for i, each in enumerate(trace.jaxpr.invars)}
-        self._makers: dict[Any, Any] = {}
+        self._makers: dict[Var, JaxprEqn] = {}
         for equation in trace.jaxpr.eqns:
             self._origins.update(zip(equation.outvars, self._follow(equation), strict=True))
             self._makers.update(dict.fromkeys(equation.outvars, equation))
@@ -131,14 +147,14 @@ class Reading:
             each._replace(arguments=over_time(Origin(each.arguments)).arguments) for each in self.decisions
         ]
 
-    def _origin(self, variable: Any) -> Origin:
+    def _origin(self, variable: Atom) -> Origin:
         return Origin() if isinstance(variable, Literal) else self._origins.get(variable, Origin())
 
-    def _decide(self, equation: Any, deciding: Origin, disguised: bool = False) -> Origin:
+    def _decide(self, equation: JaxprEqn | None, deciding: Origin, disguised: bool = False) -> Origin:
         self.decisions.append(Decision(equation, deciding.arguments, disguised))
         return Origin(deciding.arguments, deciding.decisions | {len(self.decisions) - 1})
 
-    def _follow(self, equation: Any) -> list[Origin]:
+    def _follow(self, equation: JaxprEqn) -> list[Origin]:
         name, operands = equation.primitive.name, equation.invars
         origin = _union(map(self._origin, operands))
         if name in ("scan", "while"):
@@ -149,9 +165,7 @@ class Reading:
             pass
         elif name in _ROUNDINGS:
             origin = self._decide(equation, origin)
-        elif (name in _OPAQUE and not self._is_largest(operands[0])) or (
-            name == "sort" and len(operands) > 1
-        ):
+        elif self._is_opaque(equation):
             origin = self._decide(None, origin)
         elif (magnified := _union(map(self._origin, self._magnified(equation)))).arguments:
             origin = _union([origin, self._decide(equation, magnified, disguised=True)])
@@ -161,18 +175,13 @@ class Reading:
                 origin = _union([origin, self._decide(equation, deciding)])
         return [origin] * len(equation.outvars)
 
-    def _through_loop(self, equation: Any) -> list[Origin]:
+    def _through_loop(self, equation: JaxprEqn) -> list[Origin]:
         params, outside = equation.params, list(map(self._origin, equation.invars))
         tested = params.get("cond_nconsts", 0)
         body, given = flatten(params.get("body_jaxpr") or params["jaxpr"]), outside[tested:]
         # What a scan runs along, and what it stacks, has one more axis outside than inside.
-        held, carried = (
-            sum(inner.aval.ndim == outer.aval.ndim for inner, outer in zip(*pair, strict=True))
-            for pair in (
-                (body.jaxpr.invars, equation.invars[tested:]),
-                (body.jaxpr.outvars, equation.outvars),
-            )
-        )
+        held = _same_rank(body.jaxpr.invars, equation.invars[tested:])
+        carried = _same_rank(body.jaxpr.outvars, equation.outvars)
         inside = Reading(body, {held - carried + i: i for i in range(carried)})
 
         def translate(reading: Reading, origin: Origin, operands: list[Origin]) -> Origin:
@@ -190,10 +199,10 @@ class Reading:
         turns = self._decide(None, translate(test, test.origins[0], [*outside[:tested], *results]))
         return [_union([each, turns]) for each in results]
 
-    def _maker(self, variable: Any) -> Any:
+    def _maker(self, variable: Atom) -> JaxprEqn | None:
         return None if isinstance(variable, Literal) else self._makers.get(variable)
 
-    def _same(self, variable: Any) -> Any:
+    def _same(self, variable: Atom) -> Var | float:
         """One name for a value and its copies in other types and shapes."""
         if isinstance(variable, Literal):
             return float(variable.val) if np.ndim(variable.val) == 0 else id(variable)
@@ -201,9 +210,9 @@ class Reading:
         if maker is None or maker.primitive.name not in _COPIES or not _is_real(variable):
             return variable
         source = maker.invars[0]
-        return self._same(source) if source.aval.shape in ((), variable.aval.shape) else variable
+        return self._same(source) if _form(source).shape in ((), _form(variable).shape) else variable
 
-    def _magnified(self, equation: Any) -> Sequence[Any]:
+    def _magnified(self, equation: JaxprEqn) -> Sequence[Atom]:
         """The operands whose slightest change about zero can move the result a long way."""
         name, operands = equation.primitive.name, equation.invars
         if name not in ("mul", "div"):
@@ -213,21 +222,28 @@ class Reading:
             return operands if any(isinstance(x, float) and abs(x) >= _HUGE for x in values) else ()
         return operands if isinstance(values[1], float) and abs(values[1]) <= 1 / _HUGE else operands[1:]
 
-    def _is_extremum(self, equation: Any) -> bool:
+    def _is_extremum(self, equation: JaxprEqn) -> bool:
         """Whether it selects between the very two numbers that it compares."""
         test = self._maker(equation.invars[0]) if equation.primitive.name == "select_n" else None
         if test is None or test.primitive.name not in _ORDERINGS:
             return False
         return set(map(self._same, test.invars)) == set(map(self._same, equation.invars[1:]))
 
-    def _only_guards(self, equation: Any) -> bool:
+    def _only_guards(self, equation: JaxprEqn) -> bool:
         """A test for NaN or infinity, which no small move changes."""
         if equation.primitive.name not in ("eq", "ne"):
             return equation.primitive.name == "is_finite"
         one, other = map(self._same, equation.invars)
         return one is other or any(isinstance(each, float) and np.isinf(each) for each in (one, other))
 
-    def _is_largest(self, variable: Any) -> bool:
+    def _is_opaque(self, equation: JaxprEqn) -> bool:
+        """Whether no trial could watch what it decides."""
+        name, operands = equation.primitive.name, equation.invars
+        if name == "sort":
+            return len(operands) > 1
+        return name in _OPAQUE and not self._is_largest(operands[0])
+
+    def _is_largest(self, variable: Atom) -> bool:
         """A softmax subtracts the largest entry, which cancels, and so stops its gradient."""
         maker = self._maker(variable)
         if maker is None or maker.primitive.name not in (*_COPIES, "max", "select_n"):

@@ -2,11 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
 from ..core import tree
-from ..core.arrays import Real, Tree
+from ..core.arrays import Whole
 from ..models.base import Model
-from .base import Estimator, Inputs, KernelSpec, across
+from .base import Carry, Drawn, Estimator, Inputs, KernelSpec, Terms, TileTotals
+from .sampler import Block
+from .states import Packed
 
 
 class FiniteDifferences(Estimator):
@@ -17,28 +20,25 @@ class FiniteDifferences(Estimator):
         self.shifted = jnp.concatenate([centre + forward, centre - backward])
         self.all_stacked = jax.vmap(lambda values: self.sampler.stack(self._model(values)))(self.shifted)
 
-    def _model(self, values: Real) -> Model:
+    def _model(self, values: Float[Array, " input"]) -> Model:
         return tree.fill(self.skeleton, list(values))
 
     def bundle_sizes(self) -> list[int]:
         return [len(self.spec.supports)]
 
-    def init(self) -> dict[str, Tree]:
+    def init(self) -> Carry:
         first = jax.vmap(lambda values: self.pack(self._model(values).init()), out_axes=-1)(self.shifted)
         return super().init() | {"shifted": first}
 
-    def draw(self, uniforms: list[jax.Array]) -> dict[str, Tree]:
+    def draw(self, uniforms: list[Block]) -> Drawn:
         draw = jax.vmap(lambda s: self.sampler.draw(s, uniforms), axis_size=len(self.shifted))
         return super().draw(uniforms) | {"shifted": draw(self.all_stacked)}
 
-    def step(
-        self, carry: dict[str, Tree], drawn: dict[str, Tree], index: Real
-    ) -> tuple[dict[str, Tree], Tree]:
-        def run(values: Real, state: list, times: list) -> tuple[list, list]:
-            model = self._model(values)
-            new, outputs = across(lambda s, x: self.advance(model, s, self.sampler.assemble(x, index)))(
-                state, times
-            )
+    def step(self, carry: Carry, drawn: Drawn, index: Whole) -> tuple[Carry, Terms]:
+        def run(
+            values: Float[Array, " input"], state: Packed, times: list[Float[Array, "source replication"]]
+        ) -> tuple[Packed, list[Float[Array, "... replication"]]]:
+            new, outputs = self.advance_all(self._model(values), state, times, index)
             return new, self.select(outputs)
 
         nominal, (totals, _) = super().step(carry, drawn, index)
@@ -48,12 +48,11 @@ class FiniteDifferences(Estimator):
         changes = [jnp.subtract(*jnp.split(total, 2, axis=-2)) for total in shifted]
         return nominal | {"shifted": states}, (totals, [[None, *changes]])
 
-    def table(self, sums: Tree, steps: jax.Array) -> jax.Array:
+    def table(self, sums: Terms, steps: Float[Array, " replication"]) -> TileTotals:
         widths = jnp.concatenate([jnp.ones(1), jnp.sum(self.inputs.steps, axis=0)])
         return super().table(sums, steps) / widths[None, :, None].astype(steps.dtype)
 
-    def finished(self, carry: dict[str, Tree]) -> jax.Array:
-        each = jax.vmap(lambda state: Estimator.finished(self, {"state": state}), in_axes=-2)(
-            carry["shifted"]
-        )
-        return super().finished(carry) & each.all(axis=0)
+    def finished(self, carry: Carry) -> Bool[Array, " replication"]:
+        each = jax.vmap(lambda state: Estimator.finished(self, {"state": state}), in_axes=-2)
+        shifted = each(carry["shifted"])
+        return super().finished(carry) & shifted.all(axis=0)

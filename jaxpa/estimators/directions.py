@@ -1,10 +1,11 @@
 """The directions in which derivatives are taken, and what each moves."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..core import tree
 from ..core.arrays import Real, Tree
@@ -12,27 +13,31 @@ from ..core.tracing import dependencies
 from ..models.base import Model
 from ..models.jump import scored
 from .base import Estimator, Inputs, KernelSpec
+from .sampler import GroupValues
 
 # Directions compiled one by one skip their known zeros and run fastest, but each adds compile time.
 _SEPARATE_DIRECTIONS = 6
 _SEPARATE_SUMS = 40
 
+Leaf = TypeVar("Leaf")
+Partials = list[dict[str, Float[Array, " source"]]]  # for each group and parameter, a vector over the group
+
 
 class Tangent(NamedTuple):
     """How one direction moves the model. What it leaves alone is absent."""
 
-    inputs: dict[int, Real]
-    sources: list[dict[str, Real]]  # for each group and parameter, a vector over the group
-    rates: dict[int, Real]
-    start: dict[int, Real]  # the leaves of the first state
+    inputs: dict[int, Float[Array, ""]]
+    sources: Partials
+    rates: dict[int, Float[Array, ""]]
+    start: dict[int, Float[Array, "..."]]  # the leaves of the first state
 
 
-class _Derived(NamedTuple):
+class _Derived(NamedTuple, Generic[Leaf]):
     """What is computed from the inputs before any step."""
 
-    sources: list[list[dict[str, Real]]]  # for each group and source, its parameters
-    rates: list[Real]
-    start: list[Real]
+    sources: list[list[dict[str, Leaf]]]  # for each group and source, its parameters
+    rates: list[Leaf]
+    start: list[Leaf]
 
 
 class Bundle(NamedTuple):
@@ -56,7 +61,7 @@ class Directional(Estimator):
 
     def __init__(self, spec: KernelSpec, inputs: Inputs, together: bool = False) -> None:
         super().__init__(spec, inputs)
-        self._needs: _Derived = jax.tree.unflatten(
+        self._needs: _Derived[frozenset[int]] = jax.tree.unflatten(
             jax.tree.structure(jax.eval_shape(self._derived, self.values)),
             dependencies(self._derived, self.values),
         )
@@ -79,7 +84,7 @@ class Directional(Estimator):
     def bundle_sizes(self) -> list[int]:
         return [bundle.size or 1 for bundle in self.bundles]
 
-    def _derived(self, values: list[Real]) -> _Derived:
+    def _derived(self, values: Sequence[Real]) -> _Derived[Float[Array, "..."]]:
         model = tree.fill(self.skeleton, values)
         sources = [[tree.inputs(source) for source in members] for members in self.sampler.members(model)]
         rates = list(scored(model).rates()) if model.scored_by_rates else []
@@ -92,7 +97,7 @@ class Directional(Estimator):
         ]
         return [{name: each for name, each in group.items() if any(each)} for group in flags]
 
-    def _tangent(self, support: tuple[int, ...], row: Real) -> Tangent:
+    def _tangent(self, support: tuple[int, ...], row: Float[Array, " input"]) -> Tangent:
         dinputs = {i: row[i] for i in support}
         _, (sources, rates, start) = jax.jvp(
             lambda moved: self._derived(self.values_with(moved)),
@@ -100,7 +105,7 @@ class Directional(Estimator):
             (dinputs,),
         )
 
-        def live(tangents: list[Real], needs: list[frozenset[int]]) -> dict[int, Real]:
+        def live(tangents: list[Leaf], needs: list[frozenset[int]]) -> dict[int, Leaf]:
             return {i: each for i, each in enumerate(tangents) if not needs[i].isdisjoint(support)}
 
         stacked = [
@@ -109,34 +114,37 @@ class Directional(Estimator):
         ]
         return Tangent(dinputs, stacked, live(rates, self._needs.rates), live(start, self._needs.start))
 
-    def values_with(self, moved: dict[int, Real]) -> list[Real]:
+    def values_with(self, moved: Mapping[int, Real]) -> list[Real]:
         return [moved.get(i, value) for i, value in enumerate(self.values)]
 
     def differentiate(
-        self, function: Callable[..., Tree], tangent: Tangent, primals: tuple = (), tangents: tuple = ()
+        self,
+        function: Callable[..., Tree],
+        tangent: Tangent,
+        primals: Sequence[Tree] = (),
+        tangents: Sequence[Tree] = (),
     ) -> Tree:
         """Autodiff of `function(model, *primals)` in one direction."""
 
-        def of_inputs(moved: dict[int, Real], *rest: Tree) -> Tree:
+        def of_inputs(moved: Mapping[int, Real], *rest: Tree) -> Tree:
             return function(tree.fill(self.skeleton, self.values_with(moved)), *rest)
 
-        return jax.jvp(
-            of_inputs, ({i: self.values[i] for i in tangent.inputs}, *primals), (tangent.inputs, *tangents)
-        )[1]
+        moving = {i: self.values[i] for i in tangent.inputs}
+        _, derivative = jax.jvp(of_inputs, (moving, *primals), (tangent.inputs, *tangents))
+        return derivative
 
     def tangent_model(self, tangent: Tangent) -> Model:
         return tree.fill(self.skeleton, [tangent.inputs.get(i, 0.0) for i in range(len(self.values))])
 
-    def chain(self, bundle: Bundle, tangent: Tangent, partials: list[dict[str, Real]]) -> list[Tree]:
+    def chain(self, bundle: Bundle, tangent: Tangent, partials: Partials) -> list[GroupValues]:
         """For each group, the sum over its parameters of partial times tangent, in one replication and step."""
-        found: list[Tree] = []
+        found: list[GroupValues] = []
         for group, moving, change, partial in zip(
             self.sampler.groups, bundle.moving, tangent.sources, partials, strict=True
         ):
             if self.sampler.is_long(group.entry):
-                found.append(
-                    sum((partial[n] * change[n] for n in moving), jnp.zeros(len(group.streams), self.dtype))
-                )
+                zero = jnp.zeros(len(group.streams), self.dtype)
+                found.append(sum((partial[n] * change[n] for n in moving), zero))
             else:
                 places = range(len(group.streams))
                 found.append(

@@ -7,19 +7,23 @@ The weighted outputs are averaged over steps, not over cycles, so the end of a r
 """
 
 import functools
+import typing
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth, Whole
 from ..core.tracing import dependencies
 from ..models.base import Model, Outputs
 from ..models.jump import scored
 from ..xla.hints import once
-from .base import across
+from .base import Carry, Drawn, Terms, across
 from .directions import Bundle, Directional, Tangent
-from .sampler import Stacked, autodiff_partials
+from .sampler import Block, Stacked, autodiff_partials
+from .states import Packed
 
 
 class Restarts(NamedTuple):
@@ -33,12 +37,14 @@ class Restarts(NamedTuple):
     stop: int
 
 
-def _may_restart(window: Real, index: Real) -> Real:
+def _may_restart(window: Int[Array, "..."], index: Whole) -> Truth:
+    """`window` is one number, or the three of `Restarts`."""
     if not jnp.ndim(window):
         return window >= 0
-    margin, *ends = window
-    near = [(end - margin <= index) & (index < end) for end in ends]
-    return ~(near[0] | near[1])
+    margin, start, stop = window
+    near_start = (start - margin <= index) & (index < start)
+    near_stop = (stop - margin <= index) & (index < stop)
+    return ~(near_start | near_stop)
 
 
 class Score(NamedTuple):
@@ -49,12 +55,16 @@ class Score(NamedTuple):
 class LikelihoodRatio(Directional):
     """With the scores of the draws."""
 
-    def init(self) -> dict[str, Tree]:
+    def init(self) -> Carry:
         zeros = [jnp.zeros((bundle.size,) if bundle.size else (), self.dtype) for bundle in self.bundles]
-        return super().init() | {"scores": [(zero,) * (1 + self.spec.windowed) for zero in zeros]}
+        # With a window, a second and younger sum takes over at each turnover.
+        scores = [(zero, zero) if self.spec.windowed else (zero,) for zero in zeros]
+        return super().init() | {"scores": scores}
 
-    def draw(self, uniforms: list[jax.Array]) -> dict[str, Tree]:
-        def scores(names: list[str], stacked: Stacked, x: Real) -> dict[str, Real]:
+    def draw(self, uniforms: list[Block]) -> Drawn:
+        def scores(
+            names: list[str], stacked: Stacked, x: Float[Array, "step replication"]
+        ) -> dict[str, Float[Array, "step replication"]]:
             return autodiff_partials(
                 lambda source: self.cast(source.log_density(x)), stacked.distribution, names
             )
@@ -67,7 +77,7 @@ class LikelihoodRatio(Directional):
             ]
         }
 
-    def _shared(self, state: list, outputs: Outputs) -> dict[str, Tree]:
+    def _shared(self, state: Packed, outputs: Outputs) -> dict[str, Tree]:
         """What the scores of all directions need, beside what was drawn."""
         return {}
 
@@ -75,23 +85,26 @@ class LikelihoodRatio(Directional):
         """Of this step's outputs: the sum of the scores before it forgets any, or after."""
         return added
 
-    def _score(self, bundle: Bundle, tangent: Tangent, state: list, drawn: Tree, index: Real) -> Score:
+    def _score(self, bundle: Bundle, tangent: Tangent, state: Packed, drawn: Drawn, index: Whole) -> Score:
         score = kept = self.cast(0.0)
         for group, terms in zip(
             self.sampler.groups, self.chain(bundle, tangent, drawn["scores"]), strict=True
         ):
-            term = sum(terms) if isinstance(terms, list) else terms.sum()
+            term = sum(terms) if isinstance(terms, Sequence) else terms.sum()
             score += term
             if group.entry in self.model.carried_over:
                 kept += term
         return Score(score, kept)
 
-    def _direct(self, tangent: Tangent, state: list, values: list, index: Real) -> list[Real]:
+    def _direct(
+        self, tangent: Tangent, state: Packed, values: list[Float[Array, " source"]], index: Whole
+    ) -> list[Float[Array, "..."] | None]:
         """An output may also contain an input itself, as a flow contains a rate."""
         draws = self.sampler.assemble(values, index)
 
-        def totals(model: Model) -> list[Real]:
-            return self.select(self.advance(model, state, draws)[1])
+        def totals(model: Model) -> list[Float[Array, "..."]]:
+            _, outputs = self.advance(model, state, draws)
+            return self.select(outputs)
 
         needs = dependencies(lambda tangent: self.differentiate(totals, tangent), tangent)
         return [
@@ -99,34 +112,31 @@ class LikelihoodRatio(Directional):
             for term, need in zip(self.differentiate(totals, tangent), needs, strict=True)
         ]
 
-    def step(
-        self, carry: dict[str, Tree], drawn: dict[str, Tree], index: Real
-    ) -> tuple[dict[str, Tree], Tree]:
+    def step(self, carry: Carry, drawn: Drawn, index: Whole) -> tuple[Carry, Terms]:
         state, outputs = self.nominal(carry["state"], drawn["values"], index)
         outputs = once(outputs)
-        totals, window = self.select(outputs), self.inputs.window
-        renewal = (
-            (outputs["renewal"] > 0) & _may_restart(window, index)
-            if "renewal" in outputs and not self.spec.windowed
-            else False
-        )
+        totals, window = self.select(outputs), typing.cast(Array, self.inputs.window)
+        renewal: Truth = False
+        if "renewal" in outputs and not self.spec.windowed:
+            renewal = (outputs["renewal"] > 0) & _may_restart(window, index)
         turnover = self.spec.windowed and (index + 1) % jnp.maximum(window, 1) == 0
 
         drawn = drawn | self._shared(carry["state"], outputs)
 
-        def carry_on(bundle: Bundle, tangent: Tangent, sums: tuple[Real, ...]) -> Tree:
-            score, kept = across(functools.partial(self._score, bundle, tangent, index=index))(
-                carry["state"], drawn
-            )
-            direct = across(functools.partial(self._direct, tangent, index=index))(
-                carry["state"], drawn["values"]
-            )
+        def carry_on(
+            bundle: Bundle, tangent: Tangent, sums: tuple[Float[Array, " replication"], ...]
+        ) -> Tree:
+            score_each = across(functools.partial(self._score, bundle, tangent, index=index))
+            direct_each = across(functools.partial(self._direct, tangent, index=index))
+            score, kept = score_each(carry["state"], drawn)
+            direct = direct_each(carry["state"], drawn["values"])
             added = [each + score for each in sums]
             onward = added
             if self.spec.windowed:
-                onward = [jnp.where(turnover, added[1], added[0]), jnp.where(turnover, 0, added[1])]
+                older, younger = added
+                onward = [jnp.where(turnover, younger, older), jnp.where(turnover, 0, younger)]
             onward = once([jnp.where(renewal, self.cast(kept), each) for each in onward])
-            weight = self._weight(added[0], onward[0])
+            weight = self._weight(added[0], onward[0])  # of the older sum, if there are two
             weighted = [total * jnp.broadcast_to(weight, total.shape) for total in totals]
             terms = [
                 term if extra is None else term + extra for term, extra in zip(weighted, direct, strict=True)
@@ -144,7 +154,7 @@ class LikelihoodRatio(Directional):
 class ByRates(LikelihoodRatio):
     """With a chain's hand-written scores of its rates: the potential estimator."""
 
-    def _shared(self, state: list, outputs: Outputs) -> dict[str, Tree]:
+    def _shared(self, state: Packed, outputs: Outputs) -> dict[str, Tree]:
         scores = across(lambda now, fired: scored(self.model).scores(self.unpack(now), fired))
         return {"by_rate": scores(state, outputs["fired"])}
 
@@ -152,17 +162,15 @@ class ByRates(LikelihoodRatio):
         """A chain's outputs describe the state that it has reached, which at a renewal owes nothing to the past."""
         return onward
 
-    def _score(self, bundle: Bundle, tangent: Tangent, state: list, drawn: Tree, index: Real) -> Score:
-        return Score(
-            self.cast(sum(drawn["by_rate"][event] * drate for event, drate in tangent.rates.items()))
-        )
+    def _score(self, bundle: Bundle, tangent: Tangent, state: Packed, drawn: Drawn, index: Whole) -> Score:
+        score = sum(drawn["by_rate"][event] * drate for event, drate in tangent.rates.items())
+        return Score(self.cast(score))
 
 
 class ByRatesAutodiff(ByRates):
     """With autodiff of each transition's log probability, to check those scores."""
 
-    def _score(self, bundle: Bundle, tangent: Tangent, state: list, drawn: Tree, index: Real) -> Score:
+    def _score(self, bundle: Bundle, tangent: Tangent, state: Packed, drawn: Drawn, index: Whole) -> Score:
         now, draws = self.unpack(state), self.sampler.assemble(drawn["values"], index)
-        return Score(
-            self.cast(self.differentiate(lambda model: scored(model).log_likelihood(now, draws), tangent))
-        )
+        score = self.differentiate(lambda model: scored(model).log_likelihood(now, draws), tangent)
+        return Score(self.cast(score))

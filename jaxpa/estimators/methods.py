@@ -56,9 +56,8 @@ class Method:
     def bias(self, validity: Validity, metric: str, support: Support) -> str | None:
         """Why it is biased for `metric` in a direction, if it is."""
         for i in support:
-            if reason := validity.model.bias(self.name, metric, validity.paths[i]) or self._blind_to(
-                validity, i
-            ):
+            declared = validity.model.bias(self.name, metric, validity.paths[i])
+            if reason := declared or self._blind_to(validity, i):
                 return reason
         return self._outdated(validity) or self.found_by_trial(validity, metric, support)
 
@@ -141,11 +140,9 @@ class Smoothed(Autodiff):
         return model.smoothed() or model
 
     def lacks(self, validity: Validity) -> str | None:
-        return (
-            "a queue with wait_limit and continuous gaps, or `smoothed`"
-            if validity.smoothed is None
-            else None
-        )
+        if validity.smoothed is None:
+            return "a queue with wait_limit and continuous gaps, or `smoothed`"
+        return None
 
     def _tried_model(self, validity: Validity) -> Model:
         return validity.smoothed or validity.model
@@ -172,9 +169,9 @@ class Scores(Method):
             return None
         if not all(source.has_score(name) for source, name in validity.feeds[i]):
             return "it moves the range of possible times, which a likelihood ratio cannot see"
-        return (
-            "it is no parameter of a distribution, so it has no score" if i in validity.in_recursion else None
-        )
+        if i in validity.in_recursion:
+            return "it is no parameter of a distribution, so it has no score"
+        return None
 
     def _outdated(self, validity: Validity) -> str | None:
         if reason := super()._outdated(validity):

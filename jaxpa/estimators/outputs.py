@@ -4,14 +4,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Collection, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from ..core import tree
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Whole
 from ..core.errors import InputError, unknown
 from ..core.labels import Label
 from ..core.tracing import primitives
@@ -61,31 +62,31 @@ def _inspect(model: Model) -> _Step:
 
 
 @functools.lru_cache(maxsize=256)
-def _trace_step(structure: Any, shapes: tuple) -> _Step:
-    def first_step(leaves: list, index: Real) -> tuple[Tree, Outputs]:
-        model = structure.unflatten(leaves)
+def _trace_step(structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...]) -> _Step:
+    def first_step(leaves: list[Real], index: Whole) -> tuple[Tree, Outputs]:
+        model = jax.tree.unflatten(structure, leaves)
         state, name = model.init(), type(model).__name__
         if "index" in model.sources():
             raise InputError(f"{name} has a source called 'index', which is the step's number; rename it")
         result = model.step(state, Sampler(model, jnp.result_type(float)).example() | {"index": index})
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
             raise InputError(f"{name}.step must return the next state and a dict of outputs")
-        if tree.structure(result[0]) != tree.structure(state):
+        new, outputs = result
+        if tree.structure(new) != tree.structure(state):
             raise InputError(f"{name}.step must return a state of the same form as that of init")
-        for before, after in zip(jax.tree.leaves(state), jax.tree.leaves(result[0]), strict=True):
+        for before, after in zip(jax.tree.leaves(state), jax.tree.leaves(new), strict=True):
             if jnp.shape(before) != jnp.shape(after):
                 raise InputError(
                     f"{name}.step returns a state of shape {jnp.shape(after)} where init has {jnp.shape(before)}; "
                     "give them one shape"
                 )
-        return result
+        return new, outputs
 
     leaves = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
     trace, (state, outputs) = jax.make_jaxpr(first_step, return_shape=True)(leaves, 0)
     size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
-    return _Step(
-        outputs, size, min(ring.numbers_in(trace.jaxpr), size), "while" not in primitives(trace.jaxpr)
-    )
+    ring_size = min(ring.numbers_in(trace.jaxpr), size)
+    return _Step(outputs, size, ring_size, reversible="while" not in primitives(trace.jaxpr))
 
 
 def possible_totals(model: Model) -> dict[str, Total]:

@@ -9,21 +9,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, Shaped
 
 from ..core import tree
-from ..core.arrays import Real, Tree
+from ..core.arrays import Tree, Whole
 from ..core.tracing import dependencies
 from ..models.base import Draws, Model, Outputs, Perturbation
-from .base import Inputs, KernelSpec, across
-from .directions import Bundle, Directional, Tangent
+from .base import Carry, Drawn, Inputs, KernelSpec, Terms, across
+from .directions import Bundle, Directional, Partials, Tangent
 from .outputs import check_rule_covers
-from .sampler import Stacked, autodiff_partials
+from .sampler import Block, Stacked, autodiff_partials
+from .states import Packed
+
+LiveLeaves = dict[int, Float[Array, "..."]]  # a state's perturbation or adjoint, without its structural zeros
+Derivatives = tuple[Packed, list[Float[Array, "..."]]]  # of a step's next state, and of its totals
 
 
 class Nominal(NamedTuple):
     """One step of the path that is not perturbed."""
 
-    state: list[Real]
+    state: Packed
     draws: Draws
     outputs: Outputs
 
@@ -48,22 +53,24 @@ class Pathwise(Directional):
         self,
         bundle: Bundle,
         tangent: Tangent,
-        dstate: dict,
-        state: list,
-        drawn: Tree,
+        dstate: LiveLeaves,
+        state: Packed,
+        drawn: Drawn,
         outputs: Outputs,
-        index: Real,
-    ) -> Tree:
+        index: Whole,
+    ) -> Derivatives:
         """One replication's next perturbation and the derivatives of its totals, both linear."""
         full = [dstate.get(i, jnp.zeros_like(leaf)) for i, leaf in enumerate(self.first)]
         changes = self.chain(bundle, tangent, self._all_partials(drawn))
         draws, ddraws = self.sampler.assemble(drawn["values"], index), self.sampler.assemble(changes, index)
         return self._perturb(tangent, Nominal(state, draws, outputs), full, ddraws)
 
-    def _perturb(self, tangent: Tangent, nominal: Nominal, dstate: list, ddraws: Draws) -> Tree:
+    def _perturb(self, tangent: Tangent, nominal: Nominal, dstate: Packed, ddraws: Draws) -> Derivatives:
         raise NotImplementedError
 
-    def _partials(self, names: list[str], stacked: Stacked, u: Real) -> dict[str, Real]:
+    def _partials(
+        self, names: list[str], stacked: Stacked, u: Shaped[Array, "step replication"]
+    ) -> dict[str, Float[Array, "..."]]:
         """The derivatives of a group's draws in some of their parameters."""
         raise NotImplementedError
 
@@ -74,12 +81,13 @@ class Pathwise(Directional):
             "values": values,
             "partials": [dict.fromkeys(*pair) for pair in zip(self.parameters, values, strict=True)],
         }
-        outputs = self.advance(self.model, self.first, self.sampler.example())[1]
+        _, outputs = self.advance(self.model, self.first, self.sampler.example())
         tangent, size = bundle.sample(), len(self.first)
-        needs = dependencies(
-            lambda dstate, tangent: self.rule(bundle, tangent, dict(enumerate(dstate)), self.first, drawn, outputs, 0),
-            self.first, tangent,
-        )  # fmt: skip
+
+        def linear(dstate: Packed, tangent: Tangent) -> Derivatives:
+            return self.rule(bundle, tangent, dict(enumerate(dstate)), self.first, drawn, outputs, 0)
+
+        needs = dependencies(linear, self.first, tangent)
         live = set(tangent.start) | set(range(size, size + len(jax.tree.leaves(tangent))))
         while reached := {i for i in range(size) if i not in live and needs[i] & live}:
             live |= reached
@@ -92,15 +100,13 @@ class Pathwise(Directional):
         moving = Live([i for i in range(size) if i in live], [bool(need & live) for need in needs[size:]])
         return bundle._replace(tangent=bundle.tangent._replace(inputs=direct)), moving
 
-    def init(self) -> dict[str, Tree]:
-        def start(bundle: Bundle, i: int) -> Real:
+    def init(self) -> Carry:
+        def start(bundle: Bundle, i: int) -> Float[Array, "..."]:
             if i in bundle.tangent.start:
-                return (
-                    bundle.tangent.start[i]
-                    if bundle.size is None
-                    else jnp.moveaxis(bundle.tangent.start[i], 0, -1)
-                )
-            return jnp.zeros(self.first[i].shape + ((bundle.size,) if bundle.size else ()), self.dtype)
+                leaf = bundle.tangent.start[i]
+                return leaf if bundle.size is None else jnp.moveaxis(leaf, 0, -1)
+            directions = (bundle.size,) if bundle.size else ()
+            return jnp.zeros(self.first[i].shape + directions, self.dtype)
 
         dstates = [
             {i: start(bundle, i) for i in live.leaves}
@@ -108,7 +114,7 @@ class Pathwise(Directional):
         ]
         return {"state": self.first, "perturbations": dstates}
 
-    def _all_partials(self, drawn: Tree) -> list[dict[str, Real]]:
+    def _all_partials(self, drawn: Drawn) -> Partials:
         """In one step: the partials that were drawn, and those that are the draw times a constant."""
         groups = zip(self.parameters, self.stacked, drawn["values"], drawn["partials"], strict=True)
         return [
@@ -116,19 +122,17 @@ class Pathwise(Directional):
             for names, (source, _), x, found in groups
         ]
 
-    def draw(self, uniforms: list[jax.Array]) -> dict[str, Tree]:
+    def draw(self, uniforms: list[Block]) -> Drawn:
         partials = [
             jax.vmap(functools.partial(self._partials, names))(stacked, u) if names else {}
             for names, stacked, u in zip(self.parameters, self.stacked, uniforms, strict=True)
         ]
         return super().draw(uniforms) | {"partials": partials}
 
-    def step(
-        self, carry: dict[str, Tree], drawn: dict[str, Tree], index: Real
-    ) -> tuple[dict[str, Tree], Tree]:
+    def step(self, carry: Carry, drawn: Drawn, index: Whole) -> tuple[Carry, Terms]:
         state, outputs = self.nominal(carry["state"], drawn["values"], index)
 
-        def carry_on(bundle: Bundle, live: Live, tangent: Tangent, dstate: dict) -> Tree:
+        def carry_on(bundle: Bundle, live: Live, tangent: Tangent, dstate: LiveLeaves) -> Tree:
             one = functools.partial(self.rule, bundle, tangent, index=index)
             dnew, dtotals = across(one)(dstate, carry["state"], drawn, outputs)
             terms = [term if moves else None for term, moves in zip(dtotals, live.totals, strict=True)]
@@ -143,30 +147,31 @@ class Pathwise(Directional):
 
 
 class ByRule(Pathwise):
-    def _perturb(self, tangent: Tangent, nominal: Nominal, dstate: list, ddraws: Draws) -> Tree:
+    def _perturb(self, tangent: Tangent, nominal: Nominal, dstate: Packed, ddraws: Draws) -> Derivatives:
         d = Perturbation(self.tangent_model(tangent), self.structure.unflatten(dstate), ddraws)
         dnew, doutputs = self.model.perturb(self.unpack(nominal.state), nominal.draws, nominal.outputs, d)
         check_rule_covers(self.model, doutputs, self.spec.totals)
         return self.pack(dnew), self.select(doutputs)
 
-    def _partials(self, names: list[str], stacked: Stacked, u: Real) -> dict[str, Real]:
+    def _partials(
+        self, names: list[str], stacked: Stacked, u: Shaped[Array, "step replication"]
+    ) -> dict[str, Float[Array, "..."]]:
         source, table = stacked
         by_hand = tree.inputs(source._with(**source.partials(u, table)))
         return {name: self.cast(by_hand[name]) for name in names if name not in source.powers}
 
 
 class ByAutodiff(Pathwise):
-    def _perturb(self, tangent: Tangent, nominal: Nominal, dstate: list, ddraws: Draws) -> Tree:
-        def step(model: Model, state: list, times: Draws) -> Tree:
+    def _perturb(self, tangent: Tangent, nominal: Nominal, dstate: Packed, ddraws: Draws) -> Derivatives:
+        def step(model: Model, state: Packed, times: Draws) -> tuple[Packed, list[Float[Array, "..."]]]:
             new, outputs = self.advance(model, state, times | {"index": nominal.draws["index"]})
             return new, self.select(outputs)
 
-        times, dtimes = (
-            {name: x for name, x in each.items() if name != "index"} for each in (nominal.draws, ddraws)
-        )
-        return self.differentiate(
-            step, tangent, (nominal.state, times), (dstate, jax.tree.map(self.cast, dtimes))
-        )
+        times = {name: x for name, x in nominal.draws.items() if name != "index"}
+        dtimes = jax.tree.map(self.cast, {name: x for name, x in ddraws.items() if name != "index"})
+        return self.differentiate(step, tangent, (nominal.state, times), (dstate, dtimes))
 
-    def _partials(self, names: list[str], stacked: Stacked, u: Real) -> dict[str, Real]:
+    def _partials(
+        self, names: list[str], stacked: Stacked, u: Shaped[Array, "step replication"]
+    ) -> dict[str, Float[Array, "..."]]:
         return autodiff_partials(lambda moved: moved.quantile(u, stacked.table), stacked.distribution, names)

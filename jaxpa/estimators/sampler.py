@@ -1,18 +1,23 @@
 """Draws for a block of steps. Sources of one family are drawn together, so compile time stays flat."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, Shaped
 
 from ..core import tree
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Whole
 from ..core.streams import Streams
 from ..distributions import Distribution, Trace
 from ..models import rows
 from ..models.base import Draws, Model, flat_sources
+
+Block = Shaped[Array, "source step replication"]  # for one group: its draws, or what they are made from
+GroupValues = Float[Array, " source"] | Sequence[Real]  # for one group, in one step of one replication
 
 
 class Group(NamedTuple):
@@ -30,12 +35,12 @@ class Stacked(NamedTuple):
 
 
 class Sampler:
-    """The layout of a model's sources. Arrays of draws are [source in group, step, replication]."""
+    """The layout of a model's sources."""
 
-    def __init__(self, model: Model, dtype: Any) -> None:
+    def __init__(self, model: Model, dtype: DTypeLike) -> None:
         self.dtype = dtype
         self.sizes: dict[str, int | None] = {}
-        groups: dict[Any, Group] = {}
+        groups: dict[Hashable, Group] = {}
         stream = 0
         for entry, sources in model.sources().items():
             self.sizes[entry] = len(sources) if isinstance(sources, tuple) else None
@@ -53,35 +58,32 @@ class Sampler:
         return [[sources[stream] for stream in group.streams] for group in self.groups]
 
     def stack(self, model: Model) -> list[Stacked]:
-        stacked = [
-            jax.tree.map(
-                lambda *leaves: jnp.stack([jnp.asarray(leaf, self.dtype) for leaf in leaves]), *members
-            )
-            for members in self.members(model)
-        ]
+        def vector(*leaves: Real) -> Float[Array, "source ..."]:
+            return jnp.stack([jnp.asarray(leaf, self.dtype) for leaf in leaves])
+
+        stacked = [jax.tree.map(vector, *members) for members in self.members(model)]
         return [Stacked(each, jax.vmap(lambda source: source.tabulate())(each)) for each in stacked]
 
     def keys(self, streams: Streams) -> list[Tree]:
         return [streams.keys(group.streams) for group in self.groups]
 
-    def uniforms(self, streams: Streams, keys: list[Tree], index: jax.Array) -> list[jax.Array]:
-        return [
-            jnp.broadcast_to(
-                index[None, :, None], (len(group.streams), len(index), len(streams.replications))
-            )
-            if group.replayed
-            else streams.uniforms(group.streams, key, index, self.dtype)
-            for group, key in zip(self.groups, keys, strict=True)
-        ]
+    def uniforms(self, streams: Streams, keys: list[Tree], index: Int[Array, " step"]) -> list[Block]:
+        def block(group: Group, key: Tree) -> Block:
+            if group.replayed:  # a trace is looked up by the step's number
+                shape = len(group.streams), len(index), len(streams.replications)
+                return jnp.broadcast_to(index[None, :, None], shape)
+            return streams.uniforms(group.streams, key, index, self.dtype)
 
-    def draw(self, stacked: list[Stacked], uniforms: list[jax.Array]) -> list[jax.Array]:
+        return [block(group, key) for group, key in zip(self.groups, keys, strict=True)]
+
+    def draw(self, stacked: list[Stacked], uniforms: list[Block]) -> list[Block]:
         return [
             jax.vmap(lambda s, u: s.distribution.quantile(u, s.table))(*pair)
             for pair in zip(stacked, uniforms, strict=True)
         ]
 
-    def assemble(self, values: Sequence[Any], index: Real) -> Draws:
-        """One step's `draws` for one replication. A group's values are an array or a list of numbers."""
+    def assemble(self, values: Sequence[GroupValues], index: Whole) -> Draws:
+        """One step's `draws` for one replication."""
         draws: Draws = {"index": index}
         for entry, size in self.sizes.items():
             parts = [
@@ -90,7 +92,8 @@ class Sampler:
                 if group.entry == entry
             ]
             if self.is_long(entry):
-                draws[entry] = rows.merge([part for _, part in parts], [places for places, _ in parts])
+                places, arrays = zip(*parts, strict=True)
+                draws[entry] = rows.merge(arrays, places)
             else:
                 placed = {place: part[i] for places, part in parts for i, place in enumerate(places)}
                 draws[entry] = placed[0] if size is None else tuple(placed[place] for place in range(size))
@@ -106,13 +109,15 @@ class Sampler:
 
 def autodiff_partials(
     function: Callable[[Distribution], Real], source: Distribution, parameters: Sequence[str]
-) -> dict:
+) -> dict[str, Float[Array, "..."]]:
     """The derivative of `function(source)` in each of some parameters."""
 
-    def partial(name: str) -> Real:
+    def partial(name: str) -> Float[Array, "..."]:
+        def at(moved: Real) -> Real:
+            return function(tree.with_inputs(source, {name: moved}))
+
         value = tree.inputs(source)[name]
-        return jax.jvp(
-            lambda v: function(tree.with_inputs(source, {name: v})), (value,), (jnp.ones_like(value),)
-        )[1]
+        _, slope = jax.jvp(at, (value,), (jnp.ones_like(value),))
+        return slope
 
     return {name: partial(name) for name in parameters}

@@ -45,7 +45,7 @@ class StepRule(NamedTuple):
 
 
 def distances_to_full_load(point: Point) -> Float[np.ndarray, " parameter"]:
-    def loads(change: np.ndarray) -> np.ndarray:
+    def loads(change: Float[np.ndarray, " parameter"]) -> Float[np.ndarray, " station"]:
         return np.array([float(load) for load in point.moved(change).loads().values()])
 
     nudges = 1e-6 * point.scales()

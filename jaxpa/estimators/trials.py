@@ -1,26 +1,33 @@
 """Short paths of a user's model, on which its jumps are sought and its hand-written rule is checked."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
 
 from ..core import tree
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Truth
 from ..core.inheritance import own_paths
 from ..distributions import Distribution
 from ..models.base import Draws, Model, Outputs, Perturbation
-from .decisions import SMOOTH, Reading, evaluate, flatten
+from .decisions import SMOOTH, Decision, Reader, Reading, evaluate, flatten
 from .outputs import check_rule_covers, possible_totals
-from .sampler import Sampler
-from .states import Layout
+from .sampler import GroupValues, Sampler
+from .states import Layout, Packed
 
 STEPS = 128
 _RAREST = 1e-9
+
+_Values = Float[Array | np.ndarray, " input"]
+_Index = Int[Array | np.ndarray, ""]  # a step's number
+_Uniforms = Float[Array | np.ndarray, " source"]  # of one step
+_Now = tuple[_Index, _Uniforms]
 
 
 class Setup(NamedTuple):
@@ -42,9 +49,10 @@ def _tables(model: Model) -> list[Tree]:
 class Noise(NamedTuple):
     """For each replication of a trial."""
 
-    uniforms: Real  # [replication, step, source]
-    first: Real  # the number of its first step
-    state: list[Real] | None = None  # to go on from, where `first` is not 0
+    uniforms: Float[Array | np.ndarray, "replication step source"]
+    first: Int[Array | np.ndarray, " replication"]  # the number of its first step
+    # To go on from, where `first` is not 0.
+    state: Sequence[Float[Array | np.ndarray, "replication ..."]] | None = None
 
     @classmethod
     def of(cls, replications: int, sources: int) -> "Noise":
@@ -54,9 +62,8 @@ class Noise(NamedTuple):
         shares = rng.choice([0, 0, 0.05, 0.5], (replications, 1, sources))
         tails = _RAREST ** rng.random(uniforms.shape)
         tails = np.where(rng.random(shares.shape) < 0.5, tails, 1 - tails)
-        return cls(
-            np.where(rng.random(uniforms.shape) < shares, tails, uniforms), np.zeros(replications, int)
-        )
+        uniforms = np.where(rng.random(uniforms.shape) < shares, tails, uniforms)
+        return cls(uniforms, first=np.zeros(replications, int))
 
 
 def _quantile(source: Distribution, u: Real, table: Tree) -> Real:
@@ -70,15 +77,22 @@ def _smooth_quantile(source: Distribution, u: Real, table: Tree) -> Real:
 _smooth_quantile.__name__ = SMOOTH
 
 
-def _draws(setup: Setup, values: list[Real], uniforms: Real, index: Real) -> Draws:
+def _draws(setup: Setup, values: Sequence[Real], uniforms: _Uniforms, index: _Index) -> Draws:
     """Each source is drawn apart, so that the trace shows which inputs move which draws."""
     model = tree.fill(setup.skeleton, values)
-    sampler, groups = Sampler(model, jnp.float64), []
+    sampler = Sampler(model, jnp.float64)
+    groups: list[GroupValues] = []
     for group, members, tables in zip(sampler.groups, sampler.members(model), setup.tables, strict=True):
         quantile = _quantile if own_paths(members[0]) else jax.jit(_smooth_quantile)
         times = []
         for place, (source, stream) in enumerate(zip(members, group.streams, strict=True)):
-            u = index if group.replayed else uniforms[stream] if source.random else 0.5
+            u: Real
+            if group.replayed:
+                u = index
+            elif source.random:
+                u = uniforms[stream]
+            else:
+                u = 0.5
             times.append(jnp.asarray(quantile(source, u, _pick(tables, place)), jnp.float64))
         groups.append(jnp.stack(times) if sampler.is_long(group.entry) else times)
     return sampler.assemble(groups, index)
@@ -92,7 +106,7 @@ def _layout(model: Model) -> Layout:
     return Layout(model, Sampler(model, jnp.float64).example(), jnp.float64)
 
 
-def _columns(model: Model, outputs: Outputs, names: Iterable[str]) -> list[Real]:
+def _columns(model: Model, outputs: Outputs, names: Iterable[str]) -> list[Float[Array, "..."]]:
     """The outputs of these columns. A long row is one array, whose trace does not tell its places apart."""
     totals = dict.fromkeys(possible_totals(model)[name] for name in names)
     return [
@@ -101,7 +115,7 @@ def _columns(model: Model, outputs: Outputs, names: Iterable[str]) -> list[Real]
     ]
 
 
-def _blend(arrays: Iterable[Real]) -> Real:
+def _blend(arrays: Iterable[ArrayLike]) -> Float[Array, ""]:
     """One number that changes if any entry does, but for a coincidence."""
     flat = jnp.concatenate([jnp.ravel(each).astype(jnp.float64) for each in arrays])
     return jnp.sum(flat * (2 + np.cos(np.arange(len(flat)))))
@@ -113,11 +127,13 @@ class Step:
     Its arguments are the inputs, the state and then the rest. Its results are the state and then the outputs.
     """
 
-    def __init__(self, setup: Setup, values: Real) -> None:
+    def __init__(self, setup: Setup, values: _Values) -> None:
         model = tree.fill(setup.skeleton, list(values))
         layout, columns = _layout(model), possible_totals(model)
 
-        def step(values: list, state: list, uniforms: Real, index: Real, starts: Real, setup: Setup) -> Tree:
+        def step(
+            values: list[Real], state: Packed, uniforms: _Uniforms, index: _Index, starts: Truth, setup: Setup
+        ) -> tuple[Packed, list[Float[Array, "..."]]]:
             model = tree.fill(setup.skeleton, values)
             first = layout.pack(model.init())
             state = [jnp.where(starts, *pair) for pair in zip(first, state, strict=True)]
@@ -133,11 +149,12 @@ class Step:
         self.origins = self.reading.origins[len(self.first) :]  # of the totals
         self.uniforms = len(values) + len(self.first)  # their place among the arguments; the index is next
 
-    def run(self, setup: Setup, values: Real, state: list, uniforms: Real, index: Real) -> tuple:
+    def run(
+        self, setup: Setup, values: _Values, state: Packed, uniforms: _Uniforms, index: _Index
+    ) -> tuple[Packed, list[Float[Array, "..."]], Reader]:
         """The next state, the outputs, and a reader of the trace's variables. Step 0 ignores `state`."""
-        read = evaluate(
-            self.trace, jax.tree.leaves((list(values), state, uniforms, index, index == 0, setup))
-        )
+        arguments = list(values), state, uniforms, index, index == 0, setup
+        read = evaluate(self.trace, jax.tree.leaves(arguments))
         results = [jnp.asarray(read(each)) for each in self.trace.jaxpr.outvars]
         return results[: len(state)], results[len(state) :], read
 
@@ -145,38 +162,41 @@ class Step:
 class Watched(NamedTuple):
     """Sums over each replication's steps, with unequal weights."""
 
-    outputs: Real  # [replication, total]
-    sizes: Real  # of their absolute values
-    choice: Real  # [replication]: of what the watched decision chose
-    result: Real  # of the number that it made
-    result_size: Real
-    state: list[Real] | None = None  # after the last step
+    outputs: Float[Array, "replication total"]
+    sizes: Float[Array, "replication total"]  # of their absolute values
+    choice: Float[Array, " replication"]  # of what the watched decision chose
+    result: Float[Array, " replication"]  # of the number that it made
+    result_size: Float[Array, " replication"]
+    state: Packed | None = None  # after the last step
+
+
+def _choice_and_result(decision: Decision, read: Reader) -> tuple[Real, Real]:
+    if decision.equation is None:
+        return 0, 0
+    return _blend(decision.choices(read)), _blend(map(read, decision.equation.outvars))
 
 
 @jax.jit
-def watch(setup: Setup, values: Real, noise: Noise, decisions: Real) -> Watched:
-    """Run each replication with its own `values`, [replication, input], and watch its own decision."""
+def watch(
+    setup: Setup,
+    values: Float[Array, "replication input"],
+    noise: Noise,
+    decisions: Int[Array, " replication"],
+) -> Watched:
+    """Run each replication with its own `values`, and watch its own decision."""
     step = Step(setup, values[0])
     visible = step.reading.decisions
 
-    def replication(values: Real, noise: Noise, watched: Real) -> Watched:
-        def advance(state: list, now: tuple) -> tuple:
+    def replication(values: _Values, noise: Noise, watched: Int[Array, ""]) -> Watched:
+        def advance(state: Packed, now: _Now) -> tuple[Packed, Watched]:
             t, uniforms = now
             state, totals, read = step.run(setup, values, state, uniforms, noise.first + t)
             outputs = jnp.stack([_blend([each]) for each in totals])
-            choice, result = jnp.array(
-                [
-                    (_blend(each.choices(read)), _blend(map(read, each.equation.outvars)))
-                    if each.equation
-                    else (0, 0)
-                    for each in visible
-                ]
-            )[watched]
+            choice, result = jnp.array([_choice_and_result(each, read) for each in visible])[watched]
             terms = Watched(outputs, jnp.abs(outputs), choice, result, jnp.abs(result))
             return state, jax.tree.map(lambda term: (2 + jnp.sin(t)) * term, terms)
 
-        terms: Watched
-        state, terms = lax.scan(advance, list(noise.state or ()), (jnp.arange(STEPS), noise.uniforms))
+        state, terms = lax.scan(advance, jax.tree.leaves(noise.state), (jnp.arange(STEPS), noise.uniforms))
         sums: Watched = jax.tree.map(lambda term: term.sum(axis=0), terms)
         return sums._replace(state=state)
 
@@ -184,34 +204,49 @@ def watch(setup: Setup, values: Real, noise: Noise, decisions: Real) -> Watched:
 
 
 @jax.jit
-def extremes(setup: Setup, values: Real, uniforms: Real) -> Real:
-    """[path, total]: the size of the outputs, if the first step has the `uniforms` and the next an ordinary one."""
+def extremes(
+    setup: Setup, values: _Values, uniforms: Float[Array, "path source"]
+) -> Float[Array, "path total"]:
+    """The size of the outputs, if the first step has the `uniforms` and the next an ordinary one."""
     step = Step(setup, values)
 
-    def advance(state: list, now: tuple) -> tuple:
+    def advance(state: Packed, now: tuple[_Uniforms, _Index]) -> tuple[Packed, Float[Array, " total"]]:
         state, totals, _ = step.run(setup, values, state, *now)
         return state, jnp.stack([jnp.abs(each).max() for each in totals])
 
-    def path(first: Real) -> Real:
+    def path(first: _Uniforms) -> Float[Array, " total"]:
         steps = jnp.stack([first, jnp.full_like(first, 0.5)]), jnp.arange(2)
-        return lax.scan(advance, [jnp.zeros(leaf.shape) for leaf in step.first], steps)[1].max(axis=0)
+        _, sizes = lax.scan(advance, [jnp.zeros(leaf.shape) for leaf in step.first], steps)
+        return sizes.max(axis=0)
 
     return jax.vmap(path)(uniforms)
 
 
+class _Perturbed(NamedTuple):
+    """A state, and its perturbation in both ways."""
+
+    state: Packed
+    by_autodiff: Packed
+    by_rule: Packed
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def both_slopes(columns: tuple[str, ...], setup: Setup, values: Real, noise: Noise) -> Real:
-    """[replication, input, output or autodiff or rule]: the sums of some outputs, and their derivatives."""
+def both_slopes(
+    columns: tuple[str, ...], setup: Setup, values: _Values, noise: Noise
+) -> Float[Array, "replication input 3"]:
+    """The summed size of some outputs, and their derivatives by autodiff and by the rule."""
     model = tree.fill(setup.skeleton, list(values))
     layout = _layout(model)
 
-    def plain(values: Real, state: list, uniforms: Real, index: Real) -> Tree:
+    def plain(
+        values: _Values, state: Packed, uniforms: _Uniforms, index: _Index
+    ) -> tuple[tuple[Packed, Float[Array, ""]], Outputs]:
         model = tree.fill(setup.skeleton, list(values))
         new, outputs = model.step(layout.unpack(state), _draws(setup, list(values), uniforms, index))
         return (layout.pack(new), _blend(_columns(model, outputs, columns))), outputs
 
-    def path(uniforms: Real, direction: Real) -> Real:
-        def advance(carry: tuple, now: tuple) -> tuple:
+    def path(uniforms: Float[Array | np.ndarray, "step source"], direction: _Values) -> Float[Array, "3"]:
+        def advance(carry: _Perturbed, now: _Now) -> tuple[_Perturbed, Float[Array, "3"]]:
             (state, by_autodiff, by_rule), (index, u) = carry, now
             (new, total), (by_autodiff, dtotal), outputs = jax.jvp(
                 lambda x, s: plain(x, s, u, index), (values, state), (direction, by_autodiff), has_aux=True
@@ -228,13 +263,15 @@ def both_slopes(columns: tuple[str, ...], setup: Setup, values: Real, noise: Noi
                 jnp.broadcast_to(x, like.shape) for x, like in zip(layout.pack(dnew), new, strict=True)
             ]
             terms = jnp.abs(total), dtotal, _blend(_columns(model, doutputs, columns))
-            return (new, by_autodiff, by_rule), jnp.stack(terms)
+            return _Perturbed(new, by_autodiff, by_rule), jnp.stack(terms)
 
         first, dfirst = jax.jvp(
             lambda x: layout.pack(tree.fill(setup.skeleton, list(x)).init()), (values,), (direction,)
         )
-        return lax.scan(advance, (first, dfirst, dfirst), (jnp.arange(STEPS), uniforms))[1].sum(axis=0)
+        _, terms = lax.scan(advance, _Perturbed(first, dfirst, dfirst), (jnp.arange(STEPS), uniforms))
+        return terms.sum(axis=0)
 
-    return jax.vmap(lambda uniforms: jax.vmap(path, (None, 0))(uniforms, jnp.eye(len(values))))(
-        noise.uniforms
-    )
+    def replication(uniforms: Float[Array | np.ndarray, "step source"]) -> Float[Array, "input 3"]:
+        return jax.vmap(path, (None, 0))(uniforms, jnp.eye(len(values)))
+
+    return jax.vmap(replication)(noise.uniforms)
