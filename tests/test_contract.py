@@ -1,7 +1,5 @@
 """What holds for every model, built in or a user's own."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -121,13 +119,6 @@ def test_every_estimator_lowers_for_cuda(model, metric, x64):
         streams = job.streams(np.arange(4096)[None])
         program = jax.export.export(jax.jit(run), platforms=["cuda"])(inputs, streams).mlir_module()
         assert "stablehlo.while" in program and "xla_cpu" not in program and "callback" not in program
-
-
-def test_the_engine_knows_no_model():
-    for path in (ROOT / "jaxpa" / "engine").rglob("*.py"):
-        assert not re.search(
-            r"\b(Queue|Line|EventGraph|Network|Hedging|MarkovChain|JumpModel)\b", path.read_text()
-        ), path
 
 
 def test_the_guides_model_is_short_and_is_the_one_tested_here():

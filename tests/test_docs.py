@@ -9,8 +9,6 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
-import jaxpa as pa
-
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -26,13 +24,15 @@ def test_code_blocks(page, tmp_path):
     script = []
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
         assert language in ("sh", "toml", "python", "text")
-        if language == "python":
+        name = code.splitlines()[0].removeprefix("# ")
+        if language == "toml" or name.endswith(".py"):
+            (tmp_path / name).write_text(code)
+        elif language == "python":
             script.append(code)
-        elif language == "toml":
-            (path := tmp_path / code.splitlines()[0].removeprefix("# ")).write_text(code)
-            assert pa.load(path).parameters
         elif language == "sh" and page.name != "README.md":
             subprocess.run(["bash", "-ec", code], cwd=tmp_path, env=environment, check=True, timeout=900)
+    for path in sorted(set(tmp_path.glob("*.toml")) - {tmp_path / "pyproject.toml"}):
+        script.append(f"import jaxpa; assert jaxpa.load({path.name!r}).parameters")
     subprocess.run(
         [sys.executable, "-c", "\n".join(script)], cwd=tmp_path, env=environment, check=True, timeout=900
     )

@@ -91,6 +91,31 @@ def test_paths_equal_an_event_list_simulation(buffers, is_open, blocking):
             np.testing.assert_allclose(paths["wait"][r], starts[:, 0] - gaps.cumsum(), atol=1e-10)
 
 
+@pytest.mark.parametrize(
+    ("buffers", "blocking"),
+    [([0, 5], "after"), pytest.param([1, 0, None, 2, 6, 1, 1, 0], "before", marks=pytest.mark.slow)],
+)
+def test_the_rule_equals_differences_of_an_event_list_simulation(buffers, blocking):
+    """The rule shares its walk with the step, so autodiff alone would repeat a fault in that walk."""
+    model = line([exp(1.0)] * (len(buffers) + 1), buffers, exp(2.0), blocking=blocking)
+    paths = pa.sample_paths(model, length=300)
+    times = np.column_stack([paths["draws.service"][0], paths["draws.arrivals"][0]])
+
+    def sojourn_time(factors):
+        moved = times * factors
+        leaves = event_lists.line(moved[:, -1], moved[:, :-1], [None, *buffers], blocking)[1]
+        return np.mean(leaves[:, -1] - moved[:, -1].cumsum())
+
+    means = [1.0] * (len(buffers) + 1) + [2.0]
+    slopes = [
+        (sojourn_time(1 + step) - sojourn_time(1 - step)) / 2e-7
+        for step in 1e-7 * np.diag(1 / np.array(means))
+    ]
+    options = {"warmup": 0, "length": 300, "replications": 2, "per_replication": True}
+    found = pa.estimate(model, metrics=["sojourn_time"], method="ipa", **options).samples["sojourn_time"]
+    np.testing.assert_allclose(found[0, 1:], slopes, rtol=1e-5)
+
+
 def test_breakdowns_meet_pollaczek_khinchine():
     def plant(chance, repair):
         return pa.Line(

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from ..core import tree
 from ..core.errors import InputError
-from ..core.results import Estimate, Gradients
+from ..core.results import OVERLOAD, Estimate, Gradients
 from ..distributions import Distribution
 from ..estimators.choice import Pass
 from ..estimators.methods import DIFFERENCES, VALUES_ONLY
@@ -98,7 +98,7 @@ def _highest_load(point: Point) -> float:
 
 def overloaded(metrics: Mapping[str, object]) -> dict[str, Estimate]:
     """The effects of a change that leaves no steady state."""
-    return dict.fromkeys(metrics, Estimate(math.nan, math.nan, (math.nan, math.nan), "overload"))
+    return dict.fromkeys(metrics, Estimate(math.nan, math.nan, (math.nan, math.nan), OVERLOAD))
 
 
 def simulated(found: Answer) -> Gradients:

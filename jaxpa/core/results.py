@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pandas
 
 FORMAT = 1
+OVERLOAD = "overload"  # in the place of an effect's method, if the change leaves no steady state
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,10 @@ def as_times(values: Any, timestamps: bool = False) -> Float[np.ndarray, " obser
     """
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:
         values = np.asarray(values, dtype="datetime64[ns]")
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError("values must be a flat list of times, with no list inside it") from None
     if array.ndim != 1 or not array.size:
         raise InputError("values must be a list of at least one time")
     if array.dtype.kind == "M":

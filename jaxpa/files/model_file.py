@@ -76,7 +76,8 @@ def _unused(name: str, keys: Collection[str], objective: dict[str, Any]) -> Noti
 def _parse(text: str, folder: Path) -> Study:
     try:
         document = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        repr(document)  # a whole number may have too many digits for any message to show it
+    except (ValueError, RecursionError) as error:
         raise InputError(f"it is not valid TOML: {error}") from None
     if "model" not in document:
         raise InputError(f"the key 'model' is missing; add one of: {', '.join(known_kinds())}")

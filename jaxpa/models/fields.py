@@ -84,3 +84,8 @@ def check_structure(model: Node) -> None:
                 for each in declared_fields(type(node)):
                     if each.role == "static":
                         checked_structure(each.name, each.annotation, getattr(node, each.name))
+                    elif isinstance(value := getattr(node, each.name), str | bool):
+                        declaration = f"{each.name}: {type(value).__name__} = pa.static()"
+                        raise InputError(
+                            f"{each.name} = {value!r} is no number; if it is structure, declare {declaration}"
+                        )

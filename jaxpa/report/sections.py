@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 from ..core.labels import Label
-from ..core.results import Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
+from ..core.results import OVERLOAD, Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
 from ..estimators.methods import DIFFERENCES, EXACT
 from ..models.words import usual_labels
 
@@ -100,7 +100,7 @@ def ranked_metrics(result: Result) -> list[str]:
 def effect_sentence(cause: str, metric: str, effect: Estimate) -> str:
     """`metric` is in words."""
     size = abs(effect.mean)
-    if effect.method == "overload":
+    if effect.method == OVERLOAD:
         return f"{cause} overloads the system, which then has no steady state"
     if size <= max(effect.half_width, 5e-5):
         return f"{cause} has no clear effect on {metric}"
