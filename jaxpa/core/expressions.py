@@ -4,8 +4,10 @@ import ast
 import functools
 import math
 import operator
+import re
+import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, cast
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,7 @@ from .errors import InputError, traced, unknown
 from .numerics import earlier, later
 
 _LONGEST = 20_000
+_QUOTED_OR_REMARK = re.compile(r"""('[^']*'|"[^"]*")|#[^\r\n]*""")
 _OPERATORS: dict[type, Callable[..., Real]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -44,19 +47,40 @@ def _name(node: ast.AST) -> str | None:
     if (
         isinstance(node, ast.Subscript)
         and isinstance(node.slice, ast.Constant)
+        and not (isinstance(node.slice.value, int) and node.slice.value >= 2**63)  # too long to print
         and (owner := _name(node.value))
     ):
         return f"{owner}.{node.slice.value!s}"
     return None
 
 
+def _respell(tree: ast.expr, line: bytes) -> ast.expr:
+    """Give names back their own letters. Python turns some, such as the micro sign, into others."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = line[node.col_offset : node.end_col_offset].decode()
+        elif isinstance(node, ast.Attribute):
+            node.attr = line[node.col_offset : node.end_col_offset].rpartition(b".")[2].decode().strip()
+    return tree
+
+
 def _parse(text: str) -> ast.expr:
     try:
         if len(text) <= _LONGEST:
-            return ast.parse(" ".join(text.splitlines()).strip(), mode="eval").body
+            # Once the lines are joined, a remark would swallow those after it.
+            line = " ".join(_QUOTED_OR_REMARK.sub(r"\1", text).splitlines()).strip()
+            with warnings.catch_warnings(action="ignore"):  # Python's advice on its own syntax
+                return _respell(ast.parse(line, mode="eval").body, line.encode())
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         pass
     raise InputError(f"{text[:80]!r} is not an arithmetic expression; write one such as 2*theta + 1")
+
+
+def _real(value: Real) -> Real:
+    """Checked at each step, since `abs` would hide a complex number, and `min` or `max` a NaN."""
+    if isinstance(value, complex) or (type(value) is float and not math.isfinite(value)):
+        raise ArithmeticError
+    return value
 
 
 class Expression:
@@ -72,7 +96,7 @@ class Expression:
     def _compile(self, node: ast.expr) -> Callable[[Mapping[str, Real]], Real]:
         if isinstance(node, ast.Constant) and type(node.value) in (int, float):
             number: Any = node.value
-            return lambda values: float(number)
+            return lambda values: _real(float(number))
         if name := _name(node):
             self.names += [name] * (name not in self.names)
             return lambda values: values[name]
@@ -82,7 +106,7 @@ class Expression:
                 self._compile(p)
                 for p in ((node.left, node.right) if isinstance(node, ast.BinOp) else [node.operand])
             ]
-            return lambda values: apply(*[part(values) for part in parts])
+            return lambda values: _real(apply(*[part(values) for part in parts]))
         if isinstance(node, ast.Call) and not node.keywords and (called := _name(node.func)):
             if called not in _FUNCTIONS:
                 raise unknown("function", called, _FUNCTIONS)
@@ -104,12 +128,11 @@ class Expression:
 
     def __call__(self, values: Mapping[str, Real]) -> Real:
         try:
-            result = self._function(values)
-            if not isinstance(result, complex):
-                return result
+            return self._function(values)
+        except RecursionError:  # the stack may be deeper now than when it was compiled
+            raise InputError(f"{self.text[:80]!r} is nested too deeply; simplify it") from None
         except (ArithmeticError, ValueError, TypeError):
-            pass
-        raise InputError(f"{self.text!r} has no finite real value at these parameters")
+            raise InputError(f"{self.text!r} has no finite real value at these parameters") from None
 
 
 def linear_constraint(
@@ -121,30 +144,41 @@ def linear_constraint(
         isinstance(op, ast.Eq | ast.LtE | ast.GtE) for op in node.ops
     ):
         raise InputError(f"constraint {text!r} must compare with ==, <= or >=")
-    terms, rows = [Expression(text, side) for side in (node.left, *node.comparators)], []
-    for term in terms:
-        term.check([*names, *fixed])
-    for left, right, comparison in zip(terms, terms[1:], node.ops, strict=False):
-        (a, a0), (b, b0) = (_affine(term, names, fixed) for term in (left, right))
-        sign = -1 if isinstance(comparison, ast.GtE) else 1
-        rows.append((sign * (a - b), sign * (b0 - a0), isinstance(comparison, ast.Eq)))
+    sides, rows = [node.left, *node.comparators], []
+    for side in sides:
+        Expression(text, side).check([*names, *fixed])
+    for left, right, comparison in zip(sides, sides[1:], node.ops, strict=False):
+        small, large = (right, left) if isinstance(comparison, ast.GtE) else (left, right)
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                a, b = (_affine(text, side, names, fixed) for side in (small, large))
+                rows.append((a[:-1] - b[:-1], float(b[-1] - a[-1]), isinstance(comparison, ast.Eq)))
+        except FloatingPointError:
+            raise InputError(f"constraint {text!r} has a coefficient that is not finite") from None
+        except RecursionError:
+            raise InputError(f"{text[:80]!r} is nested too deeply; simplify it") from None
     return rows
 
 
-def _affine(term: Expression, names: list[str], fixed: Mapping[str, float]) -> tuple[np.ndarray, float]:
-    def at(values: np.ndarray) -> float:
-        return cast(float, term({**fixed, **dict(zip(names, values.tolist(), strict=True))}))
+def _affine(text: str, node: ast.expr, names: list[str], fixed: Mapping[str, float]) -> np.ndarray:
+    """The slope in each of `names`, then the constant.
 
-    try:
-        constant = at(np.zeros(len(names)))
-        slopes = np.array([at(unit) - constant for unit in np.eye(len(names))])
-        probes = np.random.default_rng(0).normal(size=(24, len(names))) * np.logspace(-3, 8, 24)[:, None]
-        if all(
-            abs(at(x) - slopes @ x - constant)
-            <= 1e-9 * (np.abs(slopes) @ np.abs(x) + abs(constant) * (1 + np.abs(x).sum()))
-            for x in probes
-        ):
-            return slopes, constant
-    except InputError:
-        pass
-    raise InputError(f"constraint {term.text!r} is not linear in the parameters; reparametrize so that it is")
+    They are read from the tree. Trial values would lose a small slope beside a large constant, and miss a
+    distant corner.
+    """
+    if (name := _name(node)) in names:
+        return np.array([each == name for each in (*names, None)], float)
+    if isinstance(node, ast.UnaryOp):
+        return _OPERATORS[type(node.op)](_affine(text, node.operand, names, fixed))
+    if isinstance(node, ast.BinOp):
+        a, b = _affine(text, node.left, names, fixed), _affine(text, node.right, names, fixed)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            return _OPERATORS[type(node.op)](a, b)
+        if isinstance(node.op, ast.Mult) and not a[:-1].any():
+            return a[-1] * b
+        if not b[:-1].any() and (b[-1] == 1 or not isinstance(node.op, ast.Pow)):
+            return _OPERATORS[type(node.op)](a, b[-1])
+    term = Expression(text, node)
+    if set(term.names) & set(names):
+        raise InputError(f"constraint {text!r} is not linear in the parameters; reparametrize so that it is")
+    return np.append(np.zeros(len(names)), term(fixed))

@@ -75,4 +75,7 @@ def numbers(column: Column, decimal: str | None, semicolons: bool) -> np.ndarray
         raise column.fault(
             plain.index(None), f"is not a number with the decimal mark {mark!r}; correct it or remove the row"
         )
-    return np.array(plain, float)
+    values = np.array(plain, float)
+    for i in np.flatnonzero(np.isinf(values))[:1]:
+        raise column.fault(i, "is too large; correct it or remove the row")
+    return values

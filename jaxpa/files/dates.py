@@ -26,6 +26,7 @@ _DATE_AND_MORE = re.compile(
 )
 _LAP = re.compile(r"(\d+):([0-5]\d[.,]\d+)")
 _DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-3])\.[0-5]\d\.[0-5]\d")
+_LONGEST = 100  # characters in a cell, which keeps its numbers within a float's range
 _EPOCH = datetime.date(2020, 1, 1).toordinal()  # near the present, so that seconds keep their fractions
 
 
@@ -84,6 +85,8 @@ def _split(column: Column, clock: str | None) -> _Times:
     """`clock` says how to read `1:30`: as `h:mm`, as `m:ss`, or, if None, not at all."""
     seconds, dates, named = list[float](), list[str](), list[str]()
     for i, cell in enumerate(column.cells):
+        if len(cell) > _LONGEST:
+            raise column.fault(i, "is too long for a date or a time; correct it or remove the row")
         value, date, zone = 0.0, cell, ""
         iso = cell.find(":") == 13 and cell[10] in " T"  # the commonest form needs no search
         if not iso and (lap := _LAP.fullmatch(cell)):

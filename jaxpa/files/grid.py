@@ -51,7 +51,7 @@ def _is_value(cell: str) -> bool:
     )
 
 
-def _find_header(head: list[Row], keys: list[Key]) -> tuple[int, list[str]]:
+def _find_header(head: list[Row], keys: list[Key], spaced: bool) -> tuple[int, list[str]]:
     """The number of rows above the data, and the names in the last of them."""
     names = {fold(key) for key in keys if isinstance(key, str)}
     matches = [i for i, (_, row) in enumerate(head) if names and names <= set(map(fold, row))]
@@ -61,7 +61,12 @@ def _find_header(head: list[Row], keys: list[Key]) -> tuple[int, list[str]]:
             at += 1
         return at + 1, head[at][1]
     valued = [{j for j, cell in enumerate(row) if _is_value(cell)} for _, row in head]
-    usual = max(valued[len(valued) // 2 :], key=valued.count)
+    # In a short log, a title that a blank line sets apart could outvote the data.
+    below = max(
+        (i for i in range(1, len(head)) if head[i][0] > head[i - 1][0] + 1 and not any(valued[: i + 1])),
+        default=0,
+    )
+    usual = max(valued[len(valued) // 2 :], key=lambda places: (valued[below:].count(places), bool(places)))
     width = len(head[valued.index(usual)][1])
     # A title may hold a number too, but it is narrower than the table, or stands above a row of names.
     named = [
@@ -76,6 +81,14 @@ def _find_header(head: list[Row], keys: list[Key]) -> tuple[int, list[str]]:
         ),
         len(head),
     )
+    # A space in a label moves a row's values to other places. That must not make a title of it.
+    while (
+        spaced
+        and 0 < first < len(head)
+        and len(valued[first - 1]) >= len(usual)
+        and head[first][0] == head[first - 1][0] + 1
+    ):
+        first -= 1
     last = head[first - 1][1] if first else []
     if len(last) == 1 and (not last[0] or (first > 1 and re.search(r"\d$", last[0]))):
         first -= 1  # in a lone column this is a spoiled first value, which must not pass for the header
@@ -97,7 +110,7 @@ def _position(key: Key | None, header: list[str], filled: list[int]) -> int:
     ]
     if len(found) > 1:
         raise InputError(f"columns {found[0] + 1} and {found[1] + 1} are both named {key!r}; give a position")
-    if not found and key.isdecimal():
+    if not found and key.isdecimal() and len(key) < 20:  # int refuses thousands of digits
         return _position(int(key), header, filled)
     if not found:
         raise (
@@ -141,13 +154,12 @@ def read_grid(
     table: tables.Table, keys: Sequence[Key | None], others: Sequence[Key]
 ) -> tuple[Grid, list[int]]:
     """The rows of data, and the places of `keys`, which hold the times, and then of `others`."""
-    head = list(itertools.islice(table.rows, _HEAD))
+    head, spaced = list(itertools.islice(table.rows, _HEAD)), table.delimiter == " "
     above, header = (
-        _find_header(head, [key for key in (*keys, *others) if key is not None]) if head else (0, [])
+        _find_header(head, [key for key in (*keys, *others) if key is not None], spaced) if head else (0, [])
     )
     if above == len(head):
         raise InputError("it has no row of data; check that it is the right file")
-    spaced = table.delimiter == " "
     if spaced:
         header = alignment.bare_names(header, head[above][1])
     filled = sorted({j for _, row in head[above:] for j, cell in enumerate(row) if _is_value(cell)}) or [0]

@@ -82,8 +82,9 @@ def read_log(
             raise unknown(key, value, CHOICES[key])
     check_flag("timestamps", timestamps)
     check_flag("check_totals", check_totals)
-    if fill_down is not None:
-        check_flag("fill_down", fill_down)
+    for key, flag in {"fill_down": fill_down, "serial_dates": serial_dates}.items():
+        if flag is not None:
+            check_flag(key, flag)
     if not isinstance(where, Mapping | None) or not all(
         isinstance(key, Key | None) for key in (column, start, sheet)
     ):
@@ -94,7 +95,7 @@ def read_log(
         raise InputError("with start the column gives durations, not timestamps; leave one of them out")
     keys, where = [column] if start is None else [column, start], where or {}
     names = [each for each in (*keys, *where) if isinstance(each, str) and not each.isdecimal()]
-    second = len(keys) + len(where) > 1 or (str(column).isdecimal() and int(str(column)) > 1)
+    second = len(keys) + len(where) > 1 or (str(column).isdecimal() and float(str(column)) > 1)
     with located(os.fspath(file)):
         data = read_bytes(Path(file), limits.LOG_BYTES)
         workbook = data.startswith((b"PK", b"\xd0\xcf"))

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -38,16 +39,40 @@ def _sample(text: str) -> list[str]:
     return lines + [line for line in tail if line.strip()][-_SAMPLE:]
 
 
-def _comma_is_decimal(lines: list[str], data: list[str], second_column: bool, decimal: str | None) -> bool:
-    """Whether lines such as `1,5` hold one number or two."""
-    if not all(_COMMA_NUMBER.fullmatch(token) for line in data for token in line.split()):
+def _has_value(line: str) -> bool:
+    return any(map(starts_like_value, re.split(r'[\t;|, "]+', line)))
+
+
+def _first_row(lines: list[str]) -> int:
+    """The first line with a value, other than a title such as `Week 12` above a line of names."""
+    valued = [i for i, line in enumerate(lines) if _has_value(line)]
+    for i, following in itertools.pairwise(valued):
+        if starts_like_value(lines[i]) or re.search(r"[\t;|,]", lines[i]):
+            break
+        if following > i + 1:
+            return following
+    return valued[0] if valued else 0
+
+
+def _commas_in_numbers(lines: list[str]) -> bool:
+    """Whether each comma may be a number's own, or is one in prose, as in `late, again`."""
+    words = [word for line in lines for word in _TOKEN.findall(line) if "," in word and word[0] != '"']
+    numbers = [word for word in words if not re.fullmatch(r"[^\W\d]+,", word)]
+    quoted = any(re.search(r'",|,"', line) for line in lines)
+    return bool(numbers) and not quoted and all(map(_COMMA_NUMBER.fullmatch, numbers))
+
+
+def _comma_is_decimal(above: list[str], data: list[str], second_column: bool, decimal: str | None) -> bool:
+    """Whether lines such as `1,5` or `cut 1,5` hold one number or two."""
+    bare = all(_COMMA_NUMBER.fullmatch(token) for line in data for token in line.split())
+    if not (bare or _commas_in_numbers(data)) or (above and "," in above[-1]):
         return False
-    above = lines[: lines.index(data[0])]
-    if above and "," in above[-1]:
-        return False
-    if above or decimal == "," or any("," not in line or " " in line.strip() for line in data):
+    if decimal == "," or (bare and (above or any("," not in line or " " in line.strip() for line in data))):
         return True
-    if second_column or decimal == ".":
+    if above and len(above[-1].split()) > 1 and all("  " in line.strip() for line in data):
+        return True
+    single = all(len(_TOKEN.findall(line)) == 1 for line in data)  # as is 2026-03-29 08:55:00,12
+    if (second_column and (bare or single)) or decimal == ".":
         return False
     raise InputError(
         f'{data[0].strip()!r} may be one number or two columns; set decimal = "," for one or "." for two'
@@ -55,20 +80,17 @@ def _comma_is_decimal(lines: list[str], data: list[str], second_column: bool, de
 
 
 def _delimiter(lines: list[str], second_column: bool, decimal: str | None) -> str | None:
-    first = next(
-        (i for i, line in enumerate(lines) if any(map(starts_like_value, re.split(r'[\t;|, "]+', line)))), 0
-    )
+    first = _first_row(lines)
     body = lines[first:][len(lines[first:]) // 3 :]  # a title with a number in it stays out of the vote
     for delimiter in "\t;|,":
         split = sum(delimiter in re.sub(r'"[^"]*"', "", line) for line in body)
         if split > len(body) / 2:
-            data = [line for line in lines if starts_like_value(line)]
-            if (
-                delimiter == ","
-                and len(data) >= len(body)
-                and _comma_is_decimal(lines, data, second_column, decimal)
-            ):
-                break
+            if delimiter == ",":
+                # A title with a number in it is no row, if the rows begin with their numbers.
+                data = [line for line in lines[first:] if starts_like_value(line.strip('"'))]
+                data = data if len(data) >= len(body) else lines[first:]
+                if _comma_is_decimal(lines[: lines.index(data[0])], data, second_column, decimal):
+                    break
             return delimiter
     spaced = [line for line in body if len(_TOKEN.findall(line)) > 1]
     thousands = all(re.fullmatch(r"\d{1,3}([ \xa0\u202f]\d{3})+([.,]\d+)?", line.strip()) for line in spaced)

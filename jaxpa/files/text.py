@@ -71,7 +71,7 @@ def decode(data: bytes, encoding: str | None = None, names: Sequence[str] = ()) 
     encoding = encoding or marked_encoding(data) or _code_page(data, names)
     try:
         text = data.decode(encoding)
-    except (UnicodeError, LookupError, TypeError) as error:
+    except (ValueError, LookupError, TypeError) as error:
         raise InputError(f"it cannot be read as {encoding} ({error}); save it as UTF-8") from None
     if "\0" in text[:10_000]:
         raise InputError("it is not text; save it as CSV, TOML or xlsx")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
@@ -21,6 +22,7 @@ class Nearest(NamedTuple):
 class _ActiveSet(NamedTuple):
     x: Float[Array, " parameter"]
     active: Bool[Array, " face"]
+    implied: Bool[Array, " face"]  # faces that hold as long as the active ones stay so
     multipliers: Float[Array, " face"]
     entering: Int[Array, ""]  # the face that is being added, or -1
     rounds: Int[Array, ""] | int
@@ -63,9 +65,13 @@ def _split(
     normals: Float[Array, "face parameter"], active: Bool[Array, " face"], vector: Float[Array, " parameter"]
 ) -> tuple[Float[Array, " face"], Float[Array, " parameter"]]:
     """`vector` as a combination of the active normals, which are independent, and what is left over."""
+    # The normal equations would square the condition, and take faces at a small angle for parallel.
     chosen = jnp.where(active[:, None], normals, 0)
-    weights = jnp.linalg.solve(chosen @ chosen.T + jnp.diag(~active), chosen @ vector)
-    return weights, vector - weights @ chosen
+    q, r = jnp.linalg.qr(jnp.concatenate([jnp.diag(~active), chosen.T]))
+    basis = q[len(active) :]
+    free = vector - basis @ (vector @ basis)
+    free -= basis @ (free @ basis)  # again, for when little but rounding is left
+    return jnp.where(active, solve_triangular(r, vector @ basis), 0), free
 
 
 def _dual_active_set(
@@ -74,29 +80,42 @@ def _dual_active_set(
     """Goldfarb and Idnani's method: add the most violated face, dropping those whose multiplier reaches 0."""
     eps, count = jnp.finfo(point.dtype).eps, len(limits)
 
-    def excess(x: Float[Array, " parameter"], active: Bool[Array, " face"]) -> Float[Array, " face"]:
+    def excess(x: Float[Array, " parameter"], met: Bool[Array, " face"]) -> Float[Array, " face"]:
         slack = 64 * eps * (jnp.abs(normals) @ (jnp.abs(x) + jnp.abs(point)) + jnp.abs(limits))
-        return jnp.where(active, -jnp.inf, normals @ x - limits - slack)
+        return jnp.where(met, -jnp.inf, normals @ x - limits - slack)
 
     def improve(search: _ActiveSet) -> _ActiveSet:
-        x, active, multipliers, entering, rounds = search
-        entering = jnp.where(entering < 0, jnp.argmax(excess(x, active)), entering)
+        x, active, implied, multipliers, entering, rounds = search
+        entering = jnp.where(entering < 0, jnp.argmax(excess(x, active | implied)), entering)
         weights, free = _split(normals, active, normals[entering])
-        full = jnp.where(
-            free @ free > 16 * eps, (normals[entering] @ x - limits[entering]) / (free @ free), jnp.inf
-        )
-        ratios = jnp.where(active & (weights > 64 * eps), multipliers / weights, jnp.inf)
+        noise = 8 * eps * (1 + jnp.abs(weights).sum())
+        independent = free @ free > noise**2
+        # Where the active faces fix this one's value, their limits say if it holds. x has too much rounding.
+        involved = jnp.where(weights != 0, limits, 0)
+        holds = ~independent & (weights @ involved - limits[entering] <= noise * jnp.abs(involved).sum())
+        full = jnp.where(independent, (normals[entering] @ x - limits[entering]) / (free @ free), jnp.inf)
+        ratios = jnp.where(weights > noise, multipliers / weights, jnp.inf)
         step, arrives = jnp.minimum(full, ratios.min()), full <= ratios.min()
-        active = active.at[jnp.where(arrives, entering, ratios.argmin())].set(arrives)
-        x = jnp.where(jnp.isfinite(step), x - step * free, jnp.nan)
-        multipliers = (multipliers - step * weights).at[entering].add(step)
-        return _ActiveSet(x, active, multipliers, jnp.where(arrives, -1, entering), rounds + 1)
+        moved = _ActiveSet(
+            jnp.where(jnp.isfinite(step), x - step * jnp.where(independent, free, 0), jnp.nan),
+            active.at[jnp.where(arrives, entering, ratios.argmin())].set(arrives),
+            implied & arrives,
+            (multipliers - step * weights).at[entering].add(step),
+            jnp.where(arrives, -1, entering),
+            rounds + 1,
+        )
+        passed = search._replace(
+            implied=implied.at[entering].set(True), entering=jnp.array(-1), rounds=rounds + 1
+        )
+        return jax.tree.map(lambda a, b: jnp.where(holds, a, b), passed, moved)
 
     def unfinished(search: _ActiveSet) -> Bool[Array, ""]:
-        x, active, _, entering, rounds = search
-        return ((entering >= 0) | (excess(x, active).max() > 0)) & (rounds < 20 * count) & ~jnp.isnan(x).any()
+        x, active, implied, _, entering, rounds = search
+        violated = excess(x, active | implied).max() > 0
+        return ((entering >= 0) | violated) & (rounds < 20 * count) & ~jnp.isnan(x).any()
 
-    start = _ActiveSet(point, jnp.zeros(count, bool), jnp.zeros(count, point.dtype), jnp.array(-1), 0)
+    none = jnp.zeros(count, bool)
+    start = _ActiveSet(point, none, none, jnp.zeros(count, point.dtype), jnp.array(-1), 0)
     found = lax.while_loop(unfinished, improve, start)
     return Nearest(found.x, found.active)
 
@@ -144,4 +163,4 @@ def project(
             rows.append(sign * jnp.atleast_2d(jnp.asarray(matrix, flat.dtype)))
             limits.append(sign * jnp.atleast_1d(jnp.asarray(vector, flat.dtype)))
     polytope = Polytope(spread(low), spread(high), jnp.concatenate(rows), jnp.concatenate(limits))
-    return rebuild(jnp.where(polytope.low <= polytope.high, polytope.nearest(flat).point, jnp.nan))
+    return rebuild(jnp.where((polytope.low <= polytope.high).all(), polytope.nearest(flat).point, jnp.nan))
