@@ -4,6 +4,8 @@ import tempfile
 import jax
 import pytest
 
+from jaxpa.core.precision import enable_x64
+
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda name, *_, **__: _compilations.append(name) if name.endswith("backend_compile_duration") else None
@@ -28,7 +30,7 @@ def compilations():
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 

@@ -12,6 +12,7 @@ from jaxpa.analysis.plan import Plan
 from jaxpa.analysis.settings import Settings
 from jaxpa.analysis.study import as_study
 from jaxpa.core import tree
+from jaxpa.core.precision import enable_x64
 from jaxpa.engine import kernels
 from jaxpa.estimators.base import KernelSpec
 from jaxpa.estimators.methods import AUTODIFF, PREFERENCE, VALUES_ONLY
@@ -59,7 +60,7 @@ def test_contract(model, metric, compilations):
     assert pa.estimate(scaled, **options | {"seed": 7}).metrics != result.metrics
     assert compilations() == before > 0, "a new value or seed must not compile"
 
-    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+    with enable_x64(True), jax.numpy_rank_promotion("raise"):
         value, gradient = jax.jit(lambda m: pa.value_and_gradient(m, metric, 2**40, steps=40, **RUN))(model)
     np.testing.assert_allclose(
         [value, *tree.inputs(gradient).values()], numbers(result, metric), rtol=1e-9, atol=1e-12

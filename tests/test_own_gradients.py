@@ -12,6 +12,7 @@ from scipy import stats
 import jaxpa as pa
 from jaxpa.analysis import diagnostics
 from jaxpa.core import tree
+from jaxpa.core.precision import enable_x64
 from jaxpa.estimators.choice import best_method
 from jaxpa.estimators.validity import Validity
 
@@ -389,7 +390,7 @@ def test_a_while_loop_with_many_parameters_runs_forward():
 
 @pytest.mark.parametrize("wide", [False, True])
 def test_a_jax_key_is_a_seed(wide):
-    with jax.enable_x64(wide):
+    with enable_x64(wide):
         expected = pa.uniforms(7, 0, 0, np.arange(3))
         for key in (jax.random.key(7), jax.random.PRNGKey(7)):
             np.testing.assert_array_equal(

@@ -11,6 +11,7 @@ from properties import seeded
 from scipy import optimize
 
 import jaxpa as pa
+from jaxpa.core.precision import enable_x64
 
 SIZE, ROWS = 4, 6  # one shape, so one program for each precision; a row of zeros stands for none
 EQUALITIES = 2
@@ -32,7 +33,7 @@ def _project(point, low, high, rows, limits):
 
 
 def project(case, dtype):
-    with jax.enable_x64(dtype == "float64"):
+    with enable_x64(dtype == "float64"):
         return np.asarray(_project(*(np.asarray(each, dtype) for each in case)), float)
 
 

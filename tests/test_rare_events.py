@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from helpers import assert_near, codes, exp, line, mmm
 from known_models import ByMaximum, Lindley, Scalar
 
 import jaxpa as pa
+from jaxpa.core.precision import enable_x64
 from jaxpa.estimators.continuity import Continuity
 from jaxpa.report.sections import effect_sentence
 from jaxpa.report.text import as_text
@@ -165,7 +165,7 @@ def test_a_heavy_tail_that_the_step_makes(rate, warnings):
     """The output is Pareto, with index 1 / rate."""
     model = Compounding(years=exp(1.0), rate=rate)
     assert codes(pa.estimate(model, method="none", warmup=0, length=100, **SMALL)) == warnings
-    with jax.enable_x64(True):
+    with enable_x64(True):
         assert Continuity(model).tail_index(["y"]) == pytest.approx(1 / rate, rel=1e-3)
 
 

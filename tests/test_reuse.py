@@ -15,6 +15,7 @@ from jax import lax
 from own_models import Inventory, InventoryWithRule, inventory
 
 import jaxpa as pa
+from jaxpa.core.precision import enable_x64
 from jaxpa.engine import identity, tiles
 from jaxpa.engine.fingerprints import fingerprint
 from jaxpa.engine.identity import model_identity, trace_digest
@@ -260,7 +261,7 @@ def test_a_helper_that_jax_traced_earlier_is_traced_again(set_fee):
     class Unseen(Toll):
         pass
 
-    with jax.enable_x64(True):
+    with enable_x64(True):
         charge(jnp.ones(()))
     set_fee(5.0)
     paths = pa.sample_paths(Unseen(time=exp(1.0)), length=4)

@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxpa as pa
 from jaxpa.core import numerics, streams
+from jaxpa.core.precision import enable_x64
 
 # The first outputs of SplitMix64 for the seed 1234567, as published with it.
 KNOWN = [
@@ -30,7 +31,7 @@ def test_known_answers_in_32_bit_mode():
 @pytest.mark.parametrize("seed", [0, 2**32, 2**64 - 1])
 def test_both_precisions_see_the_same_numbers_for_any_seed(seed):
     narrow = pa.uniforms(seed, 3, 1, np.arange(1000))
-    with jax.enable_x64(True):
+    with enable_x64(True):
         wide = pa.uniforms(seed, 3, 1, np.arange(1000))
         assert not np.allclose(wide, pa.uniforms(seed ^ 2**40, 3, 1, np.arange(1000)))
     assert (narrow.dtype, wide.dtype) == (np.float32, np.float64)

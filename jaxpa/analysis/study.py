@@ -14,6 +14,7 @@ import numpy as np
 from ..core import tree
 from ..core.arrays import Real
 from ..core.errors import InputError, Notice, check_real, located, unknown
+from ..core.precision import enable_x64
 from ..core.tracing import dependencies
 from ..estimators.point import Point
 from ..models.base import Model
@@ -94,7 +95,7 @@ class Study:
     def _hidden(self) -> hidden.Hidden | None:
         if not self.declared or not self.parameters:
             return None
-        with jax.enable_x64(True), _traceable():
+        with enable_x64(True), _traceable():
             return hidden.find(self.build, self.fixed, self._values())
 
     def at(self, values: Mapping[str, Real]) -> Model:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .arrays import Tree
 
@@ -29,5 +29,7 @@ def primitives(jaxpr: Any) -> Iterator[str]:
     """The names of a trace's operations, those inside its calls and loops too."""
     for equation in jaxpr.eqns:
         yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from primitives(inner)
+        for option in equation.params.values():
+            for inner in option if isinstance(option, tuple) else [option]:
+                if isinstance(inner, Jaxpr | ClosedJaxpr):
+                    yield from primitives(inner)

@@ -21,6 +21,7 @@ import numpy as np
 from ..core import tree
 from ..core.arrays import Tree
 from ..core.inheritance import built_in
+from ..core.precision import enable_x64
 from ..core.tree import Node
 from ..distributions import Distribution, Trace
 from ..estimators.sampler import Sampler
@@ -183,7 +184,7 @@ def _identify(model: Model) -> _Identity:
         return seen[key]
     if len(_known) >= _MOST_STRUCTURES:
         _forget_programs()
-    with jax.enable_x64(True):
+    with enable_x64(True):
         shaped = structure.unflatten([jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes])
         found = _known[key] = _current(functools.partial(_read_model, shaped), _known.get(key))
     identity = _Identity(found, _name(found))

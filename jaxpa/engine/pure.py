@@ -15,6 +15,7 @@ from ..core import tree
 from ..core.arrays import Whole
 from ..core.errors import InputError, check_real, check_whole, traced, unknown
 from ..core.limits import LENGTH, REPLICATIONS
+from ..core.precision import enable_x64
 from ..core.streams import Streams, as_seed
 from ..estimators.base import Inputs, KernelSpec
 from ..estimators.continuity import JUMPS
@@ -120,7 +121,7 @@ def _tried(model: Model, metric: str, methods: Sequence[Method]) -> dict[Method,
     known = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)) if traced(leaf) else leaf, model)
 
     def findings() -> dict[Method, str]:
-        with jax.enable_x64(True):
+        with enable_x64(True):
             validity, everything = Validity(known), tuple(range(len(tree.inputs(known))))
             return {m: found for m in methods if (found := m.found_by_trial(validity, metric, everything))}
 

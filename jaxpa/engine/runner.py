@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, Protocol, TypeVar
 
-import jax
 import numpy as np
 
+from ..core.precision import enable_x64
 from ..models.base import Model
 from ..xla.devices import find_devices
 from . import cluster, identity
@@ -26,7 +26,7 @@ T = TypeVar("T")
 def _in_64_bits(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def in_64_bits(*arguments: P.args, **keywords: P.kwargs) -> T:
-        with jax.enable_x64(True):
+        with enable_x64(True):
             return function(*arguments, **keywords)
 
     return in_64_bits

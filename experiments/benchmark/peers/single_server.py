@@ -22,6 +22,8 @@ def plain_jax(mean: float) -> Peer:
     import jax
     import jax.numpy as jnp
 
+    from jaxpa.core.precision import enable_x64
+
     @functools.partial(jax.jit, static_argnums=0)
     def run(length: int) -> Any:
         def step(carry: tuple, key: Any) -> tuple:
@@ -35,7 +37,7 @@ def plain_jax(mean: float) -> Peer:
 
         return jax.vmap(replication)(jax.random.split(jax.random.key(0), 256)).mean(axis=0)
 
-    return jax.enable_x64(True)(lambda count: np.asarray(run(count // 256)))
+    return enable_x64(True)(lambda count: np.asarray(run(count // 256)))
 
 
 def vectorized_c(mean: float) -> Peer:
