@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 import re
+import typing
 from importlib.util import resolve_name
 
 import pytest
@@ -107,10 +108,10 @@ def test_a_built_in_model_uses_only_what_a_user_can(path):
     own_folder, private = "jaxpa." + path.rpartition("/")[0].replace("/", "."), []
     for module, name in imports(path):
         is_own = module.startswith(own_folder) and own_folder != "jaxpa.models"
-        is_type = module == "jaxpa.core.arrays" or name in ("Draws", "Outputs", "Sources", "Row")
-        if module.startswith("jaxpa") and not is_own and not is_type:
+        if module.startswith("jaxpa") and not is_own:
             thing = getattr(importlib.import_module(module), name)
-            private += [] if any(thing is each for each in public) else [name]
+            is_alias = module == "jaxpa.core.arrays" or typing.get_origin(thing)  # for annotations alone
+            private += [] if is_alias or any(thing is each for each in public) else [name]
     assert private == []
 
 
