@@ -1,6 +1,7 @@
 """What holds for every model, built in or a user's own."""
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest

@@ -93,6 +93,13 @@ def test_against_scipy_far_into_the_tails(family, keys, law):
     np.testing.assert_allclose(as_distribution(frozen).expectation(), frozen.mean(), rtol=1e-10)
 
 
+def test_a_table_serves_one_precision_after_the_other():
+    queue = pa.Queue(arrivals=100.0, service=pa.Gamma(shape=2.5, scale=0.4))
+    double = pa.estimate(queue, length=64, warmup=0, replications=4, method="none").metrics["sojourn_time"]
+    single = pa.simulate(queue, length=64, replications=4)["sojourn_time"]
+    assert single.dtype == "float32" and single == pytest.approx(double.mean, rel=1e-4)
+
+
 def test_a_normal_is_clipped_not_drawn_again():
     clipped = pa.Normal(mean=2.0, sd=1.5, low=0.5, high=4.0)
     for x, by_hand, by_autodiff in everything(clipped):

@@ -1,4 +1,5 @@
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -161,6 +162,8 @@ def test_a_bound_is_named_and_a_short_search_is_not_trusted():
         ({"constraints": ["mu * mu <= 9"]}, "not linear"),
         ({"minimize": "sojurn_time"}, "did you mean 'sojourn_time'"),
         ({"minimize": "mu"}, "holds no metric"),
+        ({"iteration": 4}, "did you mean 'iterations'"),
+        ({"single_run": "no"}, "single_run"),
         ({"single_run": True}, "unstable at mu = 0.1"),
         ({"single_run": True, "bounds": (2, 5), "minimize": "sojourn_time**2"}, "constant \\* metric"),
     ],
@@ -168,6 +171,21 @@ def test_a_bound_is_named_and_a_short_search_is_not_trusted():
 def test_refusals(options, message):
     with pytest.raises(pa.InputError, match=message):
         best_rate(1.0, **options)
+
+
+def test_spsa_is_no_method_of_a_gradient_search():
+    with pytest.raises(pa.InputError, match=r"use SPSA\(\)"):
+        pa.GradientSearch(method="spsa")
+
+
+def test_a_far_point_does_not_hide_that_nothing_is_feasible():
+    far = jnp.array([3e4, 2e4], "float32")
+    assert np.isnan(pa.project(far, low=0, inequalities=([1, 1], -0.1))).all()
+
+
+def test_a_constraint_of_the_wrong_width_is_refused():
+    with pytest.raises(pa.InputError, match="a column for each of the 2 parameters"):
+        pa.project(jnp.ones(2), inequalities=([1, 1, 1], 1))
 
 
 def test_projection_equals_a_quadratic_program(x64):

@@ -6,10 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..core.errors import InputError, Notice
+from ..core.inheritance import outdated
 from ..engine.jobs import Job, Totals
 from ..engine.runner import Runner
 from ..estimators.choice import Pass
 from ..models.base import Model, Ratio, flat_sources
+from ..models.rebuilt import unwrapped
 from .intervals import Sample, congestion_over_time, over_time, ratio_sample
 
 _NOTABLE_SHARE = 0.05
@@ -22,6 +24,8 @@ def overload(model: Model, steady: bool) -> list[Notice]:
     if worst is None or loads[worst] < 1 - 1e-12:
         return []
     problem = f"{worst} has load {loads[worst]:.4g}, so the model is unstable and has no steady state"
+    if outdated(unwrapped(model), "loads"):
+        problem += " (if your subclass changes the load, give it its own `loads`)"
     if steady:
         raise InputError(f"{problem}; bring the load below 1, or give a warmup (0 will do) for a finite run")
     return [Notice("unstable", f"{problem}; these figures hold for this length of run only")]

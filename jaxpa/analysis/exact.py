@@ -23,7 +23,7 @@ from ..estimators.methods import EXACT
 from ..estimators.outputs import metrics_of
 from ..estimators.point import Point
 from ..estimators.ratios import quotient, sides
-from ..models.base import Model
+from ..models.base import Model, as_named
 from ..models.jump import JumpModel
 from ..models.rebuilt import built_with, hidden_inputs, unwrapped
 from ..solvers.chain import Chain
@@ -61,7 +61,8 @@ def _formula_and_jacobian(
     def of_values(
         values: Float[Array, " input"],
     ) -> tuple[dict[str, Float[Array, ""]], dict[str, Float[Array, ""]]]:
-        given = tree.fill(skeleton, list(values)).exact_metrics() or {}
+        formula = tree.fill(skeleton, list(values)).exact_metrics()
+        given = {} if formula is None else as_named("exact_metrics", formula)
         found = {name: jnp.asarray(value, float) for name, value in given.items()}
         return found, found
 

@@ -37,7 +37,7 @@ class _FromHidden:
 class Hidden(NamedTuple):
     names: list[str]
     in_data: frozenset[str]
-    orders: Mapping[int, Int[np.ndarray, " value"]]
+    orders: Mapping[int, Int[np.ndarray, "..."]]
     build: _FromHidden
 
     def expose(self, model: Model, values: Mapping[str, Real]) -> Model:
@@ -89,9 +89,7 @@ def find(build: Build, fixed: Mapping[str, float], values: Mapping[str, float]) 
     return Hidden([names[p] for p in sorted(reaching)], frozenset(names[p] for p in in_data), orders, rebuild)
 
 
-def _order(
-    unchecked: Float[np.ndarray, " value"], checked: Float[np.ndarray, " value"]
-) -> Int[np.ndarray, " value"]:
-    if np.allclose(unchecked, checked, atol=0):
-        return np.arange(len(checked))
+def _order(unchecked: Float[np.ndarray, "..."], checked: Float[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+    if unchecked.ndim != 1 or np.allclose(unchecked, checked, atol=0):
+        return np.arange(unchecked.size).reshape(unchecked.shape)
     return np.argsort(unchecked, kind="stable")

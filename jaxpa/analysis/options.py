@@ -1,9 +1,12 @@
 """The keyword options that `estimate`, `compare`, `sweep` and `optimize` share."""
 
+import functools
 import inspect
 import os
 from collections.abc import Callable
-from typing import Literal, TypedDict, TypeVar
+from typing import Literal, TypedDict, TypeVar, cast
+
+from ..core.errors import unknown
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -63,10 +66,20 @@ def takes_options(function: F) -> F:
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
         for name, kind in Options.__annotations__.items()
     ]
-    function.__signature__ = signature.replace(parameters=[*own, *options, rest])  # type: ignore[attr-defined]
+    spelt_out = signature.replace(parameters=[*own, *options, rest])
+    names = [each.name for each in (*own, *options)]
+
+    @functools.wraps(function)
+    def checked(*arguments: object, **keywords: object) -> object:
+        for name in keywords:
+            if name not in names:
+                raise unknown("option", name, names)
+        return function(*arguments, **keywords)
+
+    checked.__signature__ = spelt_out  # type: ignore[attr-defined]
     _, _, from_arguments = (inspect.getdoc(Options) or "").partition("Args:\n")
     described, _, _ = from_arguments.partition("\n\n")
-    function.__doc__ = (inspect.getdoc(function) or "").replace(
+    checked.__doc__ = (inspect.getdoc(function) or "").replace(
         "\n\nReturns:", f"\n{described}\n\nReturns:", 1
     )
-    return function
+    return cast(F, checked)

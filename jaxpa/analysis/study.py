@@ -15,6 +15,7 @@ from ..core import tree
 from ..core.arrays import Real
 from ..core.errors import InputError, Notice, check_real, located, unknown
 from ..core.precision import enable_x64
+from ..core.tidying import check_repeatable, checked_copy, computed_inputs
 from ..core.tracing import dependencies
 from ..estimators.point import Point
 from ..models.base import Model
@@ -113,9 +114,11 @@ class Study:
         if not isinstance(model, Model):
             raise InputError(f"expected a model, such as a Queue or a Line, but got {model!r}")
         check_structure(model)
+        tree.check_paths(model)
         tree.validate(model)
         for path, value in tree.inputs(model).items():
             check_real(path, value)
+        check_repeatable(model)
         model.fixed_length()
         return model
 
@@ -133,10 +136,18 @@ class Study:
             return dataclasses.replace(self, parameters={**self.parameters, name: moved})
         if name in self.fixed:
             return dataclasses.replace(self, fixed={**self.fixed, name: value})
-        if name not in (known := tree.keys(self.build({**self.fixed, **self._values()}))):
+        model = self.build({**self.fixed, **self._values()})
+        if name not in (known := tree.keys(model)):
             raise unknown("parameter", name, dict.fromkeys([*self.parameters, *self.fixed, *known]))
+        if name in ((computed := computed_inputs(model)) or ()):
+            raise InputError("the model's check computes it; to change what it comes from, name a parameter")
         value = int(value) if isinstance(value, float) and value.is_integer() else value
-        return dataclasses.replace(self, build=lambda values: tree.replace(self.build(values), name, value))
+
+        def build(values: Mapping[str, Real]) -> Model:
+            changed = tree.replace(self.build(values), name, value)
+            return changed if computed is None else checked_copy(changed)
+
+        return dataclasses.replace(self, build=build)
 
     def point(self) -> Point:
         """The model with the derivatives of its inputs in each parameter, from which every estimator starts."""
@@ -181,9 +192,9 @@ def _traceable() -> Iterator[None]:
         yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
-            "the function that builds the model needs a parameter as a plain number, so JAX cannot follow it. Use "
-            "jax.numpy and jaxpa's distributions in place of `if`, NumPy's functions and SciPy, and multiply a "
-            f"pandas column as column.to_numpy() ({str(error).splitlines()[0]})"
+            "the function that builds the model, or its check, needs a parameter as a plain number, so JAX cannot "
+            "follow it. Use jax.numpy and jaxpa's distributions in place of `if`, NumPy's functions and SciPy, and "
+            f"multiply a pandas column as column.to_numpy() ({str(error).splitlines()[0]})"
         ) from error
 
 
@@ -195,14 +206,22 @@ def _parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
     return found
 
 
+def _in_its_inputs(model: Model) -> Study:
+    every = _parameters(tree.inputs(model))
+    if (computed := computed_inputs(model)) is None:
+        return Study(lambda values: tree.with_inputs(model, values), every, declared=False)
+    # The check is then a part of building the model, and gradients follow it.
+    given = {path: parameter for path, parameter in every.items() if path not in computed}
+    return Study(lambda values: checked_copy(tree.with_inputs(model, values)), given)
+
+
 def as_study(subject: Subject, parameters: Parameters = None) -> Study:
     """Accept a study, a model, or a function from keyword parameters to a model.
 
     `parameters` lists the names to use, or maps them to values or `Parameter`s.
     """
     if isinstance(subject, Model):
-        every = _parameters(tree.inputs(subject))
-        subject = Study(lambda values, model=subject: tree.with_inputs(model, values), every, declared=False)  # type: ignore[misc]
+        subject = _in_its_inputs(subject)
     elif callable(subject) and isinstance(parameters, Mapping):
         return Study(lambda values: subject(**values), _parameters(parameters))
     elif not isinstance(subject, Study):

@@ -169,15 +169,15 @@ def _affine(text: str, node: ast.expr, names: list[str], fixed: Mapping[str, flo
     if (name := _name(node)) in names:
         return np.array([each == name for each in (*names, None)], float)
     if isinstance(node, ast.UnaryOp):
-        return _OPERATORS[type(node.op)](_affine(text, node.operand, names, fixed))
+        return np.asarray(_OPERATORS[type(node.op)](_affine(text, node.operand, names, fixed)))
     if isinstance(node, ast.BinOp):
         a, b = _affine(text, node.left, names, fixed), _affine(text, node.right, names, fixed)
         if isinstance(node.op, ast.Add | ast.Sub):
-            return _OPERATORS[type(node.op)](a, b)
+            return a + b if isinstance(node.op, ast.Add) else a - b
         if isinstance(node.op, ast.Mult) and not a[:-1].any():
             return a[-1] * b
         if not b[:-1].any() and (b[-1] == 1 or not isinstance(node.op, ast.Pow)):
-            return _OPERATORS[type(node.op)](a, b[-1])
+            return np.asarray(_OPERATORS[type(node.op)](a, b[-1]))
     term = Expression(text, node)
     if set(term.names) & set(names):
         raise InputError(f"constraint {text!r} is not linear in the parameters; reparametrize so that it is")

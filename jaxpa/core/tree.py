@@ -1,13 +1,14 @@
 """Frozen pytrees whose real numbers are inputs, each named by its path."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 
 from .arrays import Real, Tree
-from .errors import located, unknown
+from .errors import InputError, located, unknown
 
 N = TypeVar("N", bound="Node")
 
@@ -68,7 +69,7 @@ class Node:
         moving = [name for name in field_names(cls) if name not in fixed]
 
         def flatten(node: "Node") -> tuple[Sequence[tuple[Hashable, Tree]], tuple[Hashable, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in moving]
+            children = [(jax.tree_util.GetAttrKey(name), node._child(name)) for name in moving]
             return children, tuple(getattr(node, name) for name in fixed)
 
         def unflatten(fixed_values: Iterable[Hashable], children: Iterable[Tree]) -> "Node":
@@ -93,6 +94,38 @@ class Node:
 
     def _path(self, parent: str, field: str) -> str:
         return _join(parent, field)
+
+    def _child(self, field: str) -> Tree:
+        """A field's value as JAX is to take it apart."""
+        return getattr(self, field)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class _InOrder:
+    """Is taken apart as its dict is, and comes back as that dict. JAX alone would sort the keys."""
+
+    def __init__(self, table: dict[Any, Tree]) -> None:
+        self.table = table
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, Tree]], tuple[Any, ...]]:
+        return [(jax.tree_util.DictKey(key), self.table[key]) for key in sorted(self.table)], tuple(
+            self.table
+        )
+
+    @staticmethod
+    def tree_unflatten(keys: tuple[Any, ...], children: Iterable[Tree]) -> dict[Any, Tree]:
+        table = dict(zip(sorted(keys), children, strict=True))
+        return {key: table[key] for key in keys}
+
+
+def keeping_order(value: Tree) -> Tree:
+    """For `Node._child`: the value, with dicts that keep their order through JAX's transformations."""
+    if type(value) is tuple:
+        return tuple(map(keeping_order, value))
+    if type(value) is not dict:
+        return value
+    table = {key: keeping_order(item) for key, item in value.items()}
+    return table if list(table) == sorted(table) else _InOrder(table)
 
 
 def structure(tree: Tree) -> Any:
@@ -180,6 +213,15 @@ def validate(tree: Tree) -> None:
         if isinstance(node, Node):
             with located(path or "model"):
                 node.check()
+
+
+def check_paths(tree: Tree) -> None:
+    """Refuse two inputs with one path, as two parts of one name would have."""
+    paths: list[str] = []
+    map_inputs(lambda path, value: paths.append(path), tree)
+    for path, count in Counter(paths).items():
+        if count > 1:
+            raise InputError(f"{count} inputs are called {path!r}; give each part a name of its own")
 
 
 def keys(tree: Tree) -> list[str]:

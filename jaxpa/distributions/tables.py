@@ -41,7 +41,8 @@ def _to_pieces() -> Float[np.ndarray, "power cell node"]:
 
 def pieces(values: Float[Array, " node"] | Float[np.ndarray, " node"]) -> Table:
     """The table of the function that has these values at the nodes."""
-    return (_to_pieces() * values[None, None, :]).sum(-1)
+    # A copy: JAX remembers an array in the precision of its first use, and then fails in the other.
+    return (_to_pieces().astype(values.dtype) * values[None, None, :]).sum(-1)
 
 
 def evaluate(table: Table, u: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -9,6 +9,7 @@ from ..core.arrays import Tree
 from ..core.errors import InputError, check_whole
 from ..core.numerics import power_of_two
 from ..core.streams import Streams
+from ..core.tidying import check_repeatable
 from ..core.tree import validate
 from ..estimators.base import KernelSpec
 from ..estimators.methods import VALUES_ONLY
@@ -98,6 +99,7 @@ def sample_paths(model: Model, *, length: int | None = None, replications: int =
         [0.0, 1.0, 2.0, 3.0]
     """
     validate(model)
+    check_repeatable(model)
     fixed = model.fixed_length()
     steps = check_whole("length", (fixed or 1000) if length is None else length, 1, fixed or limits.LENGTH)
     replications = check_whole("replications", replications, 1, limits.REPLICATIONS)

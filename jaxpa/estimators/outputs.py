@@ -16,7 +16,8 @@ from ..core.arrays import Real, Tree, Whole
 from ..core.errors import InputError, unknown
 from ..core.labels import Label
 from ..core.tracing import primitives
-from ..models.base import Model, Outputs, Ratio
+from ..distributions import Distribution
+from ..models.base import Draws, Model, Outputs, Ratio, as_named
 from ..models.rebuilt import unwrapped
 from ..models.words import usual_labels
 from ..xla import ring
@@ -61,6 +62,19 @@ def _inspect(model: Model) -> _Step:
     return _trace_step(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))))
 
 
+def _first_step(model: Model, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+    try:
+        return model.step(state, draws)
+    except KeyError as error:
+        paths = [path for path, node in tree.walk(model) if isinstance(node, Distribution)]
+        undrawn = {name for path in paths for name in (path, *path.split("."))} - draws.keys()
+        if not undrawn.intersection(error.args):
+            raise
+        raise InputError(
+            f"{error} is not drawn; a distribution in a tuple, a dict or a part must be named by `sources()`"
+        ) from error
+
+
 @functools.lru_cache(maxsize=256)
 def _trace_step(structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...]) -> _Step:
     def first_step(leaves: list[Real], index: Whole) -> tuple[Tree, Outputs]:
@@ -68,7 +82,9 @@ def _trace_step(structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...]) -> _S
         state, name = model.init(), type(model).__name__
         if "index" in model.sources():
             raise InputError(f"{name} has a source called 'index', which is the step's number; rename it")
-        result = model.step(state, Sampler(model, jnp.result_type(float)).example() | {"index": index})
+        result = _first_step(
+            model, state, Sampler(model, jnp.result_type(float)).example() | {"index": index}
+        )
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
             raise InputError(f"{name}.step must return the next state and a dict of outputs")
         new, outputs = result
@@ -140,7 +156,7 @@ def check_rule_covers(model: Model, derivatives: Outputs, totals: Iterable[Total
 
 def labels_of(model: Model, metrics: Collection[str]) -> dict[str, Label]:
     """The model's own labels, and after them the usual ones. A quantile has the unit of its metric."""
-    declared = unwrapped(model).metric_labels()
+    declared = as_named("metric_labels", unwrapped(model).metric_labels())
     for name, label in declared.items():
         if not isinstance(label, Label):
             raise InputError(f"metric_labels gives {label!r} for {name!r}; wrap it in Label(...)")

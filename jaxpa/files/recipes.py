@@ -50,7 +50,8 @@ def _fitting(annotation: Any, value: Any) -> Any:
     """Of a union's members, the one that this value of a file is written as."""
     options = [each for each in alternatives(annotation) if each is not type(None)]
     if isinstance(value, dict):
-        fitting = [each for each in options if is_a(each, Mapping) or is_a(each, Node)]
+        tables = [each for each in options if is_a(each, Mapping) or is_a(each, Node)]
+        fitting = [each for each in tables if _takes(each, value)] or tables
     elif isinstance(value, list):
         fitting = [each for each in options if _is_list(each)]
     else:
@@ -59,6 +60,18 @@ def _fitting(annotation: Any, value: Any) -> Any:
         fitting = fitting or [each for each in options if each is type(value)]
         fitting = fitting or [each for each in options if each is float] or words
     return (fitting or options)[0]
+
+
+def _takes(kind: Any, table: dict[str, Any]) -> bool:
+    """Whether a table is written as this class: by its `dist`, or else by its keys."""
+    if kind is Distribution:
+        return "dist" in table
+    if is_a(kind, Distribution) and "dist" in table:
+        return table["dist"] == kind.__name__.lower()
+    if not is_a(kind, Node):
+        return True
+    fields = declared_fields(kind)
+    return {each.key for each in fields if each.required} <= table.keys() <= {each.key for each in fields}
 
 
 def _is_list(annotation: Any) -> bool:
@@ -158,7 +171,11 @@ class Reader:
 
     def named_entries(self, field: Field, kind: Any, value: Any) -> Recipe:
         recipes = {}
+        name_type, *_ = typing.get_args(kind) or [str]
+        if name_type not in (str, Any) and typing.get_origin(name_type) is not Literal:
+            raise InputError("a table's keys are text, so declare the field as dict[str, ...]")
         for name, item in as_table(value).items():
+            checked_structure("key", name_type, name)
             with located(name):
                 recipes[name] = self.value(field, _item_type(kind, 0), item)
         return lambda values: {name: recipe(values) for name, recipe in recipes.items()}

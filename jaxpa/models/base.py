@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,7 +11,7 @@ from ..core.arrays import Real, Tree, Truth
 from ..core.errors import InputError, Notice, located
 from ..core.inheritance import built_in
 from ..core.labels import Label
-from ..core.tree import Node
+from ..core.tree import Node, field_names, keeping_order
 from ..distributions import Distribution, Trace, as_distribution
 from ..solvers.maxplus import Precedence
 from .kinds import register
@@ -21,6 +21,7 @@ from .words import usual_change
 if TYPE_CHECKING:
     from .jump import JumpModel
 
+T = TypeVar("T")
 Draws = dict[str, Any]  # by source: a number or a row, as only the model knows
 Outputs = dict[str, Any]  # likewise, by name
 Sources = Mapping[str, Distribution | tuple[Distribution, ...]]
@@ -121,6 +122,10 @@ class Part(Node):
                 self._set(field.name, tuple(value))
         self.check()
 
+    def _child(self, field: str) -> Tree:
+        value = getattr(self, field)
+        return value if built_in(type(self)) else keeping_order(value)
+
 
 def _is_built_in_field(part: Part, name: str) -> bool:
     return any(
@@ -146,8 +151,8 @@ class Model(Part):
     or a row of numbers, with any name but `steps` and `runs`. Keep the state bounded: a clock that only grows
     loses digits.
 
-    `check` raises `InputError` if a field is wrong, and may tidy one with `self._set(name, value)`. Elsewhere,
-    `self._with(**changes)` gives a changed copy, without the checks.
+    `check` raises `InputError` if a field is wrong, and may tidy one with `self._set(name, value)`. It runs again
+    on each copy, so convert units in a property. `self._with(**changes)` gives a changed copy, without the checks.
 
     A class declared as `class Dam(pa.Model, kind="dam")` also loads from a model file that says `model = "dam"`.
     The file's keys are its fields, each parsed from its type. Import the class first, or let its package offer it
@@ -187,11 +192,24 @@ class Model(Part):
     carried_over: ClassVar[tuple[str, ...]] = ()  # sources that belong to the cycle after a "renewal" output
     quantiles: ClassVar[dict[str, Ratio]] = {}  # metrics that average one observation for each step
     scored_by_rates: ClassVar[bool] = False  # a likelihood ratio's scores come from `rates`, not the draws
+    _has_kind: ClassVar[bool] = False
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
         if kind is not None:
+            for name in field_names(cls):
+                if callable(getattr(Model, name, None)):
+                    raise InputError(
+                        f"the field {name!r} of {cls.__name__} hides a method of Model; rename it"
+                    )
             register(kind, cls)
+            cls._has_kind = True
+
+    def _child(self, field: str) -> Tree:
+        value = getattr(self, field)
+        # Without a kind, a dict of distributions stays sorted by name: that fixes which draws a seed gives to each.
+        drawn = isinstance(value, dict) and any(isinstance(each, Node) for each in value.values())
+        return value if drawn and not self._has_kind else super()._child(field)
 
     def init(self) -> Tree:
         """The state before the first step."""
@@ -345,6 +363,13 @@ def tail_chance(second: float, fourth: float) -> float:
         0.01
     """
     return second * (second / fourth) if fourth > 0 else 1.0
+
+
+def as_named(hook: str, returned: Mapping[str, T]) -> Mapping[str, T]:
+    """What a user's method has returned, if it is a dict as it should be."""
+    if not isinstance(returned, Mapping):
+        raise InputError(f"{hook} must return a dict by name, not a {type(returned).__name__}")
+    return returned
 
 
 def has_rule(model: Model) -> bool:

@@ -71,7 +71,23 @@ def checked_structure(key: str, annotation: Any, value: Any) -> Any:
         raise InputError(f"{key} = {value!r} must be text")
     elif typing.get_origin(kind) is Literal and value not in typing.get_args(kind):
         raise unknown(key, value, map(str, typing.get_args(kind)))
+    elif isinstance(kind, type) and kind is not Any and not isinstance(value, kind):
+        raise InputError(
+            f"{key} = {value!r} is no {kind.__name__}; for a choice in a model file, declare a Literal"
+        )
     return value
+
+
+def _check_input(field: Field, value: object) -> None:
+    if isinstance(value, str | bool):
+        problem, kind = f"= {value!r} is no number", type(value).__name__
+    elif field.role == "input" and set(alternatives(field.annotation)) - {type(None)} == {int}:
+        problem, kind = "is a whole number, which has no gradient", "int"
+    else:
+        return
+    raise InputError(
+        f"{field.name} {problem}; if it is structure, declare {field.name}: {kind} = pa.static()"
+    )
 
 
 def check_structure(model: Node) -> None:
@@ -84,8 +100,5 @@ def check_structure(model: Node) -> None:
                 for each in declared_fields(type(node)):
                     if each.role == "static":
                         checked_structure(each.name, each.annotation, getattr(node, each.name))
-                    elif isinstance(value := getattr(node, each.name), str | bool):
-                        declaration = f"{each.name}: {type(value).__name__} = pa.static()"
-                        raise InputError(
-                            f"{each.name} = {value!r} is no number; if it is structure, declare {declaration}"
-                        )
+                    else:
+                        _check_input(each, getattr(node, each.name))

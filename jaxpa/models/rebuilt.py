@@ -20,7 +20,7 @@ from ..core.tree import data, static
 from .base import Draws, Model, Outputs, Perturbation, Ratio, Sources
 from .jump import JumpModel, scored
 
-Order = Float[Array, " value"] | Float[np.ndarray, " value"]  # the places that sort some data
+Order = Float[Array, "..."] | Float[np.ndarray, "..."]  # the places that sort some data
 
 
 class Rebuilt(Model):
@@ -47,7 +47,7 @@ class Rebuilt(Model):
         rebuilt = self.build(self.hidden)
         theirs, leaves = jax.tree.leaves(rebuilt), jax.tree.leaves(self.model)
         for i, order in self.orders.items():
-            leaves[i] = theirs[i][order.astype(int)] if traced(theirs[i]) else theirs[i]
+            leaves[i] = theirs[i].ravel()[order.astype(int)] if traced(theirs[i]) else theirs[i]
         model = tree.structure(rebuilt).unflatten(leaves)
         model = model.between(*self._horizon) if self._horizon else model
         return model.smoothed() if self._smooth else model

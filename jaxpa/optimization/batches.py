@@ -12,7 +12,7 @@ import optax
 from ..analysis import warmup
 from ..analysis.plan import Plan, Settling
 from ..analysis.settings import Settings
-from ..core.errors import Notice
+from ..core.errors import InputError, Notice
 from ..engine import kernels
 from ..engine.jobs import Job
 from ..engine.runner import Runner
@@ -135,6 +135,8 @@ class GradientSearch(_InBatches):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.method == SPSA.name:
+            raise InputError("SPSA is a solver of its own; use SPSA()")
         method_named(self.method, (AUTO, *PREFERENCE))
 
     def _gradient_plan(self, plan: Plan) -> Plan:

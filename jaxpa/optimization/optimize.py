@@ -44,6 +44,8 @@ class _Flags(NamedTuple):
 def _solver_named(flags: _Flags) -> Solver:
     if flags.method not in (methods := [AUTO.name, *(method.name for method in PREFERENCE), SPSA.name]):
         raise unknown("method for optimize", flags.method, methods)
+    if isinstance(flags.single_run, str):  # "no" would count as true
+        check_flag("single_run", flags.single_run)
     sizes: dict[str, Any] = {"iterations": flags.iterations, "runs": flags.runs}
     if flags.single_run:
         if flags.optimizer is not None or flags.method not in (AUTO.name, BY_RULE.name):
@@ -129,7 +131,7 @@ def optimize(
         optimizer: Any Optax transformation, which then works in the parameters' own units. The default needs no tuning.
         iterations: By default 600, and up to four times as many if the searches have not settled.
         runs: Independent searches, whose spread gives the interval.
-        batch: The replications in each iteration.
+        batch: The replications in each iteration. A single run has none.
         single_run: Whether to take `SingleRun`, which optimizes along one unbroken path.
         update_every: With `single_run`, the departures between two updates.
         gain: With `single_run`, the k-th step is this over k, times the gradient.

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ..core.arrays import Tree
+from ..core.errors import InputError
 
 
 class Nearest(NamedTuple):
@@ -162,5 +163,12 @@ def project(
             matrix, vector = pair
             rows.append(sign * jnp.atleast_2d(jnp.asarray(matrix, flat.dtype)))
             limits.append(sign * jnp.atleast_1d(jnp.asarray(vector, flat.dtype)))
+            if rows[-1].shape != (len(limits[-1]), len(flat)):
+                raise InputError(
+                    f"A has shape {rows[-1].shape}; it needs a row for each of the {len(limits[-1])} entries of b, "
+                    f"and a column for each of the {len(flat)} parameters"
+                )
     polytope = Polytope(spread(low), spread(high), jnp.concatenate(rows), jnp.concatenate(limits))
-    return rebuild(jnp.where((polytope.low <= polytope.high).all(), polytope.nearest(flat).point, jnp.nan))
+    # From far away, rounding at that scale can hide a violated face. The second search starts close by.
+    nearest = polytope.nearest(polytope.nearest(flat).point).point
+    return rebuild(jnp.where((polytope.low <= polytope.high).all(), nearest, jnp.nan))

@@ -26,7 +26,7 @@ from ..engine.runner import Runner, host
 from ..estimators.methods import DIFFERENCES, EXACT
 from ..estimators.outputs import metrics_of
 from ..estimators.point import Point
-from ..models.base import Model
+from ..models.base import Model, as_named
 from ..models.plots import BLUE, GREEN, GREY, MOST_ROWS, ORANGE, RED, Plot, name_rows
 from . import sections
 from .sections import label_of
@@ -120,7 +120,7 @@ def _warmup(result: Result, point: Point) -> Figure:
 
 
 def plots_of(model: Model) -> Mapping[str, Plot]:
-    plots = model.report_plots()
+    plots = as_named("report_plots", model.report_plots())
     for name, each in plots.items():
         if not isinstance(each, Plot):
             raise InputError(f"report_plots gives {each!r} for {name!r}; wrap it in Plot(title, draw)")
