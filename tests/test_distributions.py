@@ -7,6 +7,7 @@ from scipy import integrate, optimize, stats
 
 import jaxpa as pa
 from jaxpa.core import tree
+from jaxpa.core.precision import enable_x64
 from jaxpa.distributions import as_distribution
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -96,7 +97,8 @@ def test_against_scipy_far_into_the_tails(family, keys, law):
 def test_a_table_serves_one_precision_after_the_other():
     queue = pa.Queue(arrivals=100.0, service=pa.Gamma(shape=2.5, scale=0.4))
     double = pa.estimate(queue, length=64, warmup=0, replications=4, method="none").metrics["sojourn_time"]
-    single = pa.simulate(queue, length=64, replications=4)["sojourn_time"]
+    with enable_x64(False):
+        single = pa.simulate(queue, length=64, replications=4)["sojourn_time"]
     assert single.dtype == "float32" and single == pytest.approx(double.mean, rel=1e-4)
 
 
