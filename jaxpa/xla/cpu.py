@@ -42,12 +42,12 @@ def compiler_options() -> dict[str, int | str]:
 
 
 def _metadata_call() -> Callable[..., Callable] | None:
-    """The experimental way to shape kernels before JAX 0.12, which needs none. None if it has moved."""
+    """The experimental way to shape kernels. None if it has moved. JAX 0.12 needs none, and 0.8.0 fails in it."""
     try:
         from jax.experimental.scheduling_groups import xla_metadata_call
     except ImportError:
         return None
-    return xla_metadata_call if jax.__version_info__ < (0, 12) else None
+    return xla_metadata_call if (0, 8, 3) <= jax.__version_info__ < (0, 12) else None
 
 
 def barrier(value: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
