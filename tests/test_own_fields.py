@@ -2,6 +2,7 @@
 
 import enum
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import exp
@@ -92,6 +93,79 @@ def test_a_check_that_only_tidies_may_use_plain_numbers():
             return {"profit": 2 * self.price}
 
     assert slopes(pa.estimate(Plain(price=5), **FINITE)) == {"price": 2}
+
+
+class Tiers(Stateless):
+    """The best price is 7 by the low tier's rule, but above 5 the high tier's holds, and there it is 9."""
+
+    price: float
+    _best: float = 7.0
+
+    def check(self):
+        if not pa.kit.traced(self.price):
+            self._set("_best", 9.0 if self.price > 5 else 7.0)
+
+    def outputs(self, draws):
+        return {"cost": (self.price - self._best) ** 2}
+
+
+class TiersInStructure(Tiers):
+    _best: float = pa.static(default=7.0)
+
+
+class TiersInData(Tiers):
+    _best: np.ndarray = pa.kit.data(default=7.0)
+
+
+class TiersTraced(Tiers):
+    def check(self):
+        self._set("_best", jnp.where(self.price > 5, 9.0, 7.0))
+
+
+def best_price(subject, high=12):
+    start = {"price": pa.Parameter(3.0, bounds=(1, high))}
+    return pa.optimize(subject, parameters=start, minimize="cost", check=False, runs=2, batch=2, **FINITE)
+
+
+@pytest.mark.parametrize(
+    "subject",
+    [
+        TiersInStructure(price=3.0),
+        pytest.param(Tiers(price=3.0), marks=pytest.mark.slow),
+        pytest.param(TiersInData(price=3.0), marks=pytest.mark.slow),
+        pytest.param(lambda price: TiersInStructure(price=price), marks=pytest.mark.slow),
+    ],
+)
+def test_a_search_says_when_it_missed_an_if_in_check(subject):
+    (warning,) = best_price(subject).warnings
+    assert warning.code == "not_converged" and "gives _best" in warning.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("subject", "high", "best"),
+    [(TiersInStructure(price=3.0), 4, 4), (lambda price: TiersTraced(price=price), 12, 9)],
+)
+def test_but_not_when_it_missed_nothing(subject, high, best):
+    found = best_price(subject, high)
+    assert found.optimum["price"].mean == pytest.approx(best, rel=1e-3) and not found.warnings
+
+
+def test_a_model_that_is_built_anew_in_the_program_cannot_miss_one_either():
+    class Taxed(TiersInStructure):
+        _tax: float = pa.static(default=0.0)
+
+        def check(self):
+            super().check()
+            self._set("_tax", self.price / 10)
+
+        def outputs(self, draws):
+            return {"cost": self._best + self._tax}
+
+    with pytest.raises(pa.InputError, match="gives _best"):
+        pa.estimate(lambda price: Taxed(price=price), parameters={"price": 6.0}, **FINITE)
+    below = pa.estimate(lambda price: Taxed(price=price), parameters={"price": 4.0}, **FINITE)
+    assert below.metrics["cost"].mean == pytest.approx(7.4)
 
 
 @pytest.mark.parametrize("run", [pa.estimate, pa.sample_paths])

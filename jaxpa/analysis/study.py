@@ -15,11 +15,12 @@ from ..core import tree
 from ..core.arrays import Real
 from ..core.errors import InputError, Notice, check_real, located, unknown
 from ..core.precision import enable_x64
-from ..core.tidying import check_repeatable, checked_copy, computed_inputs
+from ..core.tidying import check_repeatable, checked_copy, computed_inputs, missed_choice
 from ..core.tracing import dependencies
 from ..estimators.point import Point
 from ..models.base import Model
 from ..models.fields import check_structure
+from ..models.rebuilt import built_with, hidden_inputs
 from . import hidden
 
 
@@ -149,11 +150,20 @@ class Study:
 
         return dataclasses.replace(self, build=build)
 
+    def _exposed(self) -> Model:
+        """The checked model, in its wrapper if it needs one."""
+        model = self.model
+        if not self._hidden:
+            return model
+        wrapper = self._hidden.expose(model, self._values())
+        if missed := missed_choice(functools.partial(built_with, wrapper), hidden_inputs(wrapper), model):
+            raise InputError(missed)
+        return wrapper
+
     def point(self) -> Point:
         """The model with the derivatives of its inputs in each parameter, from which every estimator starts."""
-        model, names = self.model, list(self.parameters)
+        model, names = self._exposed(), list(self.parameters)
         values = [parameter.value for parameter in self.parameters.values()]
-        model = self._hidden.expose(model, self._values()) if self._hidden else model
         paths = list(tree.inputs(model))
         if not self.declared:
             places = [paths.index(name) for name in names]

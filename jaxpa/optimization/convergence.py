@@ -8,9 +8,11 @@ from jaxtyping import Bool
 from ..analysis.intervals import Sample
 from ..core.errors import Notice
 from ..core.results import Estimate
+from ..core.tidying import missed_choice
+from ..models.rebuilt import built_with
 from .check import Checked, check
 from .driver import Trajectory
-from .problem import LOAD_LIMIT, Problem
+from .problem import LOAD_LIMIT, Problem, Vector
 from .slopes import Slopes
 
 _DRIFT = 0.005  # relative to a parameter: a smaller movement counts as settled
@@ -51,6 +53,11 @@ def _limits_reached(problem: Problem, path: Trajectory) -> list[str]:
     return reasons
 
 
+def _missed_choice(problem: Problem, values: Vector) -> str | None:
+    study, there = problem.study, problem.named(values.tolist())
+    return missed_choice(lambda moved: built_with(study.at(moved), {}), there, study.set(there).model)
+
+
 def conclude_search(
     problem: Problem, path: Trajectory, slopes: Slopes | None, cut_short: bool
 ) -> tuple[Checked, list[Notice]]:
@@ -65,4 +72,6 @@ def conclude_search(
         reasons.append(f"{unsettled}; raise iterations")
     elif verdict.doubt:
         reasons.append(verdict.doubt)
+    if missed := _missed_choice(problem, best.means):
+        reasons.append(missed)
     return verdict, [Notice("not_converged", f"the search has not settled: {r}") for r in reasons] + notices
