@@ -20,6 +20,7 @@ def best_rate(price, low=1.02, **options):
     return pa.optimize(server, parameters={"mu": pa.Parameter(2.0, (low, 5))}, **options)
 
 
+@pytest.mark.slow
 def test_an_optimum_at_load_091():
     result = best_rate(100)
     assert_near(result.optimum["mu"], 1.1, cap=0.001)

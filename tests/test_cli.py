@@ -128,6 +128,7 @@ def test_users_names_stay_text(jaxpa, tmp_path):
     assert result.to_csv().splitlines()[1].startswith("'=<b>,,,-1.0") and "<b>" not in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_grill_goes_from_its_logs_to_a_report(jaxpa, tmp_path):
     gaps = jaxpa(
         "fit",

@@ -94,6 +94,7 @@ def test_against_scipy_far_into_the_tails(family, keys, law):
     np.testing.assert_allclose(as_distribution(frozen).expectation(), frozen.mean(), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_table_serves_one_precision_after_the_other():
     queue = pa.Queue(arrivals=100.0, service=pa.Gamma(shape=2.5, scale=0.4))
     double = pa.estimate(queue, length=64, warmup=0, replications=4, method="none").metrics["sojourn_time"]

@@ -77,6 +77,7 @@ def test_the_path_has_the_papers_length_and_names_the_bottleneck():
     ("name", "parameter"),
     [("blocked", "stations.s1.service.mean"), ("unlimited", "stations.s1.service.shape")],
 )
+@pytest.mark.slow
 def test_the_whole_curve_equals_fresh_simulations(name, parameter):
     curve = pa.makespan_curve(LINES[name], parameter, 0.4, 3.0, length=25, seed=1)
     values = np.random.default_rng(0).uniform(0.4, 3.0, 100)

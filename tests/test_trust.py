@@ -141,6 +141,7 @@ def verdict(kind, seed=0):
     )
 
 
+@pytest.mark.slow
 def test_compare_flags_a_discontinuous_model_and_a_wrong_rule():
     jumping = verdict(StockoutFine)
     assert (jumping.verdict["code"], codes(jumping)) == (
