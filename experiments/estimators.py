@@ -38,10 +38,9 @@ def kernel_bytes(model: pa.Line, method: str, mode: str, length: int) -> int:
     tiles = (ReverseTiles if job.backward else Tiles)(job, find_devices("cpu"), None)
     work, streams = Work(np.zeros(3 if job.backward else 6, int), np.int64(1)), tiles._streams([0])
     kernel = tiles._reverse if job.backward else tiles._advance
+    program = tiles.place.jit(kernel.program.function)
     carry = (tiles.start["state"], tiles._no_adjoint) if job.backward else tiles.start
-    return (
-        kernel.func.lower(*kernel.args, work, streams, carry).compile().memory_analysis().temp_size_in_bytes
-    )
+    return program.lower(kernel.inputs, work, streams, carry).compile().memory_analysis().temp_size_in_bytes
 
 
 def main(quick: bool) -> None:

@@ -81,7 +81,7 @@ def test_ctrl_c_exits_with_130_and_leaves_no_part_of_a_file(moment, files, tmp_p
 def test_a_truncated_entry_of_the_cache_heals(tmp_path):
     environment = os.environ | {"JAXPA_CACHE_DIR": str(tmp_path / "cache")}
     first = command(*TINY, "--csv", env=environment)
-    (entry,) = (tmp_path / "cache").glob("jit_advance*")
+    (entry,) = (tmp_path / "cache").glob("advance-*")
     size = entry.stat().st_size
     os.truncate(entry, size // 2)
     second = command(*TINY, "--csv", env=environment)

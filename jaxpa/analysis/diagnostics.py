@@ -120,7 +120,8 @@ def ties(each: Pass, job: Job, runner: Runner, length: int) -> list[Notice]:
         probe = dataclasses.replace(
             job, model=moved, marks=(0, 0, stop), replications=min(job.replications, 64)
         )
-        totals = runner.run(dataclasses.replace(probe, sampling="independent", keep=True), "looking for ties")
+        probe = dataclasses.replace(probe, sampling="independent", keep=True)
+        totals = runner.run(probe, "looking for ties", like=job)
         gradients.append(
             {metric: ratio_sample(totals, ratio, length).means for metric, ratio in each.ratios.items()}
         )

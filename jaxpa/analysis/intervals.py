@@ -8,12 +8,30 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import stdtrit
 
 from ..core.results import Estimate
 from ..engine.jobs import Totals
 from ..estimators.ratios import quotient, sides
 from ..models.base import Ratio
+
+_Z = 1.959963984540054  # the normal law's quantile at 0.975
+_MANY = 250  # degrees of freedom, from which the series below is good to 1e-12
+
+
+def student_factor(freedom: int) -> float:
+    """Student's t at 0.975. Importing SciPy takes as long as a default run, so those use Fisher's series."""
+    if freedom < _MANY:
+        from scipy.special import stdtrit
+
+        return float(stdtrit(freedom, 0.975))
+    terms = [
+        1,
+        np.polyval([1, 1], _Z**2) / 4,
+        np.polyval([5, 16, 3], _Z**2) / 96,
+        np.polyval([3, 19, 17, -15], _Z**2) / 384,
+        np.polyval([79, 776, 1482, -1920, -945], _Z**2) / 92160,
+    ]
+    return float(_Z * sum(term / freedom**power for power, term in enumerate(terms)))
 
 
 class Sample(NamedTuple):
@@ -46,7 +64,7 @@ class Sample(NamedTuple):
         return Sample(self.means[quantities], self.influence[:, quantities], self.fitted)
 
     def estimates(self, method: str | None = None) -> list[Estimate]:
-        factor = float(stdtrit(self.freedom(), 0.975))
+        factor = student_factor(self.freedom())
         pairs = zip(self.means.tolist(), self.stderr().tolist(), strict=True)
         return [
             Estimate(mean, error, (mean - factor * error, mean + factor * error), method)

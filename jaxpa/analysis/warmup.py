@@ -7,11 +7,11 @@ warm-up of W, is measured far more sharply than the metrics themselves. W double
 
 import dataclasses
 import itertools
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import ndtri
 
 from ..core.errors import Notice
 from ..core.numerics import power_of_two
@@ -53,7 +53,7 @@ class _Level(NamedTuple):
         return self.bias + self.error <= self.tolerance
 
     def unseen(self) -> Bool[np.ndarray, " quantity"]:
-        return self.bias <= ndtri(1 - 0.005 / len(self.bias)) * self.error
+        return self.bias <= NormalDist().inv_cdf(1 - 0.005 / len(self.bias)) * self.error
 
 
 def _measure(plan: Plan, runner: Runner, level: int, pilots: int) -> _Level:
@@ -62,11 +62,9 @@ def _measure(plan: Plan, runner: Runner, level: int, pilots: int) -> _Level:
     differences, tolerance, values, foreseen, names = [], [], {}, {}, []
     marks = 2 * level, 2 * level + span
     window = 0 if "renewal" in output_shapes(plan.model) else level
-    for each in plan.passes:
-        early, late = (
-            runner.run(plan.pilot(each, (first, *marks), pilots, window), "finding the warm-up")
-            for first in (0, level)
-        )
+    jobs = [plan.pilot(each, (first, *marks), pilots, window) for each in plan.passes for first in (0, level)]
+    totals = runner.run_all(jobs, "finding the warm-up")
+    for each, early, late in zip(plan.passes, totals[::2], totals[1::2], strict=True):
         for metric, ratio in each.ratios.items():
             # Control variates shrink the final interval, and with it the bias that can be borne.
             sample = ratio_sample(early, ratio, span)

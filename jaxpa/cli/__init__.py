@@ -1,5 +1,6 @@
 """The `jaxpa` command: a thin layer over the library."""
 
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -16,6 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     interrupted = f"jaxpa: interrupted{resumes}"
     if is_the_program:
         exit_on_interrupt(interrupted)
+        gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # an old console may lack ± or a user's letters
@@ -26,3 +28,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print(interrupted, file=sys.stderr)
         return STATUS
+    finally:
+        if is_the_program:
+            gc.freeze()  # else Python searches all of JAX for garbage, several times, on its way out

@@ -1,6 +1,5 @@
 """The compiled programs of a run, and what their steps cost."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -130,12 +129,10 @@ def record(
         return loop.fused(run, state)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def start(spec: KernelSpec, width: int, inputs: Inputs) -> Carry:
     return scan.start(spec.estimator(inputs), width)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def no_adjoint(spec: KernelSpec, width: int, inputs: Inputs) -> LiveLeaves:
     return reverse.no_adjoint(reverse.estimator_for(spec, inputs), width)
 

@@ -16,7 +16,7 @@ from ..estimators.methods import VALUES_ONLY
 from ..estimators.outputs import output_shapes
 from ..estimators.states import Packed
 from ..models.base import Model, flat_sources
-from ..xla.devices import Place, compiled, find_devices
+from ..xla.devices import Place, compiled, computed, find_devices
 from ..xla.shapes import Tuning
 from . import kernels
 from .identity import model_identity
@@ -56,12 +56,16 @@ class Recorder:
         self.size = power_of_two(min(2 * steps - 1, 2**19 / (width * len(flat_sources(model)) + 1)), 1, 4096)
         tuning = Tuning(self.size, one_kernel=self.place.on_cpu)
         self._record = compiled(self.place, kernels.record, spec, tuning, names, inputs=inputs)
-        self.start = self.place.put(kernels.start(spec, width, inputs)["state"], split=True)
+        self.start = self.place.put(computed(kernels.start, spec, width, inputs=inputs)["state"], split=True)
+        self._record.prepare(np.int64(0), self._streams(0), self.start)
+
+    def _streams(self, first: int) -> Streams:
+        streams = Streams(seed=self.seed, replications=np.arange(first, first + self.width))
+        return self.place.put(streams, split=True)
 
     def chunk(self, first: int, state: Packed, begin: int) -> tuple[Packed, Paths]:
         """At most `size` steps from `begin`, of the replications from `first`; and the state after them."""
-        streams = Streams(seed=self.seed, replications=np.arange(first, first + self.width))
-        state, outputs = self._record(np.int64(begin), self.place.put(streams, split=True), state)
+        state, outputs = self._record(np.int64(begin), self._streams(first), state)
         return state, {
             name: _as_array(each, self.width)[:, : self.steps - begin] for name, each in outputs.items()
         }

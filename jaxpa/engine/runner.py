@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, Protocol, TypeVar
 
@@ -119,11 +119,32 @@ class Runner:
                 if key and ((ended and save_end) or self.store.due()):
                     self.store.save(key, task.arrays())
 
-    def run(self, job: Job, label: str = "simulating") -> Totals:
+    def _tiles(self, job: Job, like: Job | None = None) -> Tiles:
         identity.model_identity(job.model)  # drops programs of code that has changed
         cluster.check_same({"model": job.model, "metrics, parameters or sizes": job})
         kind = ReverseTiles if job.backward else Tiles
-        tiles = kind(job, self.place, self.tile)
+        return kind(job, self.place, self.tile, like)
+
+    def prepare(self, jobs: Iterable[Job]) -> None:
+        """Begin to compile what these jobs will need, side by side."""
+        for job in jobs:
+            self.compile_seconds += self._tiles(job).compile_seconds
+
+    def run(self, job: Job, label: str = "simulating", like: Job | None = None) -> Totals:
+        """A probe that is shaped `like` the run itself needs no program of its own."""
+        tiles = self._tiles(job, like)
+        tiles.finish_compiling()
+        return self._run(tiles, label)
+
+    def run_all(self, jobs: Iterable[Job], label: str = "simulating") -> list[Totals]:
+        """In turn, but compiled side by side."""
+        every = [self._tiles(job) for job in jobs]
+        for tiles in every:
+            tiles.finish_compiling()
+        return [self._run(tiles, label) for tiles in every]
+
+    def _run(self, tiles: Tiles, label: str) -> Totals:
+        job = tiles.job
         self.compile_seconds += tiles.compile_seconds
         key = job.key(tiles.width, cluster.position())
         stored = self.store.load(key)

@@ -19,7 +19,7 @@ from ..estimators.base import Carry, KernelSpec
 from ..estimators.methods import VALUES_ONLY
 from ..estimators.outputs import state_size
 from ..estimators.pathwise import LiveLeaves
-from ..xla.devices import Place, compiled
+from ..xla.devices import Place, compiled, computed
 from . import cluster, kernels
 from .horizon import Advanced, Leg, further, run_to_end
 from .jobs import Job
@@ -34,16 +34,22 @@ _Span = Float[np.ndarray, "tile column 1+direction replication"]
 _Segments = Float[np.ndarray, "tile segment column 1+direction replication"]
 
 
+def _work(marks: list[int], tiles: int) -> Work:
+    return Work(np.array(marks + marks[-1:] * (_SEGMENTS + 1 - len(marks))), np.int64(tiles))
+
+
 class Tiles:
     """Runs tiles forward. All methods may be called from several threads.
 
-    `firsts` is always the first replication of each tile in use.
+    `firsts` is always the first replication of each tile in use. A small job that is shaped `like` a larger one
+    shares its program.
     """
 
-    def __init__(self, job: Job, place: Place, tile: int | None) -> None:
+    def __init__(self, job: Job, place: Place, tile: int | None, like: Job | None = None) -> None:
         self.job, self.place, devices = job, place, len(place.devices)
-        width, self.tuning = kernels.shape_for(job.model, job.spec, job.backward, job.length(), place.on_cpu)
-        width = tile or min(width, power_of_two(2 * -(-job.replications // devices) - 1, 1, 2**30))
+        like = self._like = like or job
+        width, self.tuning = kernels.shape_for(job.model, job.spec, job.backward, like.length(), place.on_cpu)
+        width = tile or min(width, power_of_two(2 * -(-like.replications // devices) - 1, 1, 2**30))
         whole_pairs = width + width % 2 if job.paired() else width
         self.width = cluster.agreed(whole_pairs * devices, devices * job.pair_size())
         self.cost = kernels.step_cost(job.model, job.spec, job.backward)
@@ -57,15 +63,24 @@ class Tiles:
         if place.on_cpu:
             self.depth = power_of_two(_STACK_NUMBERS / (width * (self.numbers + given)), 1, 32)
         began = time.perf_counter()
-        self.compile()
+        self.begin_compiling()
         self.compile_seconds = time.perf_counter() - began
 
-    def compile(self) -> None:
+    def begin_compiling(self) -> None:
         self._prepare(self.job.spec)
-        self._call([0], self.start, [0, 0])  # once, before several threads all try
+        self._advance.prepare(_work([0, 0], 1), self._streams([0]), self.start)
+
+    def finish_compiling(self) -> None:
+        """Before the clock starts, and before several threads all try."""
+        began = time.perf_counter()
+        self._run_nothing()
+        self.compile_seconds += time.perf_counter() - began
+
+    def _run_nothing(self) -> None:
+        self._call([0], self.start, [0, 0])
 
     def _prepare(self, spec: KernelSpec) -> None:
-        self.start = self._repeated(kernels.start(spec, self.width, self.inputs))
+        self.start = self._repeated(computed(kernels.start, spec, self.width, inputs=self.inputs))
         self._advance = compiled(self.place, kernels.advance, spec, self.tuning, inputs=self.inputs)
 
     def _filled(self, tiles: Shaped[np.ndarray, "tile ..."]) -> Shaped[np.ndarray, "depth ..."]:
@@ -84,8 +99,7 @@ class Tiles:
 
     def _call(self, firsts: Sequence[int], carry: Carry, marks: list[int]) -> tuple[Carry, _Segments, bool]:
         count = len(firsts)
-        work = Work(np.array(marks + marks[-1:] * (_SEGMENTS + 1 - len(marks))), np.int64(count))
-        carry, totals, finished = self._advance(work, self._streams(firsts), carry)
+        carry, totals, finished = self._advance(_work(marks, count), self._streams(firsts), carry)
         return carry, np.asarray(totals)[:count, : len(marks) - 1], bool(np.asarray(finished)[:count].all())
 
     def _to_end(self, firsts: Sequence[int], leg: Leg) -> Leg:
@@ -114,7 +128,7 @@ class Tiles:
 class ReverseTiles(Tiles):
     """Runs tiles in reverse mode, each from start to end in one go."""
 
-    def compile(self) -> None:
+    def begin_compiling(self) -> None:
         job = self.job
         self._prepare(KernelSpec(VALUES_ONLY, job.spec.totals, dtype=job.spec.dtype))
         self._most = power_of_two(KEPT_BYTES / (8 * self.width * max(state_size(job.model), 1)), 4, 4096)
@@ -123,13 +137,24 @@ class ReverseTiles(Tiles):
         self._reverse = compiled(
             self.place, kernels.pull_back, job.spec, self.tuning, strides, inputs=self.inputs
         )
-        self._no_adjoint = self._repeated(kernels.no_adjoint(job.spec, self.width, self.inputs))
-        work, ends = Work(np.zeros(3, int), np.int64(0)), (self.start["state"], self._no_adjoint)
-        jax.block_until_ready(self._reverse(work, self._streams([0]), ends))
+        self._no_adjoint = self._repeated(
+            computed(kernels.no_adjoint, job.spec, self.width, inputs=self.inputs)
+        )
+        self._reverse.prepare(*self._nothing())
+
+    def _nothing(self) -> tuple[Work, Streams, Tree]:
+        return (
+            Work(np.zeros(3, int), np.int64(0)),
+            self._streams([0]),
+            (self.start["state"], self._no_adjoint),
+        )
+
+    def _run_nothing(self) -> None:
+        jax.block_until_ready(self._reverse(*self._nothing()))
 
     def _strides(self) -> Strides:
         """More strides for a longer run, then longer ones. Only past both limits does it take several spans."""
-        length, model = self.job.length(), self.job.model
+        length, model = self._like.length(), self.job.model
         if length <= _STRIDE:
             return Strides(1, power_of_two(2 * length - 1, 1, _STRIDE))
         longest = power_of_two(KEPT_BYTES / (8 * self.width * self.cost), _STRIDE, 4096)

@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy import sparse
-from scipy.sparse import linalg
 
 from ..core import limits, tree
 from ..core.arrays import Real, Tree
@@ -95,6 +93,9 @@ class Chain:
     """The states within `cutoff` of the first, and their stationary `law`. Moves beyond it do not happen."""
 
     def __init__(self, model: Jumps, cutoff: int) -> None:
+        from scipy import sparse  # slow to import, and a simulation does without
+        from scipy.sparse import linalg
+
         self.model, self.cutoff = model, cutoff
         self.states, shares, self._targets, outward = self._explore()
         self._shares = shares * ~outward
@@ -147,6 +148,8 @@ class Chain:
     def _solve(
         self, right_side: Float[np.ndarray, " state"], left: bool = False
     ) -> Float[np.ndarray, " state"]:
+        from scipy.sparse import linalg
+
         if self._factors is not None:
             return self._factors.solve(right_side, "T" if left else "N")
         matrix, size = self._matrix.T if left else self._matrix, np.linalg.norm(right_side)

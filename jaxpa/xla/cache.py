@@ -1,4 +1,8 @@
-"""The command's cache of compiled programs."""
+"""The command's cache of compiled programs.
+
+The kernels of built-in models are kept under names that need no trace. All else goes through JAX's own cache,
+in the same folder.
+"""
 
 import contextlib
 import functools
@@ -6,8 +10,19 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
+
+from . import names
+
+
+class _Cache(NamedTuple):
+    folder: Path
+    source: str  # the digest of the package's code, as it was imported
+
+
+_in_use: _Cache | None = None
 
 
 def _healing(read: Callable[..., tuple]) -> Callable[..., tuple]:
@@ -36,7 +51,8 @@ def _heal_on_reading() -> None:
 
 def use_cache() -> None:
     """Cached programs are machine code that gets run, so a folder that others could write to is not used."""
-    chosen = os.environ.get("JAXPA_CACHE_DIR")
+    global _in_use
+    chosen, _in_use = os.environ.get("JAXPA_CACHE_DIR"), None
     if chosen == "":
         return
     try:
@@ -51,3 +67,23 @@ def use_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     _heal_on_reading()
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")  # the run loses nothing
+    with contextlib.suppress(OSError):
+        _in_use = _Cache(folder, names.source_digest())
+
+
+def path_for(label: str, *facts: object) -> Path | None:
+    """Where a program is kept that depends on these alone. None without a cache, or with a user's code."""
+    if _in_use is None:
+        return None
+    try:
+        name = names.name_of(_in_use.source, *facts)
+    except names.Unnameable:
+        return None
+    return _in_use.folder / f"{label}-{name}"
+
+
+def source_is_unchanged() -> bool:
+    """Modules load as they are needed, so after an upgrade in mid-run a program may mix old code and new."""
+    with contextlib.suppress(OSError):
+        return _in_use is not None and _in_use.source == names.source_digest()
+    return False

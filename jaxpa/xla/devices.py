@@ -12,6 +12,7 @@ from ..core import tree
 from ..core.arrays import Tree, Whole
 from ..core.errors import InputError
 from . import cpu
+from .programs import Program
 
 
 def _along_last(arrays: Tree) -> Tree:
@@ -51,14 +52,34 @@ class Place(NamedTuple):
         return jax.device_put(arrays, jax.tree.map(lambda spec: NamedSharding(self.mesh(), spec), specs))
 
 
-def compiled(place: Place, kernel: Callable[..., Tree], *fixed: Hashable, inputs: Tree) -> functools.partial:
+class Kernel(NamedTuple):
+    """A compiled kernel with its inputs. It is called with the steps, the streams and a carry."""
+
+    program: Callable[..., Tree]
+    inputs: list[jax.Array]
+
+    def prepare(self, *arguments: Tree) -> None:
+        """Begin to compile it for arguments like these, if that can be done in the background."""
+        if isinstance(self.program, Program):
+            self.program.prepare(self.inputs, *arguments)
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        return self.program(self.inputs, *arguments)
+
+
+def compiled(place: Place, kernel: Callable[..., Tree], *fixed: Hashable, inputs: Tree) -> Kernel:
     """`kernel(*fixed, inputs, steps, streams, carry)` as a function of its last three arguments.
 
     The last two are split over the devices. The inputs are flattened here and not in each call, where a large
     model would hold the interpreter's lock for milliseconds.
     """
-    program = _program(place, kernel, tree.structure(inputs), *fixed)
-    return functools.partial(program, place.put(jax.tree.leaves(inputs)))
+    return Kernel(_program(place, kernel, tree.structure(inputs), *fixed), place.put(jax.tree.leaves(inputs)))
+
+
+def computed(function: Callable[..., Tree], *fixed: Hashable, inputs: Tree) -> Tree:
+    """`function(*fixed, inputs)` as arrays of the host. It is for small work, so the CPU does it."""
+    place = Place(tuple(jax.local_devices(backend="cpu")[:1]))
+    return jax.device_get(compiled(place, function, *fixed, inputs=inputs)())
 
 
 @functools.lru_cache(maxsize=256)
@@ -69,6 +90,8 @@ def _program(
         return kernel(*fixed, structure.unflatten(inputs), *rest)
 
     function.__name__ = kernel.__name__
+    if place.on_cpu and len(place.devices) == 1:
+        return Program(place.devices[0], function, depends_on=(kernel, structure, fixed))
 
     def sharded(inputs: Tree, steps: Whole, *split: Tree) -> Tree:
         return jax.shard_map(
