@@ -6,7 +6,7 @@ from helpers import assert_near, exp
 from scipy import integrate, optimize, stats
 
 import jaxpa as pa
-from jaxpa.core import tree
+from jaxpa.core import numerics, tree
 from jaxpa.core.precision import enable_x64
 from jaxpa.distributions import as_distribution
 
@@ -92,6 +92,47 @@ def test_against_scipy_far_into_the_tails(family, keys, law):
     np.testing.assert_allclose(density, frozen.logpdf(middle), rtol=1e-9, atol=1e-9)
     np.testing.assert_allclose(moments, frozen.stats(), rtol=1e-10)
     np.testing.assert_allclose(as_distribution(frozen).expectation(), frozen.mean(), rtol=1e-10)
+
+
+@jax.jit
+def tabled(distribution, u):
+    return distribution.quantile(u, distribution.tabulate())
+
+
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [("float64", 2e-9), pytest.param("float32", 1e-4, marks=pytest.mark.slow)]
+)
+def test_every_cell_of_a_table_at_extreme_parameters(dtype, tolerance):
+    """The points include the cells' edges, and the most extreme draws."""
+    least = np.finfo(dtype).epsneg
+    tails = np.outer(0.5 ** np.arange(2, 54), np.linspace(1, 2, 385)).ravel()
+    tails = np.round(tails[tails >= least] / least) * least
+    u = np.concatenate([tails, 1 - tails]).astype(dtype)
+    wide = dtype == "float64"  # float32 cannot hold the widest
+    cases = [(pa.Gamma(shape=a, scale=1.0), stats.gamma(a)) for a in (0.05 if wide else 0.3, 0.9, 30.0)]
+    cases += [(pa.Lognormal(mu=0.0, sigma=s), stats.lognorm(s)) for s in (1e-3, 30.0 if wide else 3.0)]
+    cases += [(pa.Weibull(shape=c, scale=1.0), stats.weibull_min(c)) for c in (0.06 if wide else 0.3, 500.0)]
+    for distribution, law in cases:
+        with enable_x64(wide):
+            found = np.asarray(tabled(distribution, u))
+        assert found.dtype == dtype
+        truth = np.concatenate([law.ppf(tails), law.isf(tails)])
+        np.testing.assert_allclose(found, truth, rtol=tolerance, atol=1e-300, err_msg=str(distribution))
+
+
+def test_the_exponential_function_over_its_whole_range():
+    sizes = np.geomspace(1e-300, 708, 4001)
+    x = np.concatenate([-sizes, sizes, np.linspace(-2, 2, 4001)])
+    for found, truth in zip(numerics.exp_and_expm1(x), (np.exp(x), np.expm1(x)), strict=True):
+        assert (np.abs(found - truth) <= np.abs(truth) * (1e-14 + 2e-16 * np.abs(x))).all()
+    ends = np.array([-np.inf, -1e300, -750, 710, 1e300, np.inf, np.nan])
+    np.testing.assert_array_equal(numerics.exp(ends), [0, 0, 0, np.inf, np.inf, np.inf, np.nan])
+
+
+def test_a_log_is_resampled_evenly_to_its_ends():
+    u = np.concatenate([TAIL[:1], (np.arange(7000) + 0.5) / 7000, 1 - TAIL[:1]])
+    drawn = pa.Empirical(values=np.arange(1000.0)).quantile(u)
+    np.testing.assert_array_equal(drawn, [0, *np.repeat(np.arange(1000), 7), 999])
 
 
 @pytest.mark.slow

@@ -1,10 +1,13 @@
-"""The tie rule, and a logarithm that vectorizes."""
+"""The tie rule, and a logarithm and an exponential that vectorize."""
+
+import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 from numpy.polynomial import Chebyshev, Polynomial
 
 from .arrays import Real, Truth
@@ -67,22 +70,32 @@ def earlier(first: Real, second: Real) -> Float[Array, "..."]:
     return jnp.where(wins(second, first), first, second)
 
 
-def _atanh_series(terms: int) -> list[float]:
-    """The series of (2 atanh(s) / s - 2) / s² in s², economized on the range that `s` can reach."""
-    taylor = Polynomial([2 / (2 * k + 3) for k in range(16)])
-    reach = (3 - 2 * np.sqrt(2)) ** 2
-    economized = taylor.convert(kind=Chebyshev, domain=[0, reach]).truncate(terms)
-    return economized.convert(kind=Polynomial).coef.astype(float).tolist()
+def polynomial(coefficients: Sequence[Real], x: Real) -> Real:
+    """The constant term comes first. Terms are summed in pairs, since one long chain would stall the processor."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    return polynomial([*pairs, *coefficients[2 * len(pairs) :]], x * x)
+
+
+def _economized(taylor: list[float], low: float, high: float, terms: int) -> list[float]:
+    """A shorter series that is nearly as good from `low` to `high`."""
+    series = Polynomial(taylor).convert(kind=Chebyshev, domain=[low, high]).truncate(terms)
+    return series.convert(kind=Polynomial).coef.astype(float).tolist()
 
 
 def _bits(x: float) -> int:
     return int(np.float64(x).view(np.int64))
 
 
-_SERIES = _atanh_series(7)
+_LOG_2 = math.log(2)
+# (2 atanh(s) / s - 2) / s² in s², and expm1(r) / r in r, on the ranges that `s` and `r` can reach.
+_SERIES = _economized([2 / (2 * k + 3) for k in range(16)], 0, (3 - 2 * np.sqrt(2)) ** 2, 7)
+_EXP_SERIES = _economized([1 / math.factorial(k + 1) for k in range(14)], -_LOG_2 / 2, _LOG_2 / 2, 10)
 _ONE, _ROOT_HALF = _bits(1.0), _bits(np.sqrt(0.5))
 
 
+@jax.jit
 def negative_log(x: Float[Array, "..."], complement: Float[Array, "..."]) -> Float[Array, "..."]:
     """-log(x) for a positive `x`, within 4 ulps. `complement`, 1 - x, keeps the digits that `x` loses near 1.
 
@@ -97,12 +110,31 @@ def negative_log(x: Float[Array, "..."], complement: Float[Array, "..."]) -> Flo
     exponent = lax.bitcast_convert_type(biased | _bits(2.0**52), jnp.float64) - (2.0**52 + 1023)
     shortfall = jnp.where(biased == 1023, complement, 1 - mantissa)
     s = shortfall / (2 - shortfall)
-    z = s * s
-    z2 = z * z
-    c = _SERIES  # in pairs, since one long chain of products would stall the processor
-    low_terms = (2 + c[0] * z) + z2 * (c[1] + c[2] * z)
-    series = low_terms + (z2 * z2) * ((c[3] + c[4] * z) + z2 * (c[5] + c[6] * z))
-    return s * series - exponent * float(np.log(2))
+    return s * polynomial([2, *_SERIES], s * s) - exponent * _LOG_2
+
+
+@jax.jit
+def exp_and_expm1(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Both exp(x) and exp(x) - 1, within 10⁻¹⁴ or the effect of rounding `x`. They are infinite from 709.4 on.
+
+    XLA's float64 exponential is a long chain with a division. This one is a power of two times a polynomial.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.exp(x), jnp.expm1(x)
+    x = lax.select(x < -709, lax.full_like(x, -709), x)  # unlike `clip`, one instruction each
+    x = lax.select(x > 710, lax.full_like(x, 710), x)
+    doublings = jnp.floor(x * (1 / _LOG_2) + 0.5)
+    biased = lax.bitcast_convert_type(doublings + (2.0**52 + 1023), jnp.int64)
+    power = lax.bitcast_convert_type(biased << 52, jnp.float64)  # 0 and infinity at the two ends
+    r = x - doublings * _LOG_2
+    excess = r * polynomial(_EXP_SERIES, r)
+    return power * (1 + excess), power * excess + (power - 1)
+
+
+@jax.custom_jvp
+def exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    value, _ = exp_and_expm1(x)
+    return value
 
 
 @jax.custom_jvp
@@ -117,8 +149,16 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(x > 0, -negative_log(x, 1 - x), -jnp.inf)
 
 
+exp.defjvps(lambda dx, value, x: dx * value)
 unit_exponential.defjvps(lambda du, value, u: du / (1 - u))
 log.defjvps(lambda dx, value, x: dx / x)
+
+
+def floor_index(x: Float[Array, "..."]) -> UInt32[Array, "..."]:
+    """The whole part of a number from 0 to 2³². XLA's own conversion guards its range, and stays scalar."""
+    if x.dtype != jnp.float64:
+        return x.astype(jnp.uint32)
+    return lax.bitcast_convert_type(jnp.floor(x) + 2.0**52, jnp.uint64).astype(jnp.uint32)
 
 
 def power_of_two(most: float, low: int, high: int) -> int:

@@ -85,6 +85,10 @@ class Distribution(Node):
         """
         raise NotImplementedError
 
+    def _partials_at(self, x: Real, u: Real, table: Tree) -> Mapping[str, Real | tuple[Real, ...]]:
+        """`partials`, for a caller who has `x = quantile(u, table)`. XLA often fails to see that they share it."""
+        return self.partials(u, table)
+
     def tabulate(self) -> Tree:
         """Work that all draws share, which they get as `table`. Derivatives do not flow through it."""
         return None

@@ -177,19 +177,19 @@ class Normal(_Ranged):
             return 0.0
         return math.erfc(float(self.mean / self.sd) / math.sqrt(2)) / 2
 
-    def tabulate(self) -> tables.Table:
-        return tables.normal_table()
+    def tabulate(self) -> tables.NormalTable:
+        return tables.NormalTable()
 
     def _standard_range(self) -> tuple[Real, Real]:
         """Without `high`, the upper end is so far out that the density there is zero in float64."""
         low = (self._floor - self.mean) / self.sd
         return low, (40.0 if self.high is None else (self.high - self.mean) / self.sd)
 
-    def quantile(self, u: Real, table: tables.Table | None = None) -> Real:
+    def quantile(self, u: Real, table: tables.NormalTable | None = None) -> Real:
         x = later(self.mean + self.sd * tables.normal_score(as_float(u), table), self._floor)
         return x if self.high is None else earlier(x, self.high)
 
-    def partials(self, u: Real, table: tables.Table | None = None) -> dict[str, Real]:
+    def partials(self, u: Real, table: tables.NormalTable | None = None) -> dict[str, Real]:
         z = tables.normal_score(as_float(u), table)
         x = self.mean + self.sd * z
         low = 1 - jnp.astype(wins(x, self._floor), z.dtype)

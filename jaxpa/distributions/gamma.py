@@ -4,7 +4,7 @@
 therefore solves it once for a table of the quantile's logarithm.
 """
 
-from typing import ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from ..core import limits
 from ..core.arrays import Real, Whole
 from ..core.errors import check_real, check_whole
+from ..core.numerics import exp
 from ..core.tree import static
 from . import tables
 from .base import Distribution, as_float
@@ -79,18 +80,20 @@ class _Table(NamedTuple):
     by_autodiff: tables.Table
 
 
+@jax.jit  # traced once, though each program needs it
 def _tabulate(shape: Real) -> _Table:
     shape = lax.stop_gradient(as_float(shape))
     wide = shape.astype(jnp.result_type(float))
-    below, above = map(jnp.asarray, tables.nodes())
-    log_x = _solve(wide, below, above, jnp.where(below < 0.5, ndtri(below), -ndtri(above)))
+    below, above = tables.nodes()
+    scores = np.sign(above - below) * tables.exact_scores(np.minimum(below, above))
+    log_x = _solve(wide, *map(jnp.asarray, (below, above, scores)))
     columns = log_x, _slope_by_hand(wide, log_x), _slope_by_autodiff(wide, log_x)
-    return _Table(*(tables.pieces(column).astype(shape.dtype) for column in columns))
+    return _Table(*(tables.tabulate(column).astype(shape.dtype) for column in columns))
 
 
 @jax.custom_jvp
 def _unit_quantile(shape: Real, u: Float[Array, "..."], table: _Table | None) -> Float[Array, "..."]:
-    return jnp.exp(_solve(shape, u, 1 - u, ndtri(u)) if table is None else tables.evaluate(table.log_x, u))
+    return exp(_solve(shape, u, 1 - u, ndtri(u)) if table is None else tables.evaluate(table.log_x, u))
 
 
 def _through_shape(
@@ -202,7 +205,7 @@ class Gamma(_GammaFamily):
         if table is None:
             slope = _slope_by_hand(jnp.asarray(self.shape, unit.dtype), _safe_log(unit))
         else:
-            slope = tables.evaluate(table.by_hand, cast(Array, u))
+            slope = tables.evaluate(table.by_hand, as_float(u))
         return {"shape": self.scale * unit * slope, "scale": unit}
 
 

@@ -9,7 +9,9 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import Real, Tree, Whole
 from ..core.errors import InputError, check_flag, check_real, traced
+from ..core.numerics import floor_index
 from ..core.tree import data, static
+from ..xla.hints import once
 from .base import Distribution, as_float
 
 Times = Float[Array, " observation"] | Float[np.ndarray, " observation"]
@@ -116,9 +118,8 @@ class Empirical(_Observed):
         return float(squares.mean()), float((squares**2).mean())
 
     def _pick(self, u: Real) -> Real:
-        values = jnp.asarray(self.values)
-        place = (as_float(u) * len(self.values)).astype(jnp.int32)
-        return jnp.take(values, place, mode="clip")
+        place = floor_index(as_float(u) * len(self.values))
+        return once(jnp.take(jnp.asarray(self.values), place, mode="clip"))
 
 
 class Trace(_Observed):

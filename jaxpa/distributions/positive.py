@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 from ..core.arrays import Real, Tree, Truth, Whole
 from ..core.errors import InputError, check_real, traced
 from ..core.inheritance import own_paths
-from ..core.numerics import log, unit_exponential
+from ..core.numerics import exp, exp_and_expm1, log, negative_log, unit_exponential
+from ..xla.hints import once
 from . import tables
 from .base import Distribution, as_float
 
@@ -94,6 +95,22 @@ class _ShapeAndScale(Distribution):
         check_real("shape", self.shape, above=0)
         check_real("scale", self.scale, above=0)
 
+    def _log_unit(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The logarithm of the quantile at a shape and a scale of 1."""
+        raise NotImplementedError
+
+    def _exponent(self, u: Real) -> Float[Array, "..."]:
+        return once(self._log_unit(as_float(u))) * (1 / self.shape)  # short loops beat one that does it all
+
+    def quantile(self, u: Real, table: Tree = None) -> Real:
+        return once(self.scale * exp(self._exponent(u)))
+
+    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
+        return self._partials_at(self.scale * exp(self._exponent(u)), u, table)
+
+    def _partials_at(self, x: Real, u: Real, table: Tree) -> dict[str, Real]:
+        return {"shape": x * self._exponent(u) * (-1 / self.shape), "scale": x * (1 / self.scale)}
+
 
 class Weibull(_ShapeAndScale):
     """Weibull times, with P(X > x) = exp(-(x / scale) ** shape).
@@ -107,13 +124,8 @@ class Weibull(_ShapeAndScale):
         88.6
     """
 
-    def quantile(self, u: Real, table: Tree = None) -> Real:
-        return self.scale * jnp.exp(log(unit_exponential(as_float(u))) / self.shape)
-
-    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
-        log_unit = log(unit_exponential(as_float(u))) / self.shape
-        unit = jnp.exp(log_unit)
-        return {"shape": -self.scale / self.shape * unit * log_unit, "scale": unit}
+    def _log_unit(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        return log(once(unit_exponential(u)))
 
     def cdf(self, x: Real) -> Real:
         inside, x = _where_positive(x)
@@ -165,8 +177,8 @@ class Lognormal(Distribution):
         for key in given:
             check_real(key, getattr(self, key), above=None if key == "mu" else 0)
 
-    def tabulate(self) -> tables.Table:
-        return tables.normal_table()
+    def tabulate(self) -> tables.NormalTable:
+        return tables.NormalTable()
 
     def _of_logarithm(self) -> tuple[Real, Real]:
         if self.mean is None:
@@ -174,19 +186,22 @@ class Lognormal(Distribution):
         spread = jnp.log1p((_given(self.sd) / self.mean) ** 2)
         return jnp.log(self.mean) - spread / 2, jnp.sqrt(spread)
 
-    def quantile(self, u: Real, table: tables.Table | None = None) -> Real:
+    def quantile(self, u: Real, table: tables.NormalTable | None = None) -> Real:
         mu, sigma = self._of_logarithm()
-        return jnp.exp(mu + sigma * tables.normal_score(as_float(u), table))
+        return once(exp(mu + sigma * tables.normal_score(as_float(u), table)))
 
-    def partials(self, u: Real, table: tables.Table | None = None) -> dict[str, Real]:
-        x, z = self.quantile(u, table), tables.normal_score(as_float(u), table)
+    def partials(self, u: Real, table: tables.NormalTable | None = None) -> dict[str, Real]:
+        return self._partials_at(self.quantile(u, table), u, table)
+
+    def _partials_at(self, x: Real, u: Real, table: tables.NormalTable | None) -> dict[str, Real]:
+        z = tables.normal_score(as_float(u), table)
         if self.mean is None:
             return {"mu": x, "sigma": x * z}
         mean, sd = self.mean, _given(self.sd)
         share = sd**2 / (sd**2 + mean**2)
         _, sigma = self._of_logarithm()
-        stretch = x * (z / sigma - 1) * share
-        return {"mean": (x - stretch) / mean, "sd": stretch / sd}
+        stretch = x * (z * (share / sigma) - share)
+        return {"mean": (x - stretch) * (1 / mean), "sd": stretch * (1 / sd)}
 
     def cdf(self, x: Real) -> Real:
         mu, sigma = self._of_logarithm()
@@ -232,13 +247,8 @@ class Pareto(_ShapeAndScale):
         3.0
     """
 
-    def quantile(self, u: Real, table: Tree = None) -> Real:
-        return self.scale * jnp.exp(unit_exponential(as_float(u)) / self.shape)
-
-    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
-        log_unit = unit_exponential(as_float(u)) / self.shape
-        unit = jnp.exp(log_unit)
-        return {"shape": -self.scale / self.shape * unit * log_unit, "scale": unit}
+    def _log_unit(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        return unit_exponential(u)
 
     def cdf(self, x: Real) -> Real:
         return -jnp.expm1(self.shape * jnp.log(self.scale / jnp.where(x > self.scale, x, self.scale)))
@@ -260,6 +270,11 @@ class Pareto(_ShapeAndScale):
 
     def tail_moments(self) -> tuple[float, float]:
         return float(self.scale) ** 2, float(self.scale) ** 4  # `tail_index` speaks for a tail that matters
+
+
+def _decay(x: Real, mean: Real) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """exp(-x / mean), and that less 1."""
+    return once(exp_and_expm1(x * (-1 / mean)))
 
 
 class _Search(NamedTuple):
@@ -317,6 +332,15 @@ class Hyperexponential(Distribution):
     def _survival(self, x: Real) -> Real:
         return sum(p * jnp.exp(-x / mean) for p, mean in self._branches())
 
+    def _tails(self, x: Real) -> tuple[Real, Real, Real]:
+        """The chances below and above `x`, each with all its digits, and the density."""
+        terms = []
+        for p, mean in self._branches():
+            decay, change = _decay(x, mean)
+            terms.append((-p * change, p * decay, p / mean * decay))
+        below, above, density = map(sum, zip(*terms, strict=True))
+        return below, above, density
+
     def _invert(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
         """Newton's method on the log survival function, which is convex, from a point below the root."""
         target = unit_exponential(u)
@@ -326,9 +350,8 @@ class Hyperexponential(Distribution):
 
         def improve(search: _Search) -> _Search:
             x, _, rounds = search
-            survival = self._survival(x)
-            log_survival = jnp.where(u < 0.5, jnp.log1p(-self.cdf(x)), jnp.log(survival))
-            step = (log_survival + target) * survival / self._density(x)
+            below, above, density = self._tails(x)
+            step = once((target - negative_log(above, below)) * above / density)
             return _Search(x + step, jnp.any(step > jnp.finfo(x.dtype).eps ** 0.6 * x), rounds + 1)
 
         first = _Search(start, moving=jnp.any(u > 0), rounds=0)
@@ -338,16 +361,16 @@ class Hyperexponential(Distribution):
         return _mixture_quantile(self, as_float(u))
 
     def partials(self, u: Real, table: Tree = None) -> dict[str, tuple[Real, ...]]:
-        x = self._invert(as_float(u))
-        density, total = self._density(x), sum(self.probabilities)
-        gaps = [
-            jnp.where(u < 0.5, jnp.expm1(-x / mean) + self.cdf(x), jnp.exp(-x / mean) - self._survival(x))
-            for mean in self.means
-        ]
-        return {
-            "probabilities": tuple(gap / (total * density) for gap in gaps),
-            "means": tuple(p * x / mean**2 * jnp.exp(-x / mean) / density for p, mean in self._branches()),
-        }
+        return self._partials_at(self._invert(as_float(u)), u, table)
+
+    def _partials_at(self, x: Real, u: Real, table: Tree) -> dict[str, tuple[Real, ...]]:
+        below, above, density = self._tails(x)
+        total, by_weight, by_mean = sum(self.probabilities), [], []
+        for p, mean in self._branches():
+            decay, change = _decay(x, mean)
+            by_weight.append(jnp.where(u < 0.5, change + below, decay - above) / (total * density))
+            by_mean.append(p / mean**2 * x * decay / density)
+        return {"probabilities": tuple(by_weight), "means": tuple(by_mean)}
 
     def cdf(self, x: Real) -> Real:
         return jnp.where(x > 0, sum(-p * jnp.expm1(-jnp.abs(x) / mean) for p, mean in self._branches()), 0)

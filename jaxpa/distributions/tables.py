@@ -1,70 +1,134 @@
 """A smooth function of a uniform number as a table of short polynomials, for quantiles that are slow to compute.
 
-The table's variable is z = ±sqrt(-log(4u(1 - u))). It stretches the tails as a normal score does, which
-makes a quantile smooth right to the most extreme draw, and it costs one logarithm.
+A quantile is steep near 0 and 1, so the cells shrink towards the ends as floating-point numbers do: each halving of
+the nearer tail, min(u, 1 - u), has as many. The leading bits of that tail then name the cell and the others are the
+place in it, so a draw takes no logarithm, root or division.
 """
 
 import functools
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt
 
-from ..core.numerics import negative_log
+from ..core.arrays import Real
+from ..core.numerics import polynomial
 from ..xla.hints import once
 
-_NODES, _CELLS, _DEGREE = 128, 64, 8
-_REACH = 6.0  # the most extreme draw has |z| = 5.95
-_ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
+_HALVINGS = 53  # the most extreme draw has a tail of 2⁻⁵³
 
-Table = Float[Array, "power cell"] | Float[np.ndarray, "power cell"]
+Table = Float[Array, "cell power"] | Float[np.ndarray, "cell power"]
+
+
+def _chebyshev_angles(count: int) -> Float[np.ndarray, " node"]:
+    return np.pi * (np.arange(count) + 0.5) / count
+
+
+class _Grid(NamedTuple):
+    """The cells of one tail, from 1/2 outwards. A place in a cell runs from -1/2 to 1/2."""
+
+    bits: int  # each halving has 2**bits cells
+    terms: int  # of each cell's polynomial
+
+    def cells(self) -> int:
+        return _HALVINGS << self.bits
+
+    def _places(self) -> Float[np.ndarray, " point"]:
+        return np.cos(_chebyshev_angles(self.terms)) / 2
+
+    def tails(self) -> Float[np.ndarray, "cell point"]:
+        """Where the polynomials are fitted."""
+        halving, part = np.divmod(np.arange(self.cells())[:, None], 2**self.bits)
+        return 0.5 ** (halving + 2) * (2 - (part + 0.5 + self._places()) / 2**self.bits)
+
+    def fit(self, values: Table) -> Table:
+        """The coefficients, from the values at `tails`. Their common part is kept out of the rounding."""
+        to_powers = np.linalg.inv(np.vander(self._places(), increasing=True)).astype(values.dtype)
+        common, constant_term = values[:, :1], np.eye(1, self.terms, dtype=values.dtype)
+        return ((values - common)[:, None, :] * to_powers[None]).sum(-1) + common * constant_term
+
+    def locate(self, u: Float[Array, "..."]) -> tuple[UInt[Array, "..."], Float[Array, "..."]]:
+        """The cell of the nearer tail, and the place in it."""
+        word = np.dtype(f"uint{8 * u.dtype.itemsize}").type
+        half, one = np.array([0.5, 1], u.dtype).view(word)
+        spare = jnp.finfo(u.dtype).nmant - self.bits
+        depth = half - lax.bitcast_convert_type(jnp.where(u < 0.5, u, 1 - u), word)
+        place = lax.bitcast_convert_type((depth & word(2**spare - 1)) << self.bits | one, u.dtype) - 1.5
+        return depth >> spare, place
+
+
+@jax.jit
+def _look_up(table: Table, cell: UInt[Array, "..."], place: Float[Array, "..."]) -> Real:
+    row = jnp.asarray(table, place.dtype).at[cell].get(mode="clip")
+    return polynomial(jnp.unstack(row, axis=-1), place)
+
+
+# Reading a coefficient is the dearest part of a draw. The normal's table is made once and shared, so it can be fine.
+_NORMAL = _Grid(bits=7, terms=4)
+
+
+class NormalTable(NamedTuple):
+    """Stands for the table of the normal score. It holds no array, so a row of stations makes no copies."""
+
+
+def exact_scores(tails: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """The normal scores, on the host. SciPy is slow to import."""
+    from statistics import NormalDist
+
+    return np.vectorize(NormalDist().inv_cdf)(tails)
+
+
+@functools.cache
+def _normal_table(dtype: np.dtype) -> Table:
+    return _NORMAL.fit(exact_scores(_NORMAL.tails())).astype(dtype)
+
+
+def normal_score(u: Float[Array, "..."], table: NormalTable | None) -> Float[Array, "..."]:
+    if table is None:
+        return ndtri(u)
+    lower = once(_look_up(_normal_table(u.dtype), *once(_NORMAL.locate(u))))
+    return jnp.where(u < 0.5, lower, -lower)
+
+
+# Any other function is computed at a few nodes in z = ±sqrt(-log(4u(1 - u))), which stretches the tails as a normal
+# score does and so makes a quantile smooth. Its Chebyshev series is cut into pieces in z, which fill the table.
+_GRID = _Grid(bits=4, terms=6)
+_NODES, _PIECES, _PIECE_TERMS = 128, 64, 9
+_REACH = 6.0  # the most extreme draw has |z| = 5.95
 
 
 def nodes() -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]:
-    """The values of u, and of 1 - u, at which a table needs its function: Chebyshev's nodes in z."""
-    z = _REACH * np.cos(_ANGLES)
+    """The values of u, and of 1 - u, at which `tabulate` needs its function."""
+    z = _REACH * np.cos(_chebyshev_angles(_NODES))
     tail = np.exp(-(z**2)) / (2 + 2 * np.sqrt(-np.expm1(-(z**2))))
     return np.where(z < 0, tail, 1 - tail), np.where(z < 0, 1 - tail, tail)
 
 
 @functools.cache
-def _to_pieces() -> Float[np.ndarray, "power cell node"]:
-    """The map from values to a table: through the Chebyshev series, which is then interpolated on each cell."""
+def _to_pieces() -> Float[np.ndarray, "piece power node"]:
     orders = np.arange(_NODES)
-    series = np.cos(np.outer(orders, _ANGLES)) * np.where(orders, 2, 1)[:, None] / _NODES
-    local = np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))
-    points = (2 * np.arange(_CELLS)[None, :] + 1 + local[:, None]) / _CELLS - 1
+    series = np.cos(np.outer(orders, _chebyshev_angles(_NODES))) * np.where(orders, 2, 1)[:, None] / _NODES
+    places = np.cos(_chebyshev_angles(_PIECE_TERMS))
+    points = (2 * np.arange(_PIECES)[:, None] + 1 + places) / _PIECES - 1
     at_points = np.cos(np.arccos(points)[..., None] * orders) @ series
-    return np.tensordot(np.linalg.inv(np.vander(local)), at_points, 1)
+    return np.linalg.inv(np.vander(places, increasing=True)) @ at_points
 
 
-def pieces(values: Float[Array, " node"] | Float[np.ndarray, " node"]) -> Table:
-    """The table of the function that has these values at the nodes."""
+@jax.jit
+def tabulate(values: Float[Array, " node"]) -> Table:
+    """The table of the function that has these values at the nodes: the lower tail's cells, then the upper's."""
     # A copy: JAX remembers an array in the precision of its first use, and then fails in the other.
-    return (_to_pieces().astype(values.dtype) * values[None, None, :]).sum(-1)
+    pieces = (_to_pieces().astype(values.dtype) * values[None, None, :]).sum(-1)
+    tails = _GRID.tails()
+    size = np.sqrt(-np.log(4 * tails * (1 - tails)))
+    piece, place = np.divmod((np.concatenate([-size, size]) / _REACH + 1) * _PIECES / 2, 1)
+    return _GRID.fit(_look_up(pieces, piece.astype(np.uint32), (2 * place - 1).astype(values.dtype)))
 
 
 def evaluate(table: Table, u: Float[Array, "..."]) -> Float[Array, "..."]:
-    centred = 2 * u - 1
-    z = jnp.sign(centred) * jnp.sqrt(negative_log(4 * u * (1 - u), centred * centred))
-    place = once((z / _REACH + 1) * (_CELLS / 2))
-    cell = place.astype(jnp.int32)
-    local, value = 2 * (place - cell) - 1, jnp.zeros_like(place)
-    for coefficients in jnp.asarray(table, place.dtype):
-        value = value * local + coefficients.at[cell].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
-    return once(value)
-
-
-@functools.cache
-def normal_table() -> Table:
-    from scipy import special
-
-    below, above = nodes()
-    return pieces(np.where(below < 0.5, special.ndtri(below), -special.ndtri(above)))
-
-
-def normal_score(u: Float[Array, "..."], table: Table | None) -> Float[Array, "..."]:
-    return ndtri(u) if table is None else evaluate(table, u)
+    cell, place = _GRID.locate(u)
+    return once(_look_up(table, jnp.where(u < 0.5, cell, cell + _GRID.cells()), place))

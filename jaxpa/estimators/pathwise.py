@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Shaped
 
 from ..core import tree
 from ..core.arrays import Tree, Whole
+from ..core.inheritance import built_in
 from ..core.tracing import dependencies
 from ..models.base import Draws, Model, Outputs, Perturbation
 from .base import Carry, Drawn, Inputs, KernelSpec, Terms, across
@@ -23,6 +24,7 @@ from .states import Packed
 
 LiveLeaves = dict[int, Float[Array, "..."]]  # a state's perturbation or adjoint, without its structural zeros
 Derivatives = tuple[Packed, list[Float[Array, "..."]]]  # of a step's next state, and of its totals
+_Steps = Shaped[Array, "step replication"]
 
 
 class Nominal(NamedTuple):
@@ -69,9 +71,9 @@ class Pathwise(Directional):
         raise NotImplementedError
 
     def _partials(
-        self, names: list[str], stacked: Stacked, u: Shaped[Array, "step replication"]
+        self, names: list[str], stacked: Stacked, u: _Steps, x: _Steps
     ) -> dict[str, Float[Array, "..."]]:
-        """The derivatives of a group's draws in some of their parameters."""
+        """The derivatives of a group's draws `x` in some of their parameters."""
         raise NotImplementedError
 
     def _prune(self, bundle: Bundle) -> tuple[Bundle, Live]:
@@ -123,11 +125,13 @@ class Pathwise(Directional):
         ]
 
     def draw(self, uniforms: list[Block]) -> Drawn:
+        drawn = super().draw(uniforms)
+        groups = zip(self.parameters, self.stacked, uniforms, drawn["values"], strict=True)
         partials = [
-            jax.vmap(functools.partial(self._partials, names))(stacked, u) if names else {}
-            for names, stacked, u in zip(self.parameters, self.stacked, uniforms, strict=True)
+            jax.vmap(functools.partial(self._partials, names))(stacked, u, x) if names else {}
+            for names, stacked, u, x in groups
         ]
-        return super().draw(uniforms) | {"partials": partials}
+        return drawn | {"partials": partials}
 
     def step(self, carry: Carry, drawn: Drawn, index: Whole) -> tuple[Carry, Terms]:
         state, outputs = self.nominal(carry["state"], drawn["values"], index)
@@ -154,10 +158,11 @@ class ByRule(Pathwise):
         return self.pack(dnew), self.select(doutputs)
 
     def _partials(
-        self, names: list[str], stacked: Stacked, u: Shaped[Array, "step replication"]
+        self, names: list[str], stacked: Stacked, u: _Steps, x: _Steps
     ) -> dict[str, Float[Array, "..."]]:
         source, table = stacked
-        by_hand = tree.inputs(source._with(**source.partials(u, table)))
+        partials = source._partials_at(x, u, table) if built_in(type(source)) else source.partials(u, table)
+        by_hand = tree.inputs(source._with(**partials))
         return {name: self.cast(by_hand[name]) for name in names if name not in source.powers}
 
 
@@ -172,6 +177,6 @@ class ByAutodiff(Pathwise):
         return self.differentiate(step, tangent, (nominal.state, times), (dstate, dtimes))
 
     def _partials(
-        self, names: list[str], stacked: Stacked, u: Shaped[Array, "step replication"]
+        self, names: list[str], stacked: Stacked, u: _Steps, x: _Steps
     ) -> dict[str, Float[Array, "..."]]:
         return autodiff_partials(lambda moved: moved.quantile(u, stacked.table), stacked.distribution, names)
