@@ -11,12 +11,14 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-from .commands import memory, startup
+from . import wait
+from .commands import memory
 from .rivals import models, peers
 from .scaling import cores, size
 
 ONE_CORE = {"peers": peers, "models": models, "size": size}
-PARTS = ONE_CORE | {"cores": cores, "memory": memory, "startup": startup}
+WAITS = {"run": wait.run, "projects": wait.projects, "compare": wait.compare, "optimize": wait.optimize}
+PARTS = WAITS | ONE_CORE | {"cores": cores, "memory": memory}
 
 
 def main() -> None:

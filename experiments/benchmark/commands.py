@@ -1,9 +1,8 @@
-"""Whole commands, each in a process of its own: long runs, their memory, and start-up."""
+"""Whole commands, each in a process of its own: long runs and their memory."""
 
 import os
 import subprocess
 import sys
-import tempfile
 import time
 
 import numpy as np
@@ -66,19 +65,3 @@ def memory(scale: float, rounds: int) -> None:
             rows.append([name, f"{mean:.2f}", growth, f"{max(run[1] for run in each):.0f}", each[0][2]])
     header = ["run", "seconds", "over the tenth", "peak MiB", f"derivative (true: {_SLOPE:.5f})"]
     table("Long runs of M/M/1, all cores", header, rows)
-
-
-def startup(scale: float, rounds: int) -> None:
-    small = ["-m", "jaxpa", "run", "mm5", "--replications", 64, "--length", 1000]
-    with tempfile.TemporaryDirectory() as cache:
-        cold = _command(*small, JAXPA_CACHE_DIR=cache)[0]
-        times = [
-            [_command(*small, JAXPA_CACHE_DIR=cache)[0], _command("-c", "import jax")[0]]
-            for _ in range(min(rounds, 4))
-        ]
-    warm, importing = np.min(times, axis=0)
-    table(
-        "A small `jaxpa run`",
-        ["cold cache, s", "warm cache, s", "import jax, s", "ratio"],
-        [[f"{x:.2f}" for x in (cold, warm, importing, warm / importing)]],
-    )

@@ -16,11 +16,15 @@ def built_in(kind: type) -> bool:
 
 
 def _changes_paths(kind: type) -> bool:
-    return not built_in(kind) and any(
-        (inspect.isroutine(member) or isinstance(member, property))
-        and not name.startswith("__")
-        and name not in _DESCRIPTIVE
-        for name, member in vars(kind).items()
+    return (
+        kind is not object
+        and not built_in(kind)
+        and any(
+            (inspect.isroutine(member) or isinstance(member, property))
+            and not name.startswith("__")
+            and name not in _DESCRIPTIVE
+            for name, member in vars(kind).items()
+        )
     )
 
 

@@ -28,6 +28,8 @@ def compiler_options() -> dict[str, int | str]:
     """Options that this jaxlib accepts. They raise under an outer `jit`, so only the host level uses them."""
     options: dict[str, int | str] = {
         "xla_cpu_prefer_vector_width": 512,
+        # The loops are vectorized all the same. Higher levels compile half as long again, and run no faster.
+        "xla_backend_optimization_level": 1,
         # Threads share out whole tiles; XLA's own splitting of each small operation only costs time.
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         # Leave sums to XLA's own loops: a library call cannot be part of the one kernel.

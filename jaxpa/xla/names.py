@@ -1,6 +1,7 @@
 """Names a program without tracing it, by all that its trace and its machine code can depend on."""
 
 import dataclasses
+import functools
 import hashlib
 import os
 import platform
@@ -32,6 +33,7 @@ def source_digest() -> str:
     return digest.hexdigest()
 
 
+@functools.cache
 def _processor() -> str:
     """Its instructions, since the nodes of a cluster share a home folder. Failing that, the machine's name."""
     try:
