@@ -128,7 +128,7 @@ def test_the_backward_ipa_pass_agrees_when_it_must_cut_the_run_up(monkeypatch):
 def test_both_ways_back_along_a_long_line_agree_with_the_forward_pass(way, monkeypatch):
     taken, original = [], getattr(tapes.Tape, way)
     monkeypatch.setattr(tapes.Tape, way, lambda *arguments: taken.append(way) or original(*arguments))
-    monkeypatch.setattr(tapes, "KEPT_BYTES", tapes.KEPT_BYTES if way == "_by_decisions" else 0)
+    monkeypatch.setattr(tiles, "KEPT_BYTES", tapes.KEPT_BYTES if way == "_by_decisions" else 0)
     devices._program.cache_clear()
     model = line([exp(1.0 + 0.05 * i) for i in range(9)], [0, 4, 2, None, 1, 3, 1, 2], exp(2.5))
     # Neither end of the measured steps falls on a word's or a stride's.

@@ -15,7 +15,7 @@ class Options(TypedDict, total=False):
     """The options of a run. One that is left out, or None, comes from the model file, or else has its default.
 
     Args:
-        replications: Independent runs; by default 4,096, fewer for a very large model.
+        replications: Independent runs; by default 4,096, or 65,536 on a GPU, and fewer for a very large model.
         length: What is measured in each, in the model's unit; by default 10,000 steps.
         warmup: What is dropped first. Given, even 0, the answer is that finite run's; else the steady state's.
         seed: A whole number from 0, the default, to 2⁶⁴ - 1.
@@ -27,7 +27,7 @@ class Options(TypedDict, total=False):
         mode: For IPA and autodiff: `forward`, `reverse`, or the default `auto`, which takes the cheaper.
         difference_step: The relative step of finite differences; by default chosen to suit the path.
         dtype: `float64`, the default, or `float32`.
-        device: `cpu`, `gpu`, or one device such as `gpu:1`; by default all of JAX's default kind.
+        device: `cpu`, `gpu`, or one device such as `gpu:1`; by default the GPUs, if there are any and work enough.
         threads: By default one for each core.
         tile: How many replications advance together on a device; by default what suits it.
         checkpoint: A directory in which work is saved and from which it resumes.

@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from ..core import limits
 from ..core.errors import InputError, Notice, unknown
 from ..core.inheritance import outdated
 from ..core.labels import Label
@@ -26,6 +27,8 @@ from ..estimators.point import Point
 from ..estimators.steps import StepRule
 from ..models.base import Model, Ratio, flat_sources
 from ..models.rebuilt import unwrapped
+from ..xla import gpu
+from ..xla.shapes import GPU_WIDTH
 from . import diagnostics
 from .intervals import Sample, ratio_sample
 from .length import Length, length_of
@@ -134,9 +137,13 @@ class Plan:
     def _default_replications(self) -> int:
         jobs = [self.pilot(each, (0, 0, 1), _REPLICATIONS) for each in self.passes]
         cost = sum(kernels.step_cost(job.model, job.spec, job.backward) for job in jobs)
-        return power_of_two(
-            _DEFAULT_WORK / (cost * (self.length.skipped + self.length.steps)), 64, _REPLICATIONS
-        )
+        affordable = _DEFAULT_WORK / (cost * (self.length.skipped + self.length.steps))
+        usual = power_of_two(affordable, 64, _REPLICATIONS)
+        if self.settings.sampling == "sobol" or not self.settings.may_fill_gpu():  # its points are stored
+            return usual
+        storable = limits.STORED_NUMBERS / max(job.columns() * (1 + len(job.spec.supports)) for job in jobs)
+        wide = power_of_two(min(gpu.SPEED * affordable, storable), usual, GPU_WIDTH)
+        return usual if Runner(self.settings.device).suited(wide).place.on_cpu else wide
 
     def pilot(
         self, each: Pass, marks: tuple[int, ...], replications: int, window: int | Restarts = -1
@@ -214,7 +221,7 @@ class Plan:
             sampling=self.settings.sampling,
             control_variates=self.settings.control_variates,
         )
-        return RunFacts(facts | self.settings.facts(runner) | more)
+        return RunFacts(facts | self.settings.facts(runner.suited(self.replications)) | more)
 
 
 def _chosen_metrics(

@@ -76,6 +76,11 @@ class Settings:
             runner.store = Checkpoint(self.checkpoint, owner, has_own_code(model))
         return runner
 
+    def may_fill_gpu(self) -> bool:
+        """Whether default sizes may be a GPU's. In a cluster they must not depend on the machine."""
+        _, processes = cluster.position()
+        return processes == 1 and not Runner(self.device).place.on_cpu
+
     def facts(self, runner: Runner) -> dict[str, object]:
         versions = {name: import_module(name).__version__ for name in ("jax", "jaxlib", "numpy")}
         _, processes = cluster.position()

@@ -129,7 +129,9 @@ def parser() -> argparse.ArgumentParser:
     add("--method", default="auto", help=f"{methods} or spsa")
     add("--iterations", type=number, metavar="N", help="default 600, and more if the search has not settled")
     add("--runs", type=number, metavar="N", help="independent searches, which give the interval (default 16)")
-    add("--batch", type=number, metavar="N", help="replications in each iteration (default 32)")
+    add(
+        "--batch", type=number, metavar="N", help="replications in each iteration (default 32; more on a GPU)"
+    )
     add("--single-run", action="store_true", help="PARMSR: optimize along one unbroken path")
     add(
         "--update-every",

@@ -11,6 +11,8 @@ import itertools
 import json
 import math
 import os
+import signal
+import threading
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any
@@ -25,6 +27,7 @@ from .fingerprints import likeness
 _WAIT_MILLISECONDS = 7 * 24 * 3600 * 1000  # a peer that dies is noticed by its heartbeat, not by this
 _PART_BYTES = 2**21
 _GONE = "gone"
+_PREEMPTION = "jax_enable_preemption_service"
 _SAME = "give every process the same command and the same files"
 _meetings = itertools.count()
 _alone = ContextVar("alone", default=False)
@@ -59,8 +62,35 @@ def connect(coordinator: str | None = None, processes: int | None = None, index:
     if index is not None:
         check_whole("process index", index, 0, (processes or 2**16) - 1)
     jax.config.update("jax_cpu_collectives_implementation", None)
-    jax.distributed.initialize(coordinator, processes, index, coordinator_bind_address=coordinator)
+    with _hearing_sigterm():
+        jax.distributed.initialize(
+            coordinator, processes, index, _own_gpus(os.environ), coordinator_bind_address=coordinator
+        )
     atexit.register(_leave)
+
+
+@contextlib.contextmanager
+def _hearing_sigterm() -> Iterator[None]:
+    """JAX's preemption service swallows it. Where that cannot be switched off, the handler is put back."""
+    optional, handler = hasattr(jax.config, _PREEMPTION), signal.getsignal(signal.SIGTERM)
+    if optional:
+        jax.config.update(_PREEMPTION, False)
+    yield
+    if not optional and handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)
+
+
+def _own_gpus(environment: Mapping[str, str]) -> list[int] | None:
+    """This task's among the GPUs that Slurm lets it see, or None to leave the choice to JAX.
+
+    JAX takes number SLURM_LOCALID, which a task that sees only its own GPUs does not have.
+    """
+    visible = [name for name in environment.get("CUDA_VISIBLE_DEVICES", "").split(",") if name]
+    if not visible or "SLURM_LOCALID" not in environment or environment.get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    if "SLURM_GPUS_PER_TASK" in environment:
+        return list(range(len(visible)))
+    return [int(environment["SLURM_LOCALID"]) % len(visible)]
 
 
 def _leave() -> None:

@@ -19,10 +19,12 @@ from .checkpoint import Arrays, as_arrays, from_arrays
 from .fingerprints import fingerprint
 from .paths import Recorder
 from .runner import Runner
+from .tallies import Bins, Tally
 
 _SECTIONS = 16
 _SHIFT = 42  # keeps a float64's exponent and ten bits of its mantissa
 _BELOW, _BINS = 20 << 10, 34 << 10  # bins below the mean, and in all
+BINS = Bins(_SHIFT, _BELOW, _BINS)
 _SLICE_STEPS = 2**20  # of each section, between two looks at progress and checkpoints
 
 Histograms = Float[np.ndarray, "3 section bin"]  # the count, the sum and the sum of squares
@@ -115,11 +117,19 @@ def summarize(
     They are large, so once they are complete a checkpoint keeps only the summary, which `name` identifies.
     """
     cluster.check_same({"model": survey.model, "quantiles": [survey, name]})
-    began, lanes = time.perf_counter(), _Lanes(survey, runner)
-    recorder = lanes.recorder
-    recorder.chunk(0, recorder.start, 0)  # compiles it once, before several threads all try
+    began, here = time.perf_counter(), runner.suited(survey.replications)
+    lanes: _Lanes | Tally
+    if here.place.on_cpu or survey.replications == 1:
+        lanes = _Lanes(survey, here)
+        recorder = lanes.recorder
+        recorder.chunk(0, recorder.start, 0)  # compiles it once, before several threads all try
+        sizes = recorder.width, recorder.size
+    else:
+        lanes = Tally(survey, here.place, BINS)
+        lanes.compile()
+        sizes = lanes.width, lanes.size
     runner.compile_seconds += time.perf_counter() - began
-    key = fingerprint([survey, name, recorder.width, recorder.size, cluster.position()])
+    key = fingerprint([survey, name, *sizes, cluster.position()])
     stored = runner.store.load(key) or {}
     # A crash may have come when only some of the processes had saved the summary.
     for found in cluster.gather(stored.get("summary", np.zeros(0))):

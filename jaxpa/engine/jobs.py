@@ -14,6 +14,7 @@ from ..core.streams import Streams
 from ..estimators.base import KernelSpec
 from ..estimators.likelihood import Restarts
 from ..models.base import Model, flat_sources
+from ..xla.devices import Place
 from .fingerprints import fingerprint
 
 SCRAMBLES = 32
@@ -44,6 +45,12 @@ class Job:
     backward: bool = False
     sampling: str = "independent"
     keep: bool = False  # never pool replications into one unit
+
+    def on(self, place: Place) -> "Job":
+        """With the kernel that suits those devices. Its totals are the same."""
+        if place.on_cpu or self.backward or not self.spec.supports:
+            return self
+        return dataclasses.replace(self, spec=dataclasses.replace(self.spec, together=True))
 
     def length(self) -> int:
         return self.marks[-1] - self.marks[0]

@@ -117,10 +117,10 @@ def record(
     streams: Streams,
     state: Packed,
 ) -> tuple[Packed, Outputs]:
-    """One block of steps. Returns the state, and each step's outputs and draws: those in `names`, or all."""
+    """One block, or lap. Returns the state, and each step's outputs and draws: those in `names`, or all."""
 
     def run(loop: Loop, state: Packed) -> tuple[Packed, Outputs]:
-        state, (draws, outputs) = loop.record(state, first, tuning.block)
+        state, (draws, outputs) = loop.record(state, first, tuning.lap or tuning.block)
         outputs |= {f"draws.{name}": value for name, value in draws.items() if name != "index"}
         return state, {name: value for name, value in outputs.items() if names is None or name in names}
 

@@ -16,6 +16,7 @@ from ..estimators.methods import VALUES_ONLY
 from ..estimators.outputs import output_shapes
 from ..estimators.states import Packed
 from ..models.base import Model, flat_sources
+from ..xla import gpu
 from ..xla.devices import Place, compiled, computed, find_devices
 from ..xla.shapes import Tuning
 from . import kernels
@@ -36,6 +37,16 @@ def _as_array(
     return np.stack([_as_array(item, width) for item in output], axis=-1)
 
 
+def chunk_tuning(model: Model, width: int, steps: int, on_cpu: bool) -> Tuning:
+    """A chunk is one block on a CPU, and one lap on a GPU."""
+    draws = 2**19 if on_cpu else 2**25
+    size = power_of_two(min(2 * steps - 1, draws / (width * len(flat_sources(model)) + 1)), 1, 4096)
+    if on_cpu:
+        return Tuning(size, one_kernel=True)
+    _, tuning = kernels.shape_for(model, KernelSpec(VALUES_ONLY, ()), False, steps, on_cpu)
+    return Tuning(min(tuning.block, size), lap=size)
+
+
 class Recorder:
     """Records the outputs `names` (by default all, and the draws) of `width` replications over `steps` steps."""
 
@@ -51,10 +62,11 @@ class Recorder:
     ) -> None:
         model_identity(model)  # drops programs of code that has changed
         self.seed, self.width, self.steps = np.uint64(seed), width, steps
-        self.place = place or Place(find_devices(None).devices[:1])
+        usual = gpu.suited(find_devices(None), width)
+        self.place = place or usual._replace(devices=usual.devices[:1])
         spec, inputs = KernelSpec(VALUES_ONLY, (), dtype=dtype), self.place.put(kernels.inputs_for(model))
-        self.size = power_of_two(min(2 * steps - 1, 2**19 / (width * len(flat_sources(model)) + 1)), 1, 4096)
-        tuning = Tuning(self.size, one_kernel=self.place.on_cpu)
+        tuning = chunk_tuning(model, width, steps, self.place.on_cpu)
+        self.size = tuning.lap or tuning.block
         self._record = compiled(self.place, kernels.record, spec, tuning, names, inputs=inputs)
         self.start = self.place.put(computed(kernels.start, spec, width, inputs=inputs)["state"], split=True)
         self._record.prepare(np.int64(0), self._streams(0), self.start)

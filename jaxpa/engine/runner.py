@@ -1,6 +1,7 @@
 """Runs jobs on the host: tiles over threads, devices and processes, with progress and resuming."""
 
 import contextlib
+import copy
 import functools
 import os
 import sys
@@ -12,11 +13,12 @@ import numpy as np
 
 from ..core.precision import enable_x64
 from ..models.base import Model
-from ..xla.devices import find_devices
+from ..xla import gpu
+from ..xla.devices import Place, find_devices
 from . import cluster, identity
 from .checkpoint import Arrays, Store
 from .jobs import Job, Totals
-from .tiles import ReverseTiles, Tiles
+from .tiles import ReverseTiles, Tiles, tile_width
 from .waves import Waves
 
 P = ParamSpec("P")
@@ -88,9 +90,25 @@ class Runner:
         store: Store | None = None,
     ) -> None:
         self.place, self.tile, self.store = find_devices(device), tile, store or Store()
-        self.threads = threads or (cores() if self.place.on_cpu and len(self.place.devices) == 1 else 1)
+        self._device_named, self._threads = bool(device), threads
         self.show_progress = sys.stderr.isatty() if progress is None else progress
         self.compile_seconds = 0.0  # of all that it has run: pilots, passes and quantiles
+
+    @property
+    def threads(self) -> int:
+        return self._threads or (cores() if self.place.on_cpu and len(self.place.devices) == 1 else 1)
+
+    def suited(self, replications: int) -> "Runner":
+        """For work of that width: itself, or its like on the CPU if a GPU would be wasted and was not named."""
+        _, processes = cluster.position()
+        return self if self._device_named else self._at(gpu.suited(self.place, replications / processes))
+
+    def _at(self, place: Place) -> "Runner":
+        if place is self.place:
+            return self
+        moved = copy.copy(self)
+        moved.place = place
+        return moved
 
     @contextlib.contextmanager
     def _progress(self, label: str, total: float, done: float = 0) -> Iterator[Callable[[float], object]]:
@@ -119,11 +137,23 @@ class Runner:
                 if key and ((ended and save_end) or self.store.due()):
                     self.store.save(key, task.arrays())
 
+    def _began_plainly(self, job: Job, like: Job) -> bool:
+        """Whether the store holds `job` as the first release cut it: with no regard to processes or to a GPU."""
+        index, processes = cluster.position()
+        if self.place.on_cpu and processes == 1:
+            return False
+        key = job.key(tile_width(job, like, self.place, self.tile, 1), (index, processes))
+        return any(cluster.gather(np.array(self.store.load(key) is not None)))
+
     def _tiles(self, job: Job, like: Job | None = None) -> Tiles:
         identity.model_identity(job.model)  # drops programs of code that has changed
         cluster.check_same({"model": job.model, "metrics, parameters or sizes": job})
         kind = ReverseTiles if job.backward else Tiles
-        return kind(job, self.place, self.tile, like)
+        like, (_, processes) = like or job, cluster.position()
+        if self._began_plainly(job, like):
+            return kind(job, self.place, self.tile, like)
+        place = self.suited(like.replications).place
+        return kind(job.on(place), place, self.tile, like, processes)
 
     def prepare(self, jobs: Iterable[Job]) -> None:
         """Begin to compile what these jobs will need, side by side."""
@@ -144,12 +174,12 @@ class Runner:
         return [self._run(tiles, label) for tiles in every]
 
     def _run(self, tiles: Tiles, label: str) -> Totals:
-        job = tiles.job
+        job, here = tiles.job, self._at(tiles.place)
         self.compile_seconds += tiles.compile_seconds
         key = job.key(tiles.width, cluster.position())
         stored = self.store.load(key)
         ours = stored is None or stored["reach"] <= job.replications  # never overwrite a larger run
-        waves = Waves(tiles, self.threads, self.map, stored if ours else None)
+        waves = Waves(tiles, here.threads, here.map, stored if ours else None)
         self.complete(waves, label, key if ours else None)
         filled = job.units() if job.batched() else -(-job.replications // job.pair_size())
         sums, profile = (np.sum(cluster.gather(x), axis=0) for x in (waves.sums[:filled], waves.profile))

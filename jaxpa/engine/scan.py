@@ -20,7 +20,7 @@ from ..core.streams import Streams
 from ..estimators.base import Carry, Drawn, Estimator, Terms, TileTotals, across
 from ..estimators.states import Packed
 from ..models.base import Draws, Outputs
-from ..xla import cpu, fusion
+from ..xla import cpu, fusion, gpu
 from ..xla.hints import honoured, once
 from ..xla.shapes import Tuning
 
@@ -83,7 +83,7 @@ class Loop:
     def __init__(self, estimator: Estimator, streams: Streams, tuning: Tuning) -> None:
         self.estimator, self.streams, self.block = estimator, streams, tuning.block
         self.call: Callable[..., Tree] = cpu.one_kernel if tuning.one_kernel else _plain_call
-        self.in_pairs = tuning.in_pairs
+        self.tuning, self.in_pairs, self.lap = tuning, tuning.in_pairs, tuning.lap
         self.hints = functools.partial(honoured, cpu.barrier if tuning.one_kernel else None)
         self.keys = estimator.sampler.keys(streams)
         self.width = len(streams.replications)
@@ -128,6 +128,8 @@ class Loop:
         self, function: Callable[[R, Whole, Whole], R], running: R, first: Whole, stop: Whole
     ) -> R:
         """Fold `function(running, begin, count)` over the blocks from `first` to `stop`."""
+        if self.lap:
+            return gpu.in_laps(function, running, first, stop, self.tuning)
         function = self.in_place(function) if self._draws_join_step() else function
 
         def one(i: Whole, running: R) -> R:
@@ -136,10 +138,19 @@ class Loop:
 
         return lax.fori_loop(0, -((first - stop) // self.block), one, running)
 
+    def drawn_for(self, count: Whole) -> int:
+        """How many steps to draw for a block of `count`. Only in laps is that known when tracing."""
+        return cast(int, count) if self.lap else self.block
+
     def each_step(
         self, step: Callable[[R, Drawn, Whole], R], running: R, drawn: Drawn, begin: Whole, count: Whole
     ) -> R:
         """Fold `step(running, drawn, index)` over the steps of a block."""
+        if self.lap:
+            step = jax.jit(step, inline=True)
+            for t in range(self.drawn_for(count)):
+                running = step(running, at_step(drawn, t), begin + t)
+            return running
         if self._draws_join_step():
             return step(running, once(at_step(drawn, 0)), begin)
         step = jax.jit(self.in_place(step), inline=True)
@@ -167,11 +178,12 @@ class Loop:
             return _Summed(carry, add(running.sums, more))
 
         def block(loop: Loop, running: _Progress, begin: Whole, count: Whole) -> _Progress:
-            drawn, controls = self.draw(begin, self.block), running.controls
+            size = self.drawn_for(count)
+            drawn, controls = self.draw(begin, size), running.controls
             before = _Summed(running.carry, zeros(terms) if narrow else running.sums)
             carry, sums = loop.each_step(step, before, drawn, begin, count)
             if estimator.spec.controls:
-                used = (jnp.arange(self.block) < count)[None, :, None]
+                used = (jnp.arange(size) < count)[None, :, None]
                 controls += jnp.where(used, estimator.centred(drawn), 0).sum(axis=1)
             return _Progress(carry, add(running.sums, sums) if narrow else sums, controls)
 
@@ -231,4 +243,17 @@ class Loop:
             draws = across(lambda x: estimator.sampler.assemble(x, index))(drawn["values"])
             return new, (draws, outputs)
 
-        return self._scan(step, state, first, size)
+        if not self.lap:
+            return self._scan(step, state, first, size)
+        one = jax.jit(step, inline=True)
+
+        def block(state: Packed, begin: Whole) -> tuple[Packed, tuple[Draws, Outputs]]:
+            drawn, made = self.draw(begin, self.block), []
+            for t in range(self.block):
+                state, more = one(state, at_step(drawn, t), begin + t)
+                made.append(more)
+            return state, jax.tree.map(lambda *steps: jnp.stack(steps), *made)
+
+        begins = first + jnp.arange(0, size, self.block)
+        state, made = lax.scan(gpu.hoisted(block, state, first), state, begins)
+        return state, jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), made)

@@ -1,7 +1,8 @@
-"""Two ways to know, on the way back through a span, what a rule reads in each step.
+"""Three ways to know, on the way back through a span, what a rule reads in each step.
 
 If that is only draws and decisions, as with a line's IPA rule, the decisions are kept as bits and the draws
-are made again. Otherwise the state at the start of each stride is kept, and a stride is run again.
+are made again. Otherwise the state at the start of each stride is kept, and a stride is run again. On a
+GPU a stride may be one unrolled block, which is run again and back in one piece, with nothing stored in between.
 """
 
 import functools
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
@@ -19,9 +21,10 @@ from ..core.tracing import dependencies
 from ..estimators.base import Drawn
 from ..estimators.states import Packed
 from ..models.base import Outputs
+from ..xla import gpu
 from .scan import Loop, R, at_step, stack_of, store, zeros
 
-KEPT_BYTES = 2**26  # for the states or the decisions of one span
+KEPT_BYTES = 2**26  # for the states or the decisions of one span, on a CPU
 _WORD = 64
 
 
@@ -30,6 +33,7 @@ class Strides(NamedTuple):
 
     number: int
     steps: int
+    kept_bytes: int = KEPT_BYTES
 
 
 class Primal(NamedTuple):
@@ -87,7 +91,7 @@ def _run(
         return turn if heading > 0 else first + stop - 1 - turn
 
     def block(running: R, begin: Whole, count: Whole) -> R:
-        drawn = loop.draw(index(begin), loop.block, heading)
+        drawn = loop.draw(index(begin), loop.drawn_for(count), heading)
         return loop.each_step(lambda r, x, turn: step(r, x, index(turn)), running, drawn, begin, count)
 
     return loop.each_block(block, running, first, stop)
@@ -104,6 +108,8 @@ class Tape:
 
     def follow(self, loop: Loop, primal: Primal, adjoint: Tree) -> tuple[Primal, Tree]:
         """What `forward` makes of `primal`, and what `backward` makes of `adjoint`."""
+        if loop.lap and self.strides.steps == loop.block:
+            return self._by_blocks(loop, primal, adjoint)
 
         def one_step(index: Whole) -> Residuals:
             _, residuals = self.forward(primal, at_step(loop.draw(index, 1), 0), index)
@@ -116,7 +122,7 @@ class Tape:
         first_drawn = len(jax.tree.leaves((form.state, form.outputs)))
         undrawn = {i: shape for i, shape in wanted.items() if i < first_drawn}
         bits = sum(shape.size for shape in undrawn.values()) * self.strides.number * self.strides.steps
-        if all(shape.dtype == bool for shape in undrawn.values()) and bits <= 8 * KEPT_BYTES:
+        if all(shape.dtype == bool for shape in undrawn.values()) and bits <= 8 * self.strides.kept_bytes:
             return loop.fused(functools.partial(self._by_decisions, form, undrawn), primal, adjoint)
         return loop.fused(functools.partial(self._by_replay, form, wanted), primal, adjoint)
 
@@ -181,7 +187,12 @@ class Tape:
             def recall(adjoint: Tree, index: Whole) -> Tree:
                 return self.backward(adjoint, _restore(form, at_step(tape, index - begin, 0)), index)
 
+            def block_back(adjoint: Tree, first: Whole, count: int) -> Tree:
+                return functools.reduce(recall, [first + t for t in reversed(range(count))], adjoint)
+
             def all_back(adjoint: Tree) -> Tree:
+                if loop.lap:
+                    return gpu.in_laps(block_back, adjoint, begin, end, loop.tuning, heading=-1)
                 return lax.fori_loop(0, end - begin, lambda k, later: recall(later, end - 1 - k), adjoint)
 
             adjoint, stale = running  # one tape serves all strides, which spares clearing it
@@ -193,3 +204,42 @@ class Tape:
         last, starts = lax.fori_loop(0, count, stride_forward, (primal, starts))
         adjoint, _ = lax.fori_loop(0, count, stride_backward, (adjoint, stack_of(wanted, self.strides.steps)))
         return last, adjoint
+
+    def _by_blocks(self, loop: Loop, primal: Primal, adjoint: Tree) -> tuple[Primal, Tree]:
+        forward, backward = (jax.jit(step, inline=True) for step in (self.forward, self.backward))
+        laps_end = self.stop - (self.stop - self.first) % loop.lap
+        ends = np.cumsum([leaf.size // loop.width for leaf in primal.state])
+
+        def slot(begin: Whole) -> Whole:
+            """Each block has one, and so has each step after the last lap."""
+            in_laps = jnp.minimum(begin, laps_end)
+            return (in_laps - self.first) // loop.block + begin - in_laps
+
+        def joined(state: Packed) -> Float[Array, "number replication"]:
+            """As one array, since each that is stored costs a launch."""
+            empty = jnp.zeros((0, loop.width), loop.estimator.dtype)
+            return jnp.concatenate([empty, *(leaf.reshape(-1, loop.width) for leaf in state)])
+
+        def run_block(primal: Primal, begin: Whole, count: int) -> tuple[Primal, list[Residuals]]:
+            drawn, seen = loop.draw(begin, count), []
+            for t in range(count):
+                primal, residuals = forward(primal, at_step(drawn, t), begin + t)
+                seen.append(residuals)
+            return primal, seen
+
+        def block_forward(running: tuple[Primal, Array], begin: Whole, count: int) -> tuple[Primal, Array]:
+            before, starts = running
+            after, _ = run_block(before, begin, count)
+            return after, store(starts, joined(before.state), slot(begin))
+
+        def block_back(adjoint: Tree, begin: Whole, count: int) -> Tree:
+            parts = jnp.split(at_step(starts, slot(begin), 0), ends)
+            state = [part.reshape(leaf.shape) for part, leaf in zip(parts, primal.state, strict=False)]
+            _, seen = run_block(primal._replace(state=state), begin, count)
+            for t in reversed(range(count)):
+                adjoint = backward(adjoint, seen[t], begin + t)
+            return adjoint
+
+        starts = stack_of(joined(primal.state), self.strides.number + loop.lap)
+        last, starts = gpu.in_laps(block_forward, (primal, starts), self.first, self.stop, loop.tuning)
+        return last, gpu.in_laps(block_back, adjoint, self.first, self.stop, loop.tuning, heading=-1)

@@ -5,6 +5,7 @@ as many as it is told, and one program serves short runs and long.
 """
 
 import itertools
+import math
 import time
 from collections.abc import Sequence
 
@@ -19,7 +20,9 @@ from ..estimators.base import Carry, KernelSpec
 from ..estimators.methods import VALUES_ONLY
 from ..estimators.outputs import state_size
 from ..estimators.pathwise import LiveLeaves
+from ..xla import gpu
 from ..xla.devices import Place, compiled, computed
+from ..xla.shapes import Tuning
 from . import cluster, kernels
 from .horizon import Advanced, Leg, further, run_to_end
 from .jobs import Job
@@ -38,6 +41,36 @@ def _work(marks: list[int], tiles: int) -> Work:
     return Work(np.array(marks + marks[-1:] * (_SEGMENTS + 1 - len(marks))), np.int64(tiles))
 
 
+def tile_width(job: Job, like: Job, place: Place, tile: int | None, processes: int) -> int:
+    """Over all local devices. Unless `tile` is given, there is a tile for each of so many `processes`."""
+    devices = len(place.devices)
+    width = kernels.shape_for(job.model, job.spec, job.backward, like.length(), place.on_cpu).width
+    share = like.replications / (devices * processes)
+    width = tile or min(width, power_of_two(2 * math.ceil(share) - 1 if processes == 1 else share, 1, 2**30))
+    whole_pairs = width + width % 2 if job.paired() else width
+    return cluster.agreed(whole_pairs * devices, devices * job.pair_size())
+
+
+def strides_for(job: Job, length: int, tuning: Tuning, width: int, kept_bytes: int) -> tuple[Strides, int]:
+    """For reverse mode; and the most states that are kept at once.
+
+    More strides for a longer run, then longer ones. Only past both limits does it take several spans.
+    """
+    model, block = job.model, tuning.block
+    most = power_of_two(kept_bytes / (8 * width * max(state_size(model), 1)), 4, 4096)
+    if tuning.lap and block > 1 and most >= 4 * tuning.lap:
+        return Strides(power_of_two(2 * length / block, tuning.lap, most), block, kept_bytes), most
+    if length <= _STRIDE:
+        return Strides(1, max(power_of_two(2 * length - 1, 1, _STRIDE), tuning.lap), kept_bytes), most
+    cost = kernels.step_cost(model, job.spec, job.backward)
+    longest = power_of_two(kept_bytes / (8 * width * cost), _STRIDE, 4096)
+    rings = 4 * state_size(model) / max(state_size(model, rings=False), 1)  # a stride copies them whole
+    shortest = max(power_of_two(rings, _STRIDE, longest), block, tuning.lap)
+    longest = max(longest, shortest)
+    number = power_of_two(2 * length / shortest, min(most, 256), most)
+    return Strides(number, power_of_two(2 * length / number, shortest, longest), kept_bytes), most
+
+
 class Tiles:
     """Runs tiles forward. All methods may be called from several threads.
 
@@ -45,13 +78,12 @@ class Tiles:
     shares its program.
     """
 
-    def __init__(self, job: Job, place: Place, tile: int | None, like: Job | None = None) -> None:
-        self.job, self.place, devices = job, place, len(place.devices)
+    def __init__(
+        self, job: Job, place: Place, tile: int | None, like: Job | None = None, processes: int = 1
+    ) -> None:
         like = self._like = like or job
-        width, self.tuning = kernels.shape_for(job.model, job.spec, job.backward, like.length(), place.on_cpu)
-        width = tile or min(width, power_of_two(2 * -(-like.replications // devices) - 1, 1, 2**30))
-        whole_pairs = width + width % 2 if job.paired() else width
-        self.width = cluster.agreed(whole_pairs * devices, devices * job.pair_size())
+        self.job, self.place, self.width = job, place, tile_width(job, like, place, tile, processes)
+        _, self.tuning = kernels.shape_for(job.model, job.spec, job.backward, like.length(), place.on_cpu)
         self.cost = kernels.step_cost(job.model, job.spec, job.backward)
         inputs = kernels.inputs_for(job.model, job.tangents)._replace(window=np.array(job.window))
         self.inputs = place.put(inputs if job.steps is None else inputs._replace(steps=job.steps))
@@ -61,6 +93,7 @@ class Tiles:
         given = 0 if self.points is None else self.points[..., 0].size
         self.depth = 1
         if place.on_cpu:
+            width = self.width // len(place.devices)
             self.depth = power_of_two(_STACK_NUMBERS / (width * (self.numbers + given)), 1, 32)
         began = time.perf_counter()
         self.begin_compiling()
@@ -131,8 +164,9 @@ class ReverseTiles(Tiles):
     def begin_compiling(self) -> None:
         job = self.job
         self._prepare(KernelSpec(VALUES_ONLY, job.spec.totals, dtype=job.spec.dtype))
-        self._most = power_of_two(KEPT_BYTES / (8 * self.width * max(state_size(job.model), 1)), 4, 4096)
-        strides = self._strides()
+        kept_bytes = KEPT_BYTES if self.place.on_cpu else gpu.kept_bytes(self.place)
+        width = self.width if self.place.on_cpu else self.width // len(self.place.devices)
+        strides, self._most = strides_for(job, self._like.length(), self.tuning, width, kept_bytes)
         self._span = strides.number * strides.steps
         self._reverse = compiled(
             self.place, kernels.pull_back, job.spec, self.tuning, strides, inputs=self.inputs
@@ -151,18 +185,6 @@ class ReverseTiles(Tiles):
 
     def _run_nothing(self) -> None:
         jax.block_until_ready(self._reverse(*self._nothing()))
-
-    def _strides(self) -> Strides:
-        """More strides for a longer run, then longer ones. Only past both limits does it take several spans."""
-        length, model = self._like.length(), self.job.model
-        if length <= _STRIDE:
-            return Strides(1, power_of_two(2 * length - 1, 1, _STRIDE))
-        longest = power_of_two(KEPT_BYTES / (8 * self.width * self.cost), _STRIDE, 4096)
-        rings = 4 * state_size(model) / max(state_size(model, rings=False), 1)  # a stride copies them whole
-        shortest = max(power_of_two(rings, _STRIDE, longest), self.tuning.block)
-        longest = max(longest, shortest)
-        number = power_of_two(2 * length / shortest, min(self._most, 256), self._most)
-        return Strides(number, power_of_two(2 * length / number, shortest, longest))
 
     def _gradient(self, firsts: Sequence[int], measured: int, stop: int, last: bool) -> _Span:
         if last and self.job.model.step_duration() is not None:

@@ -14,15 +14,17 @@ from jaxtyping import Float
 
 from ..core import tree
 from ..estimators.base import Carry
+from ..xla import gpu
+from ..xla.shapes import Tuning
 from . import cluster
 from .checkpoint import Arrays
+from .jobs import Job
 from .tiles import Tiles
 
 _LEAST_CALL_COST = 2**24  # cheaper tiles share a call
 _MOST_CALL_COST = 2**27  # dearer ones take several, so that progress shows and Ctrl-C is heard
 _SLICE_COST = 2**30  # for each thread: many calls, so that a slow core takes fewer and none waits long
 _WAVE_NUMBERS = 2**21  # for each thread: the carries and the results that wait to be added up
-_GPU_SPEED = 64
 
 
 class _Slice(NamedTuple):
@@ -33,6 +35,19 @@ class _Slice(NamedTuple):
     profile: Float[np.ndarray, "segment column"]
 
 
+def slice_length(job: Job, tuning: Tuning, step_cost: float) -> int:
+    piece = tuning.lap or tuning.block
+    pieces = max(int(_MOST_CALL_COST / step_cost) // piece, 1)
+    return job.length() if job.backward else min(pieces * piece, job.length())
+
+
+def slice_end(job: Job, tuning: Tuning, begin: int, length: int) -> int:
+    """On a GPU, whole laps after a mark, since each step that is left over costs a wait."""
+    end = min(begin + length, job.marks[-1])
+    mark = max(mark for mark in (begin, *job.marks) if mark <= end)
+    return end - (end - mark) % tuning.lap if tuning.lap else end
+
+
 class Waves:
     """Replications below `done` are finished; those up to `reach` stand at `position`."""
 
@@ -41,9 +56,8 @@ class Waves:
     ) -> None:
         job = self.job = tiles.job
         self.tiles, self._in_parallel, self._began = tiles, in_parallel, time.perf_counter()
-        step = tiles.cost * tiles.width / (1 if tiles.place.on_cpu else _GPU_SPEED)
-        blocks = max(int(_MOST_CALL_COST / step) // tiles.tuning.block, 1)
-        self._slice = job.length() if job.backward else min(blocks * tiles.tuning.block, job.length())
+        step = tiles.cost * tiles.width / (1 if tiles.place.on_cpu else gpu.SPEED)
+        self._slice = slice_length(job, tiles.tuning, step)
         self._per_call = min(max(int(_LEAST_CALL_COST / (step * job.length())), 1), tiles.depth)
         waiting = _WAVE_NUMBERS // (tiles.numbers * tiles.width * tiles.depth)
         calls = max(min(int(_SLICE_COST / (step * self._slice * self._per_call)), waiting), 1)
@@ -106,7 +120,8 @@ class Waves:
         if self.reach == self.done:
             self.reach = min((self.done // tiles.width + self._per_wave) * tiles.width, job.replications)
             self._carries = [tiles.start] * len(self._calls())
-        calls, begin, end = self._calls(), self.position, min(self.position + self._slice, job.marks[-1])
+        calls, begin = self._calls(), self.position
+        end = slice_end(job, tiles.tuning, begin, self._slice)
         last = end == job.marks[-1]
 
         def one_call(firsts: list[int], carry: Carry) -> _Slice:

@@ -41,6 +41,7 @@ class KernelSpec:
     dtype: str = "float64"
     windowed: bool = False  # likelihood ratio: forget scores older than `Inputs.window`
     controls: bool = False  # also sum each source's draws, less their mean
+    together: bool = False  # all directions share an axis, which on a GPU takes fewer launches
 
     def estimator(self, inputs: "Inputs") -> "Estimator":
         return self.method.estimator(self, inputs)

@@ -66,6 +66,7 @@ class Directional(Estimator):
             dependencies(self._derived, self.values),
         )
         tangents, count = self.cast(inputs.tangents), len(spec.supports)
+        together = together or (spec.together and count > 0)
         if not together and count <= _SEPARATE_DIRECTIONS and count * len(spec.totals) <= _SEPARATE_SUMS:
             self.bundles = [
                 Bundle(self._tangent(support, tangents[i]), None, self._moving(support))

@@ -36,14 +36,22 @@ _STEPS = 256  # of a steady state, in one iteration
 _SPSA_PERTURBATION = 0.02
 
 
+class _Default(int):
+    """A size that nobody chose, which a GPU may therefore raise."""
+
+
+BATCH = _Default(32)
+
+
 @dataclass(frozen=True, kw_only=True)
 class _InBatches(Solver):
     optimizer: optax.GradientTransformation | None = None
-    batch: int = 32
+    batch: int = BATCH
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_whole("batch", 1, 2**16)
+        if not isinstance(self.batch, _Default):
+            self._check_whole("batch", 1, 2**16)
 
     def _gradient_plan(self, plan: Plan) -> Plan:
         """The plan with the one pass that each iteration runs."""
@@ -66,11 +74,21 @@ class _InBatches(Solver):
             steps = warmup.find(plan.only([each.values_only()]).but(replications=1024), runner).steps
             # The memory at the optimum is unknown, so a window is twice what the start needs.
             window = 2 * cast(int, warmup.with_window(plan, runner, steps, 256, Settling()).settling.window)
-        job = plan.pilot(each, marks, self.batch if plan.random else 1, window)
+        job = plan.pilot(each, marks, int(self.batch) if plan.random else 1, window)
         model = job.model if length.horizon is None else job.model.between(*length.horizon)
         return dataclasses.replace(
             job, model=model, spec=dataclasses.replace(job.spec, controls=False), backward=False
         )
+
+    def _widened(self, job: Job, plan: Plan, runner: Runner) -> Job:
+        """With a batch at which the runs together fill a GPU, unless the batch was given."""
+        if not (isinstance(self.batch, _Default) and plan.random and plan.settings.may_fill_gpu()):
+            return job
+        width, _ = kernels.shape_for(job.model, job.spec, False, job.marks[-1], on_cpu=False)
+        batch = max(-(-width // self.runs), job.replications)
+        if runner.suited(self.runs * batch).place.on_cpu:
+            return job
+        return dataclasses.replace(job, replications=batch)
 
     def loop(self, problem: Problem, plan: Plan, runner: Runner) -> Search:
         """What is compiled to solve `problem` on the devices of `runner`, for a `plan` that has its one pass."""
@@ -79,16 +97,20 @@ class _InBatches(Solver):
             optimizer, scale = optax.with_extra_args_support(scale_free(searching)), problem.scale
         else:
             optimizer, scale = adapted(self.optimizer, len(problem.names)), np.ones(len(problem.names))
-        job, on_cpu = self._job(problem, plan, runner), runner.place.on_cpu
-        block = kernels.shape_for(job.model, job.spec, False, job.marks[-1], on_cpu).tuning.block
+        job = self._widened(self._job(problem, plan, runner), plan, runner)
+        place = runner.suited(self.runs * job.replications).place
+        _, tuning = kernels.shape_for(job.model, job.spec, False, job.marks[-1], place.on_cpu)
+        if place.on_cpu:
+            tuning = Tuning(min(tuning.block, 16), one_kernel=True)
         ratios = [plan.ratios[metric] for metric in problem.metrics]
-        return Search(problem, job, ratios, optimizer, scale, Tuning(min(block, 16), on_cpu))
+        return Search(problem, job.on(place), ratios, optimizer, scale, tuning)
 
     def search(self, problem: Problem, plan: Plan, runner: Runner) -> Searched:
         plan = self._gradient_plan(plan)
         search, keys = self.loop(problem, plan, runner), Keys()
         if plan.settings.checkpoint is not None:
             keys = of_search(search, self.iterations, default_optimizer=self.optimizer is None)
+        runner = runner.suited(self.runs * search.job.replications)
         stages = drive(search, runner, keys, self.runs, self.iterations or _ITERATIONS)
         for path in itertools.islice(stages, 1 if self.iterations else 1 + _EXTENSIONS):
             if not unsettled_reason(problem, path):
@@ -122,7 +144,7 @@ class GradientSearch(_InBatches):
         iterations: By default 600, and up to four times as many if the searches have not settled.
         runs: Independent searches, whose spread gives the interval.
         optimizer: Any Optax transformation, which then works in the parameters' own units. The default needs no tuning.
-        batch: The replications in each iteration.
+        batch: The replications in each iteration; by default 32, or on a GPU enough to fill it.
         method: One of `estimate`'s gradient methods. `auto` is the first that is unbiased for the whole objective.
 
     Example:
@@ -160,7 +182,7 @@ class SPSA(_InBatches):
         iterations: By default 600, and up to four times as many if the searches have not settled.
         runs: Independent searches, whose spread gives the interval.
         optimizer: Any Optax transformation, which then works in the parameters' own units. The default needs no tuning.
-        batch: The replications in each iteration.
+        batch: The replications in each iteration; by default 32, or on a GPU enough to fill it.
 
     Example:
         >>> pa.SPSA(iterations=2000).runs

@@ -21,7 +21,7 @@ from ..core.results import Estimate, Optimum
 from ..engine import cluster
 from ..engine.runner import Runner, host
 from ..estimators.methods import AUTO, BY_RULE, PREFERENCE
-from .batches import SPSA, GradientSearch
+from .batches import BATCH, SPSA, GradientSearch
 from .convergence import active_faces, conclude_search
 from .problem import Problem, Vector, with_objective
 from .single_run import SingleRun
@@ -35,7 +35,7 @@ class _Flags(NamedTuple):
     optimizer: optax.GradientTransformation | None = None
     iterations: int | None = None
     runs: int = 16
-    batch: int = 32
+    batch: int = BATCH
     single_run: bool = False
     update_every: int | None = None
     gain: float | Sequence[float] | None = None
@@ -109,7 +109,7 @@ def optimize(
     optimizer: optax.GradientTransformation | None = None,
     iterations: int | None = None,
     runs: int = 16,
-    batch: int = 32,
+    batch: int = BATCH,
     single_run: bool = False,
     update_every: int | None = None,
     gain: float | Sequence[float] | None = None,
@@ -131,7 +131,7 @@ def optimize(
         optimizer: Any Optax transformation, which then works in the parameters' own units. The default needs no tuning.
         iterations: By default 600, and up to four times as many if the searches have not settled.
         runs: Independent searches, whose spread gives the interval.
-        batch: The replications in each iteration. A single run has none.
+        batch: The replications in each iteration; by default 32, or on a GPU enough to fill it. A single run has none.
         single_run: Whether to take `SingleRun`, which optimizes along one unbroken path.
         update_every: With `single_run`, the departures between two updates.
         gain: With `single_run`, the k-th step is this over k, times the gradient.

@@ -34,6 +34,7 @@ from .keys import Keys, of_single_run
 from .problem import Problem, Vector
 
 FIRST_REPLICATION = 2**41  # run r draws replication FIRST_REPLICATION + r
+_LAP = 64
 _PENDING = (64, 256, 2048, 16384)  # sizes of the table to try; a larger one is slower
 _OUTPUTS = {"sojourn_time": "sojourn", "waiting_time": "wait"}
 
@@ -230,9 +231,16 @@ class Parmsr:
         stop: Int[Array, ""],
     ) -> _Path:
         def loop(paths: _Path, seed: Int[Array, ""], runs: Int[Array, " run"], stop: Int[Array, ""]) -> _Path:
+            def step(paths: _Path) -> _Path:
+                return jax.vmap(self._step, (-1, None, 0, None), -1)(paths, seed, runs, stop)
+
+            def lap(paths: _Path) -> _Path:
+                """A path that has arrived stands still, so the host need not look after each step."""
+                return lax.fori_loop(0, _LAP, lambda _, paths: step(paths), paths)
+
             return lax.while_loop(
                 lambda paths: jnp.any((paths.departed < stop * self.every) & ~paths.overflowed),
-                lambda paths: jax.vmap(self._step, (-1, None, 0, None), -1)(paths, seed, runs, stop),
+                step if self.runner.place.on_cpu else lap,
                 paths,
             )
 

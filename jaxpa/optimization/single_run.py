@@ -51,7 +51,7 @@ class SingleRun(Solver):
 
     def search(self, problem: Problem, plan: Plan, runner: Runner) -> Searched:
         updates = self.iterations or max(_CUSTOMERS // self.update_every, 100)
-        algorithm = Parmsr(problem, plan, self.update_every, self.gain, runner)
+        algorithm = Parmsr(problem, plan, self.update_every, self.gain, runner.suited(self.runs))
         facts = {"method": "single_run", "update_every": self.update_every, "gain": algorithm.gain.tolist()}
         customers = self.runs * updates * self.update_every
         return Searched(algorithm.run(self.runs, updates), BY_RULE, customers, facts)

@@ -16,7 +16,7 @@ from ..analysis.intervals import Sample
 from ..analysis.length import length_of
 from ..analysis.plan import Plan
 from ..analysis.settings import Settings
-from ..core import tree
+from ..core import limits, tree
 from ..core.errors import Notice
 from ..core.results import Estimate
 from ..engine.runner import Runner
@@ -110,6 +110,7 @@ class Slopes:
         usual = length_of(point.model, self.settings.length, self.settings.warmup)
         steps = _LENGTH if self.problem.steady else usual.skipped + usual.steps
         replications = max(_TILE * math.ceil(self.effort / steps / _TILE), _REPLICATIONS)
+        replications = min(replications, limits.REPLICATIONS)
         settings = dataclasses.replace(self.settings, replications=replications)
         if self.problem.steady:
             length = usual.of_steps(max(self.effort // replications, least, 256))

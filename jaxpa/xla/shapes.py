@@ -5,6 +5,10 @@ from typing import NamedTuple
 from ..core.numerics import power_of_two
 
 _CACHED_STATE = 40  # with more numbers than this, a tile's state outgrows the fastest cache
+_UNROLLED_STATE = (
+    32  # with more, a step fills a GPU's launches by itself, and a long block only compiles slowly
+)
+GPU_WIDTH = 2**16
 
 
 class Footprint(NamedTuple):
@@ -21,6 +25,7 @@ class Tuning(NamedTuple):
     block: int = 32
     one_kernel: bool = False  # for the CPU, at the host level only
     in_pairs: bool = False  # XLA copies a state that shifts after every turn of a loop; this halves the turns
+    lap: int = 0  # for a GPU: blocks are unrolled, and the host looks in only after this many steps
 
 
 class Shape(NamedTuple):
@@ -40,5 +45,9 @@ def for_cpu(needs: Footprint) -> Shape:
 
 
 def for_gpu(needs: Footprint) -> Shape:
-    block = power_of_two(2 * needs.steps - 1, 1, 16)
-    return Shape(power_of_two(2**25 / (needs.numbers + 16 * needs.draws), 1, 2**16), Tuning(block))
+    width = power_of_two(2**25 / (needs.numbers + 16 * needs.draws), 1, GPU_WIDTH)
+    if needs.steps <= 16:
+        return Shape(width, Tuning(1, lap=power_of_two(needs.steps, 1, 16)))
+    if needs.long_row:  # the step is itself a loop along the row, which no unrolling fuses
+        return Shape(width, Tuning(1, lap=32))
+    return Shape(width, Tuning(16 if needs.state <= _UNROLLED_STATE else 4, lap=64))
