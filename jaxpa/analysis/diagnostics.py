@@ -1,10 +1,12 @@
 """Signs that an interval or a gradient should not be taken at face value."""
 
 import dataclasses
+from collections import OrderedDict
 from collections.abc import Mapping
 
 import numpy as np
 
+from ..core.arithmetic import uncompiled
 from ..core.errors import InputError, Notice
 from ..core.inheritance import outdated
 from ..engine.jobs import Job, Totals
@@ -17,9 +19,14 @@ from .intervals import Sample, congestion_over_time, over_time, ratio_sample
 _NOTABLE_SHARE = 0.05
 
 
+def loads_of(model: Model) -> dict[str, float]:
+    loads = uncompiled(lambda: OrderedDict(model.loads()), unwrapped(model))  # JAX would sort a dict
+    return {name: float(load) for name, load in loads.items()}
+
+
 def overload(model: Model, steady: bool) -> list[Notice]:
     """Refuse the steady state of an overloaded model; let a finite run go ahead with a warning."""
-    loads = {name: float(load) for name, load in model.loads().items()}
+    loads = loads_of(model)
     worst = max(loads, key=lambda name: loads[name], default=None)
     if worst is None or loads[worst] < 1 - 1e-12:
         return []

@@ -21,6 +21,7 @@ from ..estimators.methods import DIFFERENCES, VALUES_ONLY
 from ..estimators.point import Point
 from ..models.rebuilt import unwrapped
 from .answer import Answer
+from .diagnostics import loads_of
 from .intervals import Sample, ratio_sample
 
 LARGE = 6  # percent
@@ -93,7 +94,7 @@ def rank(
 
 
 def _highest_load(point: Point) -> float:
-    return max(map(float, point.model.loads().values()), default=0.0)
+    return max(loads_of(point.model).values(), default=0.0)
 
 
 def overloaded(metrics: Mapping[str, object]) -> dict[str, Estimate]:

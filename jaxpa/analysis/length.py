@@ -4,8 +4,10 @@ import math
 from typing import NamedTuple
 
 from ..core import limits
+from ..core.arithmetic import uncompiled
 from ..core.errors import InputError, check_whole
 from ..models.base import Model
+from ..models.rebuilt import unwrapped
 
 _STEPS = 10_000
 
@@ -30,7 +32,7 @@ class Length(NamedTuple):
 
 def length_of(model: Model, length: float | None, warmup: float | None) -> Length:
     """From the options of those names. The warm-up of a steady state is 0 here, and is found later."""
-    duration = model.step_duration()
+    duration = uncompiled(model.step_duration, unwrapped(model))
     if duration is None:
         return _in_steps(model, length, warmup or 0)
     return _in_time(model.fixed_length(), float(duration), length, warmup)

@@ -87,7 +87,7 @@ def drift(plan: Plan, totals: Totals, runner: Runner) -> list[Notice]:
         return []
     if len(totals.profile) >= 4 and not diagnostics.still_rising(totals, each.ratios):
         return []
-    if plan.steady and model.loads():  # the search for a warm-up has watched the congestion
+    if plan.steady and diagnostics.loads_of(model):  # the search for a warm-up has watched the congestion
         return []
     metric = warmup.drift(plan, each.values_only() if plan.job(each).backward else each, runner)
     return [warmup.unstable(metric)] if metric else []

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..core import tree
+from ..core.arithmetic import uncompiled
 from ..core.arrays import Real
 from ..core.errors import InputError, Notice, check_real, located, unknown
 from ..core.precision import enable_x64
@@ -183,7 +184,7 @@ class Study:
                 found = inputs({name: value})
                 return [found[i] for i in support]
 
-            _, slopes = jax.jvp(reached, (values[p],), (1.0,))
+            _, slopes = uncompiled(functools.partial(jax.jvp, reached, (values[p],), (1.0,)))
             tangents[p, list(support)] = slopes
             if not np.isfinite(tangents[p]).all():
                 raise InputError(

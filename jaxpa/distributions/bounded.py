@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtr
 
+from ..core.arithmetic import uncompiled
 from ..core.arrays import Real, Tree, Truth
 from ..core.errors import InputError, check_real, traced
 from ..core.numerics import earlier, later, wins
@@ -223,3 +224,7 @@ class Normal(_Ranged):
     def variance(self) -> Real:
         first, second = self._standard_moments()
         return self.sd**2 * (second - first**2)
+
+    def tail_moments(self) -> tuple[float, float]:
+        mean = float(uncompiled(self.expectation, self))
+        return mean**2, mean**4
