@@ -208,8 +208,8 @@ before = dict(os.environ), dict(jax.config.values)
 jaxpa.estimate
 assert before == (dict(os.environ), dict(jax.config.values))
 from jaxpa.cli import main
-main(["run", "mm1", "--replications", "8", "--length", "99", "--warmup", "0", "--method", "none"])
-assert not {"pandas", "matplotlib", "optax", "scipy.stats"} & set(sys.modules) and not jax.config.jax_enable_x64
+main(["run", "mm1", "--replications", "256", "--length", "99", "--warmup", "0", "--method", "none"])
+assert not {"pandas", "matplotlib", "optax", "scipy"} & set(sys.modules) and not jax.config.jax_enable_x64
 """
     assert python(code, JAXPA_CACHE_DIR=str(tmp_path / "cache")).stderr == ""
     assert (tmp_path / "cache").stat().st_mode & 0o777 == 0o700 and list((tmp_path / "cache").iterdir())

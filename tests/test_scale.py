@@ -309,12 +309,12 @@ def test_seconds_count_the_work_that_is_reused(tmp_path, monkeypatch):
 
 
 def test_compile_seconds_add_up_over_pilots_and_quantiles(monkeypatch):
-    for module in (tiles, histograms):  # a second for each thing compiled
+    for module in (tiles, histograms):  # a second to begin each program, and one to wait for it
         monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
     runners, run = [], runner.Runner.run
     monkeypatch.setattr(runner.Runner, "run", lambda self, *rest: runners.append(self) or run(self, *rest))
     with_quantile_here(replications=64, length=100, method="none")
-    assert len(runners) > 2 and runners[0].compile_seconds == len(runners) + 1
+    assert len(runners) > 2 and runners[0].compile_seconds == 2 * len(runners) + 2
 
 
 @pytest.mark.parametrize("failing", ["fsync", "replace"])

@@ -28,7 +28,7 @@ class Slope(NamedTuple):
 class Answer:
     def __init__(self, plan: Plan, runner: Runner) -> None:
         self.plan, self.runner = plan, runner
-        self.totals: list[Totals] = runner.run_all([plan.job(each) for each in plan.passes])
+        self.totals: list[Totals] = [runner.run(plan.job(each)) for each in plan.passes]
         self.values: dict[str, Sample] = {}
         self.slopes: dict[str, dict[str, Slope]] = {}
         self._differences: dict[Pair, Difference] = {}

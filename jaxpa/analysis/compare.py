@@ -120,6 +120,7 @@ def compare(
     if not plan.point.names or plan.quantiles:
         raise InputError("compare needs at least one parameter, and metrics that are means, not quantiles")
     choices, labels, runner = _candidates(plan), plan.labels(), settings.runner(plan.model)
+    settling.begin_compiling(plan, runner)  # the other methods wait their turn, since each is timed
     automatic, shortfall = answer(plan, runner)
     plan, warnings = automatic.plan, automatic.warnings() + shortfall
     used = [each.method for each in plan.passes]

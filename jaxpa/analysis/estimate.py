@@ -1,6 +1,7 @@
 """`estimate`: metrics and gradients with intervals, to a precision if one is asked for."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Unpack
@@ -12,7 +13,7 @@ from ..engine.runner import Runner, host
 from ..estimators.methods import AUTO, DIFFERENCES, EXACT, Method, method_named
 from . import effects, exact, settling
 from .answer import Answer
-from .maxplus import criticality
+from .maxplus import RANKED_STEPS, criticality, ranked_paths
 from .options import Options, takes_options
 from .plan import Plan
 from .settings import Settings
@@ -129,10 +130,16 @@ def estimate(
     if per_replication:
         _check_per_replication(plan)
     labels = plan.labels()
-    found, shortfall = answer(plan, settings.runner(plan.model))
+    runner = settings.runner(plan.model)
+    settling.begin_compiling(plan, runner)
+    # Finding the critical paths fills the wait for the compiler, unless the run may come to need other paths.
+    shares = functools.cache(functools.partial(criticality, plan.model, settings.seed))
+    if not settings.precision and (not plan.steady or plan.length.steps >= RANKED_STEPS):
+        shares(*ranked_paths(plan))
+    found, shortfall = answer(plan, runner)
     return Result(
         run=_facts(found, asked, shortfall),
-        criticality=criticality(found.plan),
+        criticality=shares(*ranked_paths(found.plan)),
         metrics=found.metrics(),
         gradients=found.gradients(),
         effects=effects.simulated(found),

@@ -26,6 +26,8 @@ from .intervals import Sample
 from .plan import Plan
 from .study import Parameters, Subject, as_study
 
+RANKED_STEPS = 1000
+
 
 def precedence_of(model: Model) -> Precedence:
     graph = model.precedence() if isinstance(model, Model) else None
@@ -103,15 +105,19 @@ def _shares(
     return dict(zip(operations, Sample.of_values(critical.mean(axis=1)).estimates(), strict=True))
 
 
-def criticality(plan: Plan) -> dict[str, Estimate]:
-    """Each operation's chance of being critical, on at most a thousand steps of the first replications."""
-    model = unwrapped(plan.model)
+def ranked_paths(plan: Plan) -> tuple[int, int]:
+    """The most replications, and the steps, on which a run's operations are ranked."""
+    return plan.replications, min(plan.length.skipped + plan.length.steps, RANKED_STEPS)
+
+
+def criticality(model: Model, seed: int, replications: int, steps: int) -> dict[str, Estimate]:
+    """Each operation's chance of being critical, on the first replications."""
+    model = unwrapped(model)
     graph = model.precedence()
     if graph is None or not graph.ranked:
         return {}
-    steps = min(plan.length.skipped + plan.length.steps, 1000)
-    replications = min(plan.replications, max(2**21 // (steps * len(graph.operations)), 2))
-    paths = Recorder(model, plan.settings.seed, replications, steps, graph.times).whole()
+    replications = min(replications, max(2**21 // (steps * len(graph.operations)), 2))
+    paths = Recorder(model, seed, replications, steps, graph.times).whole()
     return _shares(graph.operations, longest_path(graph.links, graph.durations(paths)).critical)
 
 

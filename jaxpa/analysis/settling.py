@@ -17,6 +17,13 @@ from .plan import Plan, Settling
 _SHORT_RUN = 1000  # keeps all its scores
 
 
+def begin_compiling(plan: Plan, runner: Runner) -> None:
+    """So that a plan's programs compile side by side. A score's memory in a finite run is not yet known."""
+    unscored = [each for each in plan.passes if not each.method.traits.scored]
+    for job in warmup.foreseen_jobs(plan) if plan.steady else map(plan.job, unscored):
+        runner.prepare(job)
+
+
 def settled(plan: Plan, runner: Runner) -> Plan:
     if not plan.steady:
         return with_score_memory(plan, runner)

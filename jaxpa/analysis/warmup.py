@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from ..core.errors import Notice
 from ..core.numerics import power_of_two
+from ..engine.jobs import Job, Totals
 from ..engine.runner import Runner
 from ..estimators.choice import Pass
 from ..estimators.outputs import output_shapes
@@ -29,6 +30,7 @@ _QUIET_LEVELS = 3
 _SIGHTINGS = 16  # of a rare event, for the pilots to have seen it
 _DRIFT_FROM = 2**14
 _SHORTEST_WINDOW = 64
+_SHORTEST_PILOT = 2 * _FIRST
 _CONGESTION = "the work or stock in the system"
 _CONGESTION_TOLERANCE = 0.01
 
@@ -56,15 +58,26 @@ class _Level(NamedTuple):
         return self.bias <= NormalDist().inv_cdf(1 - 0.005 / len(self.bias)) * self.error
 
 
+def _window(plan: Plan, level: int) -> int:
+    return 0 if "renewal" in output_shapes(plan.model) else level
+
+
+def _run_pilots(plan: Plan, each: Pass, runner: Runner, marks: tuple[int, int, int], pilots: int) -> Totals:
+    job = plan.pilot(each, marks, pilots, _window(plan, level=marks[1] // 2))
+    # Reverse mode sizes its program to the length, and the run's own will do for every level.
+    like = (
+        dataclasses.replace(job, marks=(0, max(plan.length.steps, _SHORTEST_PILOT))) if job.backward else None
+    )
+    return runner.run(job, "finding the warm-up", like)
+
+
 def _measure(plan: Plan, runner: Runner, level: int, pilots: int) -> _Level:
     length, replications = plan.length.steps, plan.replications
     span = min(level, max(length, _FIRST))
     differences, tolerance, values, foreseen, names = [], [], {}, {}, []
     marks = 2 * level, 2 * level + span
-    window = 0 if "renewal" in output_shapes(plan.model) else level
-    jobs = [plan.pilot(each, (first, *marks), pilots, window) for each in plan.passes for first in (0, level)]
-    totals = runner.run_all(jobs, "finding the warm-up")
-    for each, early, late in zip(plan.passes, totals[::2], totals[1::2], strict=True):
+    for each in plan.passes:
+        early, late = (_run_pilots(plan, each, runner, (first, *marks), pilots) for first in (0, level))
         for metric, ratio in each.ratios.items():
             # Control variates shrink the final interval, and with it the bias that can be borne.
             sample = ratio_sample(early, ratio, span)
@@ -192,14 +205,26 @@ def find(plan: Plan, runner: Runner) -> Warmup:
         level *= 2
 
 
+def _counting_cycles(plan: Plan, marks: tuple[int, int, int], pilots: int) -> Job | None:
+    scored = [each for each in plan.passes if each.method.traits.scored]
+    if not scored or "renewal" not in output_shapes(scored[0].point.model):
+        return None
+    renewals = dataclasses.replace(scored[0].values_only(), ratios={"rate": Ratio("renewal")})
+    return dataclasses.replace(plan.pilot(renewals, marks, min(pilots, 256)), keep=True)
+
+
+def foreseen_jobs(plan: Plan) -> list[Job]:
+    """Jobs with the programs that the search and the run will need, as far as that is known before the search."""
+    expected = plan.but(settling=Settling(window=_window(plan, _FIRST)))
+    cycles = _counting_cycles(plan, (0, _FIRST, 2 * _FIRST), _pilots(plan.replications) if plan.random else 2)
+    return [*map(expected.job, plan.passes), *filter(None, [cycles])]
+
+
 def with_window(plan: Plan, runner: Runner, steps: int, pilots: int, settling: Settling) -> Warmup:
     """Restart scores only at renewals if cycles are short beside the system's memory; else use a window."""
-    scored = [each for each in plan.passes if each.method.traits.scored]
     window = max(steps // 2, _SHORTEST_WINDOW)
-    if not scored or "renewal" not in output_shapes(scored[0].point.model):
+    if not (job := _counting_cycles(plan, (0, steps, steps + window), pilots)):
         return Warmup(steps, settling._replace(window=window))
-    renewals = dataclasses.replace(scored[0].values_only(), ratios={"rate": Ratio("renewal")})
-    job = dataclasses.replace(plan.pilot(renewals, (0, steps, steps + window), min(pilots, 256)), keep=True)
     totals = runner.run(job, "counting cycles")
     unbroken = float(np.mean(totals.sums[:, totals.columns.index("renewal"), 0] == 0))
     # A cycle that outlasts the warm-up lacks its first scores. Its chance is about `unbroken` squared.

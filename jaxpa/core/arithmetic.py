@@ -41,6 +41,8 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         return _run(equation.params["jaxpr"], operands)
     if primitive.name in _EXACT and dtypes[0] in (np.float64, np.bool_):
         return [np.asarray(_EXACT[primitive.name](*operands), dtypes[0])]
+    if primitive.name == "integer_pow" and equation.params["y"] == -2:  # in the derivative of a quotient
+        return [1 / np.square(*operands)]
     if any(isinstance(each, Jaxpr | ClosedJaxpr) for each in equation.params.values()):
         raise _NeedsJax
     results = primitive.bind(*operands, **equation.params)

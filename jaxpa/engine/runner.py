@@ -5,7 +5,7 @@ import copy
 import functools
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, Protocol, TypeVar
 
@@ -155,25 +155,14 @@ class Runner:
         place = self.suited(like.replications).place
         return kind(job.on(place), place, self.tile, like, processes)
 
-    def prepare(self, jobs: Iterable[Job]) -> None:
-        """Begin to compile what these jobs will need, side by side."""
-        for job in jobs:
-            self.compile_seconds += self._tiles(job).compile_seconds
+    def prepare(self, job: Job) -> None:
+        """Begin to compile what this job will need, in the background."""
+        self.compile_seconds += self._tiles(job).compile_seconds
 
     def run(self, job: Job, label: str = "simulating", like: Job | None = None) -> Totals:
         """A probe that is shaped `like` the run itself needs no program of its own."""
         tiles = self._tiles(job, like)
         tiles.finish_compiling()
-        return self._run(tiles, label)
-
-    def run_all(self, jobs: Iterable[Job], label: str = "simulating") -> list[Totals]:
-        """In turn, but compiled side by side."""
-        every = [self._tiles(job) for job in jobs]
-        for tiles in every:
-            tiles.finish_compiling()
-        return [self._run(tiles, label) for tiles in every]
-
-    def _run(self, tiles: Tiles, label: str) -> Totals:
         job, here = tiles.job, self._at(tiles.place)
         self.compile_seconds += tiles.compile_seconds
         key = job.key(tiles.width, cluster.position())

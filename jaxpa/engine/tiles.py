@@ -86,7 +86,7 @@ class Tiles:
         _, self.tuning = kernels.shape_for(job.model, job.spec, job.backward, like.length(), place.on_cpu)
         self.cost = kernels.step_cost(job.model, job.spec, job.backward)
         inputs = kernels.inputs_for(job.model, job.tangents)._replace(window=np.array(job.window))
-        self.inputs = place.put(inputs if job.steps is None else inputs._replace(steps=job.steps))
+        self.inputs = inputs if job.steps is None else inputs._replace(steps=job.steps)
         self.points = job.sobol_points() if job.sampling == "sobol" else None
         held = kernels.step_cost(job.model, job.spec, job.backward, rings=True)
         self.numbers = held + _SEGMENTS * job.columns() * (1 + len(job.spec.supports))  # for a replication

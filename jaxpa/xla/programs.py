@@ -8,7 +8,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-from jax.sharding import SingleDeviceSharding
 
 from ..core.arrays import Tree
 from . import cache, cpu, stored
@@ -75,6 +74,6 @@ class Program:
                     return executable
 
                 return _in_background(compile_and_keep)
-        here = SingleDeviceSharding(self.device)
+        here = jax.device_put(0, self.device).sharding
         lowered = jax.jit(of_leaves).lower([jax.ShapeDtypeStruct(*each, sharding=here) for each in types])
         return _in_background(functools.partial(lowered.compile, options))
