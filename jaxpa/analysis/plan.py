@@ -22,7 +22,7 @@ from ..estimators.base import KernelSpec
 from ..estimators.choice import Choice, Pair, Pass, choose
 from ..estimators.likelihood import Restarts
 from ..estimators.methods import EXACT, VALUES_ONLY, Method
-from ..estimators.outputs import labels_of, metrics_of, totals_for
+from ..estimators.outputs import labels_of, metrics_of, slow_operations, totals_for
 from ..estimators.point import Point
 from ..estimators.steps import StepRule
 from ..models.base import Model, Ratio, flat_sources
@@ -221,7 +221,10 @@ class Plan:
             sampling=self.settings.sampling,
             control_variates=self.settings.control_variates,
         )
-        return RunFacts(facts | self.settings.facts(runner.suited(self.replications)) | more)
+        here = runner.suited(self.replications)
+        if here.place.on_cpu and (slow := slow_operations(self.model)):
+            facts.update(slow_operations=slow)
+        return RunFacts(facts | self.settings.facts(here) | more)
 
 
 def _chosen_metrics(

@@ -30,6 +30,7 @@ class RunFacts(Record):
     steady_state: bool
     seed: int
     versions: dict[str, str]
+    slow_operations: list[str]  # of the step, if any kept it off the fast path of a CPU
 
 
 class MethodResult(Record):

@@ -20,8 +20,10 @@ from ..distributions import Distribution
 from ..models.base import Draws, Model, Outputs, Ratio, as_named
 from ..models.rebuilt import unwrapped
 from ..models.words import usual_labels
-from ..xla import ring
+from ..xla import cpu, ring
 from .sampler import Sampler
+
+_STEP = "jaxpa_step"  # marks the operations of `step`, in a trace that has those of `init` too
 
 
 class Total(NamedTuple):
@@ -41,6 +43,7 @@ class _Step(NamedTuple):
     state_size: int
     ring_size: int
     reversible: bool
+    slow_operations: tuple[str, ...]
 
 
 def output_shapes(model: Model) -> Outputs:
@@ -58,13 +61,19 @@ def reversible(model: Model) -> bool:
     return _inspect(model).reversible
 
 
+def slow_operations(model: Model) -> list[str]:
+    """The operations of its step that a CPU cannot run in one kernel with the rest."""
+    return list(_inspect(model).slow_operations)
+
+
 def _inspect(model: Model) -> _Step:
     return _trace_step(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))))
 
 
 def _first_step(model: Model, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
     try:
-        return model.step(state, draws)
+        with jax.named_scope(_STEP):
+            return model.step(state, draws)
     except KeyError as error:
         paths = [path for path, node in tree.walk(model) if isinstance(node, Distribution)]
         undrawn = {name for path in paths for name in (path, *path.split("."))} - draws.keys()
@@ -102,7 +111,9 @@ def _trace_step(structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...]) -> _S
     trace, (state, outputs) = jax.make_jaxpr(first_step, return_shape=True)(leaves, 0)
     size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
     ring_size = min(ring.numbers_in(trace.jaxpr), size)
-    return _Step(outputs, size, ring_size, reversible="while" not in primitives(trace.jaxpr))
+    in_step = [each for each in trace.jaxpr.eqns if str(each.source_info.name_stack).startswith(_STEP)]
+    slow = tuple(cpu.slow_operations(trace.jaxpr.replace(eqns=in_step)))
+    return _Step(outputs, size, ring_size, "while" not in primitives(trace.jaxpr), slow)
 
 
 def possible_totals(model: Model) -> dict[str, Total]:

@@ -30,6 +30,10 @@ def table_text(header: Sequence[object], rows: Sequence[Sequence[object]]) -> st
 
 def as_text(result: Outcome) -> str:
     blocks = [describe(result)]
+    if slow := result.run.get("slow_operations"):
+        blocks[0] += (
+            f"\nThe model's step uses {printable(', '.join(slow))}, which keeps it off the fast path."
+        )
     for section in sections(result):
         table = [table_text(section.header, section.rows)] if section.rows else []
         notes = [printable(note) if table else f"  {printable(note)}" for note in section.notes]

@@ -6,18 +6,22 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, Shaped
 
 from ..core.arrays import Real, Tree
 from ..core.tracing import primitives
+from .rewriting import spelled_out
 
 # What the one-kernel compiler is known to handle. Anything else would abort the process, not raise.
 _PRIMITIVES = """
-abs add add_any and arrange_row bitcast_convert_type broadcast_in_dim ceil clamp concatenate convert_element_type copy
-custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt integer_pow iota
-is_finite jit le log log1p lt max min mul ne neg not or pad pow reduce_max reduce_min reduce_or reduce_sum rem reshape
-ring_read ring_write round scan select_n shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt
-square squeeze stack stop_gradient sub transpose unstack while xla_metadata_call xor
+abs acos acosh add add_any and argmax argmin arrange_row asin asinh atan atan2 atanh bitcast_convert_type
+broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh cummax cummin cumprod cumsum
+custom_jvp_call custom_vjp_call digamma div dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp exp2
+expm1 floor gather ge gt integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg
+not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2 reshape rev ring_read
+ring_write round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split
+sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xla_metadata_call xor
 """
 _SUPPORTED = frozenset(_PRIMITIVES.split())
 _SMALL = 16  # numbers in an operand that XLA may safely find to be constant; it aborts from 10,000 bytes on
@@ -63,6 +67,20 @@ def _opaque(operand: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
     return lax.optimization_barrier(operand) if operand.size > _SMALL else operand
 
 
+def _adapted(jaxpr: Jaxpr) -> tuple[Jaxpr, set[str]]:
+    """The trace as one kernel would have it, and the operations that still rule that out."""
+    if _SUPPORTED.issuperset(primitives(jaxpr)):
+        return jaxpr, set()
+    jaxpr = spelled_out(jaxpr)
+    return jaxpr, set(primitives(jaxpr)) - _SUPPORTED
+
+
+def slow_operations(jaxpr: Jaxpr) -> list[str]:
+    """The operations of a step that keep its loop from being one kernel, in a JAX that makes such kernels."""
+    _, unsupported = _adapted(jaxpr)
+    return sorted(unsupported) if _metadata_call() else []
+
+
 def one_kernel(
     loop: Callable[..., Tree], *arguments: Tree, otherwise: Callable[..., Tree] | None = None
 ) -> Tree:
@@ -70,9 +88,10 @@ def one_kernel(
     if not (xla_metadata_call := _metadata_call()):
         return loop(*arguments)
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*arguments)
+    adapted, unsupported = _adapted(closed.jaxpr)
 
     def run(constants: list[Array], leaves: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+        return jax.core.eval_jaxpr(adapted, constants, *leaves)
 
     def run_and_touch(*operands: list[Array]) -> tuple[list[Array], Real]:
         results = run(*operands)
@@ -81,7 +100,7 @@ def one_kernel(
         return results, touched
 
     operands = [jnp.asarray(x) for x in closed.consts], [jnp.asarray(x) for x in jax.tree.leaves(arguments)]
-    if compiler_options() and _SUPPORTED.issuperset(primitives(closed.jaxpr)):
+    if compiler_options() and not unsupported:
         call = xla_metadata_call(xla_cpu_small_call="true", inlineable="false")(run_and_touch)
         results, _ = lax.optimization_barrier(call(*jax.tree.map(_opaque, operands)))
     elif otherwise is not None:
