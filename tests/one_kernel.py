@@ -49,7 +49,7 @@ OPERATIONS = SHORT_ONLY | {
     "running": lambda x, i: x * sum(f(lax.stop_gradient(x)) for f in (lax.cummax, lax.cummin, lax.cumprod)),
     "branches": lambda x, i: lax.switch(i, [lambda: x * x, lambda: x / 3, lambda: x * x.sum()]),
     "search": lambda x, i: jnp.interp(x, np.arange(9) / 8, np.arange(9.0) ** 2) * jnp.searchsorted(x, 0.5),
-    "calls": lambda x, i: jax.checkpoint(jnp.square)(jnp.tile(x, 2)[1:-1:2]).sum() * x,
+    "calls": lambda x, i: jax.checkpoint(jnp.square)(jnp.tile(x, 2)[1:]).sum() * x,
     "own rule": lambda x, i: x * halved(lax.stop_gradient(x)),
 }
 

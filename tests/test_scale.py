@@ -230,6 +230,7 @@ class Crash(Exception):
 )
 def test_a_crash_after_a_save_loses_nothing(sizes, midway, tmp_path, monkeypatch):
     options, save, saved = sizes | {"warmup": 10}, checkpoint.Checkpoint.save, []
+    monkeypatch.setattr(histograms, "_TURN_STEPS", 3 * 4096)
     expected = run_here(**options)
 
     def save_and_crash(self, key, arrays):

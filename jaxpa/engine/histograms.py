@@ -9,15 +9,22 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..core.arrays import Real
+from ..core.streams import Streams
+from ..estimators.base import KernelSpec
+from ..estimators.methods import VALUES_ONLY
+from ..estimators.states import Packed
 from ..models.base import Model
-from . import cluster
+from ..xla.devices import compiled, computed
+from . import cluster, kernels
+from .binning import Stretch, binned
 from .checkpoint import Arrays, as_arrays, from_arrays
 from .fingerprints import fingerprint
-from .paths import Recorder
+from .identity import model_identity
 from .runner import Runner
 from .tallies import Bins, Tally
 
@@ -25,6 +32,7 @@ _SECTIONS = 16
 _SHIFT = 42  # keeps a float64's exponent and ten bits of its mantissa
 _BELOW, _BINS = 20 << 10, 34 << 10  # bins below the mean, and in all
 BINS = Bins(_SHIFT, _BELOW, _BINS)
+_TURN_STEPS = 2**18  # over a tile, binned from zero; with more, rounding could give an atom a variance
 _SLICE_STEPS = 2**20  # of each section, between two looks at progress and checkpoints
 
 Histograms = Float[np.ndarray, "3 section bin"]  # the count, the sum and the sum of squares
@@ -55,17 +63,36 @@ class _Lanes:
 
     def __init__(self, survey: Survey, runner: Runner) -> None:
         self.survey, self._runner, self._by_time = survey, runner, survey.replications == 1
-        (index, count), devices = cluster.position(), len(runner.place.devices)
+        index, count = cluster.position()
+        # Threads share the sections. Split over devices, a bin's sums would round by their number.
+        place = self._place = runner.place._replace(devices=runner.place.devices[:1])
         self._count = 1 if self._by_time else survey.sections()
         self.ours = list(range(self._count))[index::count]
         each, length = -(-survey.replications // self._count), survey.skipped + survey.steps
-        width = devices * min(-(-each // devices), 64)
-        names = survey.value, survey.weight
-        self.recorder = Recorder(survey.model, survey.seed, width, length, names, runner.place, survey.dtype)
-        self._chunks = -(-length // self.recorder.size)
-        self.turns, self.made = self._chunks * -(-each // width), 0
-        self.states = [self.recorder.start] * len(self.ours)
+        self.width, model = min(each, 64), survey.model
+        self.size = max(_TURN_STEPS // self.width, 1)
+        self._chunks = -(-length // self.size)
+        self.turns, self.made = self._chunks * -(-each // self.width), 0
+        model_identity(model)  # drops programs of code that has changed
+        spec, inputs = KernelSpec(VALUES_ONLY, (), dtype=survey.dtype), place.put(kernels.inputs_for(model))
+        _, tuning = kernels.shape_for(model, spec, False, length, place.on_cpu)
+        self._binned = compiled(
+            place, binned, spec, tuning, (survey.value, survey.weight), BINS, inputs=inputs
+        )
+        self._start = place.put(computed(kernels.start, spec, self.width, inputs=inputs)["state"])
+        self.states = [self._start] * len(self.ours)
         self.moments = np.zeros((len(self.ours), 3, survey.sections() if self._by_time else 1, _BINS))
+
+    def compile(self) -> None:
+        """Once, before several threads all try."""
+        jax.block_until_ready(self._run(0, 0, self._start, 0, 0))
+
+    def _run(
+        self, first: int, filler: int, state: Packed, begin: int, stop: int
+    ) -> tuple[Packed, Float[Array, "3 bin"]]:
+        streams = Streams(seed=np.uint64(self.survey.seed), replications=np.arange(first, first + self.width))
+        stretch = Stretch(*np.array([begin, stop, self.survey.middle, filler], np.int64))
+        return self._binned(stretch, self._place.put(streams), state)
 
     def amount(self) -> int:
         return self.turns
@@ -74,34 +101,32 @@ class _Lanes:
         return self.made
 
     def advance(self, report: Callable[[float], object]) -> None:
-        turns = max(_SLICE_STEPS // (self.recorder.width * self.recorder.size), 1)
+        turns = max(_SLICE_STEPS // (self.width * self.size), 1)
         stop = min(self.made + turns, self.turns)
         self._runner.map(functools.partial(self._advance_lane, stop=stop), range(len(self.ours)))
         report(stop - self.made)
         self.made = stop
 
     def _advance_lane(self, lane: int, stop: int) -> None:
-        survey, recorder, moments = self.survey, self.recorder, self.moments[lane]
+        survey, moments = self.survey, self.moments[lane]
         low, high = ((self.ours[lane] + end) * survey.replications // self._count for end in (0, 1))
+        parts = moments.shape[1]  # of the time, after the warm-up
+        edges = [0, *(survey.skipped - (-part * survey.steps // parts) for part in range(parts + 1))]
         for turn in range(self.made, stop):
-            first, begin = low + turn // self._chunks * recorder.width, turn % self._chunks * recorder.size
-            state = self.states[lane] if begin else recorder.start
-            self.states[lane], chunk = recorder.chunk(first, state, begin)
-            index = begin - survey.skipped + np.arange(chunk[survey.value].shape[1])
-            inside = np.arange(first, first + recorder.width) < high
-            used = (index >= 0) & inside[:, None] & (chunk.get(survey.weight, 1) > 0)
-            x = chunk[survey.value][used].astype(np.float64)
-            places = np.clip(bin_of(x) - survey.middle + _BELOW, 0, _BINS - 1)
-            if self._by_time:
-                places += _BINS * (index * survey.sections() // survey.steps)[used[0]]
-            for power, weights in enumerate((None, x, x * x)):
-                moments[power] += np.bincount(places, weights, moments[power].size).reshape(-1, _BINS)
+            first, begin = low + turn // self._chunks * self.width, turn % self._chunks * self.size
+            state = self.states[lane] if begin else self._start
+            marks = np.clip(edges, begin, begin + self.size)
+            for part in np.flatnonzero(np.diff(marks)):
+                state, more = self._run(first, high, state, marks[part], marks[part + 1])
+                if part:  # the first is the warm-up
+                    moments[:, part - 1] += np.asarray(more)
+            self.states[lane] = state
 
     def arrays(self) -> Arrays:
         return {"made": np.array(self.made), "moments": self.moments, **as_arrays(self.states)}
 
     def resume(self, stored: Arrays) -> None:
-        self.states = self.recorder.place.put(from_arrays(stored, self.states), split=True)
+        self.states = self._place.put(from_arrays(stored, self.states))
         self.made, self.moments = int(stored["made"]), stored["moments"].copy()
 
     def pooled(self) -> Histograms:
@@ -118,18 +143,11 @@ def summarize(
     """
     cluster.check_same({"model": survey.model, "quantiles": [survey, name]})
     began, here = time.perf_counter(), runner.suited(survey.replications)
-    lanes: _Lanes | Tally
-    if here.place.on_cpu or survey.replications == 1:
-        lanes = _Lanes(survey, here)
-        recorder = lanes.recorder
-        recorder.chunk(0, recorder.start, 0)  # compiles it once, before several threads all try
-        sizes = recorder.width, recorder.size
-    else:
-        lanes = Tally(survey, here.place, BINS)
-        lanes.compile()
-        sizes = lanes.width, lanes.size
+    narrow = here.place.on_cpu or survey.replications == 1
+    lanes = _Lanes(survey, here) if narrow else Tally(survey, here.place, BINS)
+    lanes.compile()
     runner.compile_seconds += time.perf_counter() - began
-    key = fingerprint([survey, name, *sizes, cluster.position()])
+    key = fingerprint([survey, name, lanes.width, lanes.size, cluster.position()])
     stored = runner.store.load(key) or {}
     # A crash may have come when only some of the processes had saved the summary.
     for found in cluster.gather(stored.get("summary", np.zeros(0))):

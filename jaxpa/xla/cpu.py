@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Jaxpr
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
-from ..core.arrays import Real, Tree
+from ..core.arrays import Real, Tree, Whole
 from ..core.tracing import primitives
 from .rewriting import spelled_out
 
@@ -108,3 +108,19 @@ def one_kernel(
     else:
         results = run(*operands)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def add_rows(
+    table: Float[Array, "place column"], places: Int[Array, " row"], rows: Float[Array, "row column"]
+) -> Float[Array, "place column"]:
+    """`table.at[places].add(rows)`, in a form that one kernel can hold. The places must be in range."""
+    if not (_metadata_call() and compiler_options()):
+        return table.at[places].add(rows)
+    take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def add(i: Whole, table: Float[Array, "place column"]) -> Float[Array, "place column"]:
+        place = take(places, i)
+        total = take(table, place) + take(rows, i)
+        return lax.dynamic_update_index_in_dim(table, total, place, 0, allow_negative_indices=False)
+
+    return lax.fori_loop(0, len(places), add, table)
