@@ -15,8 +15,9 @@ from . import wait
 from .commands import memory
 from .rivals import models, peers
 from .scaling import cores, size
+from .services import quantiles, services
 
-ONE_CORE = {"peers": peers, "models": models, "size": size}
+ONE_CORE = {"peers": peers, "models": models, "services": services, "quantiles": quantiles, "size": size}
 WAITS = {"run": wait.run, "projects": wait.projects, "compare": wait.compare, "optimize": wait.optimize}
 PARTS = WAITS | ONE_CORE | {"cores": cores, "memory": memory}
 

@@ -9,11 +9,15 @@ from ..common import hedging, line, means_of, mmm, reentrant, table
 from .peers import single_server
 from .timing import check, laps, ours, ratios, shown, theirs
 
+_MAIN, _WHOLE = "jaxpa, main pass", "jaxpa, whole call"
+
 
 def peers(scale: float, rounds: int) -> None:
-    sides = {"jaxpa": ours(mmm(0.5), "sojourn_time", ["service.mean"], 3e7 * scale)}
+    asked = mmm(0.5), "sojourn_time", ["service.mean"], 3e7 * scale
+    sides = {_MAIN: ours(*asked), _WHOLE: ours(*asked, whole_call=True)}
     makers = {
         "C, vectorized by hand": (single_server.vectorized_c, 3e7),
+        "Numba over 64 lanes": (_over_lanes, 3e7),
         "Numba": (_with_numba, 5e6),
         "plain vmap(scan)": (single_server.plain_jax, 2**21),
         "Cimba (values only)": (single_server.with_cimba, 5e5),
@@ -28,10 +32,11 @@ def peers(scale: float, rounds: int) -> None:
     found, rows = laps(sides, rounds), []
     for name, (speeds, answers, compiling) in found.items():
         check(name, answers, [1, 4], 0.12)
-        lead = ["", ""] if name == "jaxpa" else ratios(found["jaxpa"].speeds, speeds, 2)
+        (whole, _), main = (ratios(found[side].speeds, speeds, 2) for side in (_WHOLE, _MAIN))
+        lead = ["", "", ""] if name in (_MAIN, _WHOLE) else [*main, whole]
         rows.append([name, f"{speeds.max():.3g}", *lead, shown(answers), f"{compiling:.1f}"])
-    header = ["program", "million customers/s", "jaxpa over it", "round by round", "answers (true: 1, 4)"]
-    table("M/M/1 with one derivative, one core", [*header, "compile, s"], rows)
+    header = ["program", "million customers/s", "main pass over it", "round by round", "whole call over it"]
+    table("M/M/1 with one derivative, one core", [*header, "answers (true: 1, 4)", "compile, s"], rows)
 
 
 def _numba() -> Any:
@@ -43,6 +48,12 @@ def _numba() -> Any:
 def _with_numba(mean: float) -> Callable[[int], Any]:
     loop = _numba().single_server
     return lambda count: loop(count, 1.0, mean)
+
+
+def _over_lanes(mean: float) -> Callable[[int], Any]:
+    from .peers import lanes
+
+    return lambda count: lanes.single_server(count, 1.0, mean)
 
 
 def models(scale: float, rounds: int) -> None:

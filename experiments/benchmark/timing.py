@@ -11,16 +11,28 @@ import jaxpa as pa
 Timed = Callable[[], tuple[float, list[float]]]  # returns millions of steps a second, and the answers
 
 
-def ours(model: pa.Model, metric: str, parameters: list[str] | None, steps: float, **options: Any) -> Timed:
-    """The path of `jaxpa run`: the main pass of a steady-state estimate, its warm-up counted as work."""
+def ours(
+    model: pa.Model,
+    metric: str,
+    parameters: list[str] | None,
+    steps: float,
+    whole_call: bool = False,
+    **options: Any,
+) -> Timed:
+    """The path of `jaxpa run`: the main pass of a steady-state estimate, its warm-up counted as work.
+
+    With `whole_call`, the same work is timed with all that `estimate` does around it: pilots, checks and intervals.
+    """
     options = {"replications": 256, "threads": 1} | options
     options["length"] = steps // options["replications"] * float(model.step_duration() or 1)
 
     def run() -> tuple[float, list[float]]:
+        began = time.perf_counter()
         result = pa.estimate(model, metrics=[metric], parameters=parameters, **options)
         facts = result.run
+        seconds = time.perf_counter() - began if whole_call else facts["seconds"]
         made = facts["replications"] * (facts["warmup"] + facts["length"]) / float(model.step_duration() or 1)
-        return made / facts["seconds"] / 1e6, [
+        return made / seconds / 1e6, [
             result.metrics[metric].mean,
             *map(float, result.gradients.get(metric, {}).values()),
         ]

@@ -17,7 +17,7 @@ from ..estimators.outputs import output_shapes
 from ..estimators.states import Packed
 from ..models.base import Model, flat_sources
 from ..xla import gpu
-from ..xla.devices import Place, compiled, computed, find_devices
+from ..xla.devices import compiled, computed, find_devices
 from ..xla.shapes import Tuning
 from . import kernels
 from .identity import model_identity
@@ -57,14 +57,12 @@ class Recorder:
         width: int,
         steps: int,
         names: tuple[str, ...] | None = None,
-        place: Place | None = None,
-        dtype: str = "float64",
     ) -> None:
         model_identity(model)  # drops programs of code that has changed
         self.seed, self.width, self.steps = np.uint64(seed), width, steps
         usual = gpu.suited(find_devices(None), width)
-        self.place = place or usual._replace(devices=usual.devices[:1])
-        spec, inputs = KernelSpec(VALUES_ONLY, (), dtype=dtype), self.place.put(kernels.inputs_for(model))
+        self.place = usual._replace(devices=usual.devices[:1])
+        spec, inputs = KernelSpec(VALUES_ONLY, ()), self.place.put(kernels.inputs_for(model))
         tuning = chunk_tuning(model, width, steps, self.place.on_cpu)
         self.size = tuning.lap or tuning.block
         self._record = compiled(self.place, kernels.record, spec, tuning, names, inputs=inputs)
