@@ -20,6 +20,7 @@ from .distributions.base import Bernoulli, Constant, mean_of
 from .distributions.positive import all_exponential
 from .models import rows, window
 from .models.base import Perturbation, check_parts, tail_chance
+from .models.firing import Firing
 from .models.jump import JumpModel
 from .models.names import look_alike
 from .models.plots import gantt
@@ -29,8 +30,8 @@ from .xla import ring
 from .xla.hints import once
 
 __all__ = [
-    "RATE", "TIME", "Bernoulli", "Constant", "JumpModel", "Link", "Notice", "Perturbation", "Precedence",
-    "all_exponential", "check_flag", "check_names", "check_parts", "check_real", "check_whole", "data",
+    "RATE", "TIME", "Bernoulli", "Constant", "Firing", "JumpModel", "Link", "Notice", "Perturbation",
+    "Precedence", "all_exponential", "check_flag", "check_names", "check_parts", "check_real", "check_whole", "data",
     "firing_order", "gantt", "last_nodes", "limits", "located", "look_alike", "mean_of", "once", "outdated",
     "ring", "rows", "some_of", "tail_chance", "traced", "traits", "unknown", "window", "wins", "with_units",
 ]  # fmt: skip

@@ -8,7 +8,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from release import cases
+from release import cases, large
 from release.cases import HERE, recorded
 
 import jaxpa as pa
@@ -149,6 +149,27 @@ def test_a_run_resumes(state, tmp_path, steps_made):
     done, reach, position = (int(saved[name]) for name in ("done", "reach", "position"))
     assert (done == 192) if state == "finished" else (done > 0 and position > 0)
     assert sum(steps_made) == (192 - done) * 3020 - (reach - done) * position
+
+
+@pytest.mark.parametrize("name", ["graph", slow("network")])
+def test_a_run_resumes_whose_state_has_become_rows(name, tmp_path, steps_made):
+    (saved,) = (each for each in unpacked(name, "interrupted", tmp_path).values() if each["reach"] > 64)
+    assert_same(cases.numbers(large.CHECKPOINTED[name](tmp_path)), recorded("large.json")[name])
+    done, reach, position = (int(saved[key]) for key in ("done", "reach", "position"))
+    assert reach > done and position > 0
+    assert sum(steps_made) == (192 - done) * 3020 - (reach - done) * position
+
+
+@pytest.mark.slow
+def test_a_search_resumes_whose_state_has_become_rows(tmp_path):
+    stored = unpacked("graph_search", "interrupted", tmp_path)
+    ((path, saved),) = ((path, each) for path, each in stored.items() if "snapshots" in each)
+    saved["snapshots"][1, :, :, 0] = 0.725  # a mark in the history, which a new search would not make
+    np.savez(path, **saved)
+    found = large.graph_search(tmp_path)
+    assert (cases.history(found)[1] == 0.725).all()
+    released, _ = recorded("large.json")["graph_search"]["parameter mu"]
+    assert found.optimum["mu"].mean == pytest.approx(released, rel=ROUNDING)
 
 
 @pytest.mark.parametrize("state", STATES)

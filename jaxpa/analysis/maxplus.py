@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core import limits, tree
+from ..core import limits, tree, vectors
 from ..core.errors import InputError
 from ..core.results import Estimate
 from ..core.streams import Streams
@@ -86,7 +86,8 @@ def _path_gradients(
         replication: Int[Array, ""],
         on_path: Bool[Array, "step operation"],
     ) -> Float[Array, ""]:
-        moved, streams = tree.fill(skeleton, list(values)), Streams(seed=seed, replications=replication[None])
+        moved = tree.fill(skeleton, vectors.scalars(values))
+        streams = Streams(seed=seed, replications=replication[None])
         drawn = sampler.draw(sampler.stack(moved), sampler.uniforms(streams, sampler.keys(streams), index))
 
         def times(drawn: list[Float[Array, "..."]], step: Int[Array, ""]) -> Float[Array, " operation"]:

@@ -1,6 +1,7 @@
 """Frozen pytrees whose real numbers are inputs, each named by its path."""
 
 import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -66,7 +67,7 @@ class Node:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
         fixed = field_names(cls, "static")
-        moving = [name for name in field_names(cls) if name not in fixed]
+        moving = tuple(name for name in field_names(cls) if name not in fixed)
 
         def flatten(node: "Node") -> tuple[Sequence[tuple[Hashable, Tree]], tuple[Hashable, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), node._child(name)) for name in moving]
@@ -133,9 +134,14 @@ def structure(tree: Tree) -> Any:
     return jax.tree.structure(tree)
 
 
-def field_names(cls: Any, role: str | None = None) -> list[str]:
+def field_names(cls: Any, role: str | None = None) -> tuple[str, ...]:
+    return _field_names(cls, role)
+
+
+@functools.cache
+def _field_names(cls: Any, role: str | None) -> tuple[str, ...]:
     fields = dataclasses.fields(cls)
-    return [field.name for field in fields if role is None or field.metadata.get("role", "input") == role]
+    return tuple(field.name for field in fields if role in (None, field.metadata.get("role", "input")))
 
 
 def _assemble(cls: type[N], fields: Mapping[str, object]) -> N:

@@ -4,7 +4,9 @@ A directory holds `checkpoint.json`, which says whose it is, and one NumPy archi
 """
 
 import io
+import itertools
 import json
+import math
 import os
 import time
 import zipfile
@@ -30,9 +32,18 @@ def as_arrays(states: Tree) -> Arrays:
     return {f"leaf{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(states))}
 
 
-def from_arrays(stored: Arrays, like: Tree) -> Tree:
-    structure = tree.structure(like)
-    return structure.unflatten([stored[f"leaf{i}"] for i in range(structure.num_leaves)])
+def from_arrays(stored: Arrays, like: Tree, name: str = "leaf") -> Tree:
+    """Each leaf has the shape of that of `like`, but for its first axis.
+
+    Version 0.1.0 had a leaf for each node or class, where a large model now has one row. Those are joined.
+    """
+    parts, leaves = (stored[f"{name}{i}"] for i in itertools.count()), []
+    for shape in (np.shape(leaf)[1:] for leaf in jax.tree.leaves(like)):
+        leaf = next(parts)
+        while math.prod(leaf.shape[1:]) < math.prod(shape):
+            leaf = np.hstack([part.reshape(len(part), -1) for part in (leaf, next(parts))])
+        leaves.append(leaf.reshape(leaf.shape[:1] + shape))
+    return tree.structure(like).unflatten(leaves)
 
 
 class Store:

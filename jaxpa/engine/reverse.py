@@ -53,7 +53,7 @@ class ReversePass:
         self.first, self.measured, self.stop = span
         (self.bundle,) = estimator.bundles
         self.count = len(estimator.spec.columns()) - 1
-        self.shapes = [(total.size,) if total.size else () for total in estimator.spec.totals]
+        self.shapes = [(total.size,) if total.size else () for total in estimator.totals]
 
     def _forward(self, primal: Primal, drawn: Drawn, index: Whole) -> tuple[Primal, Residuals]:
         """The next state and totals."""

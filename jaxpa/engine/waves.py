@@ -12,12 +12,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..core import tree
 from ..estimators.base import Carry
 from ..xla import gpu
 from ..xla.shapes import Tuning
 from . import cluster
-from .checkpoint import Arrays
+from .checkpoint import Arrays, from_arrays
 from .jobs import Job
 from .tiles import Tiles
 
@@ -76,10 +75,11 @@ class Waves:
         self.sums, self.profile = stored["sums"].copy(), stored["profile"].copy()
         self.done, self.reach, self.position = (int(stored[name]) for name in ("done", "reach", "position"))
         self._began -= float(stored.get("seconds", 0))  # work that is reused still counts as time taken
-        structure = tree.structure(self.tiles.start)
-        for call in range(len(self._calls())):
-            leaves = [stored[f"carry{i}"][call * self._per_call :] for i in range(structure.num_leaves)]
-            self._carries.append(self.tiles.stack(structure.unflatten(leaves)))
+        if calls := self._calls():
+            carry = from_arrays(stored, self.tiles.start, "carry")
+            for _ in calls:
+                self._carries.append(self.tiles.stack(carry))
+                carry = jax.tree.map(lambda leaf: leaf[self._per_call :], carry)
 
     def arrays(self) -> Arrays:
         """What a checkpoint keeps. Carries are [tile, ...], however the tiles were stacked."""

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core import tree
+from ..core import tree, vectors
 from ..core.arrays import Real, Tree, Whole
 from ..models.base import Draws, Model, Outputs, flat_sources
-from .outputs import Total
+from .outputs import Total, in_runs
 from .sampler import Block, Sampler
 from .states import Layout, Packed
 
@@ -72,8 +72,9 @@ class Estimator:
     def __init__(self, spec: KernelSpec, inputs: Inputs) -> None:
         self.spec, self.inputs, self.dtype = spec, inputs, jnp.dtype(spec.dtype)
         self.skeleton = jax.tree.map(self.cast, inputs.skeleton)
-        self.values = list(self.cast(inputs.values))
+        self.values = vectors.scalars(self.cast(inputs.values))
         self.model = tree.fill(self.skeleton, self.values)
+        self.totals = in_runs(self.model, spec.totals) if self.model.scored_by_rates else spec.totals
         self.sampler = Sampler(self.model, self.dtype)
         self.stacked = self.sampler.stack(self.model)
         layout = Layout(self.model, self.sampler.example(), self.dtype)
@@ -83,10 +84,7 @@ class Estimator:
         return jnp.asarray(value, self.dtype)
 
     def select(self, outputs: Outputs) -> list[Float[Array, "..."]]:
-        return [
-            self.cast(outputs[t.output] if t.place is None else outputs[t.output][t.place])
-            for t in self.spec.totals
-        ]
+        return [self.cast(total.of(outputs)) for total in self.totals]
 
     def advance(self, model: Model, state: Packed, draws: Draws) -> tuple[Packed, Outputs]:
         """One step of one replication."""

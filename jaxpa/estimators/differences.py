@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core import tree
+from ..core import tree, vectors
 from ..core.arrays import Whole
 from ..models.base import Model
 from .base import Carry, Drawn, Estimator, Inputs, KernelSpec, Terms, TileTotals
@@ -21,7 +21,7 @@ class FiniteDifferences(Estimator):
         self.all_stacked = jax.vmap(lambda values: self.sampler.stack(self._model(values)))(self.shifted)
 
     def _model(self, values: Float[Array, " input"]) -> Model:
-        return tree.fill(self.skeleton, list(values))
+        return tree.fill(self.skeleton, vectors.scalars(values))
 
     def bundle_sizes(self) -> list[int]:
         return [len(self.spec.supports)]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core import tree
+from ..core import tree, vectors
 from ..core.arrays import Real, Tree
 from ..core.tracing import dependencies
 from ..models.base import Model
@@ -30,6 +30,9 @@ class Tangent(NamedTuple):
     sources: Partials
     rates: dict[int, Float[Array, ""]]
     start: dict[int, Float[Array, "..."]]  # the leaves of the first state
+    rows: tuple[
+        Float[Array, " _"], ...
+    ] = ()  # for a chain on arrays, in place of the above: all inputs, all rates
 
 
 class _Derived(NamedTuple, Generic[Leaf]):
@@ -53,7 +56,9 @@ class Bundle(NamedTuple):
         return jax.vmap(function, in_axes=(0, -2), out_axes=-2)(self.tangent, carry)
 
     def sample(self) -> Tangent:
-        return self.tangent if self.size is None else jax.tree.map(lambda leaf: leaf[0], self.tangent)
+        """The shapes of one direction."""
+        axes = int(self.size is not None)
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[axes:], leaf.dtype), self.tangent)
 
 
 class Directional(Estimator):
@@ -99,7 +104,8 @@ class Directional(Estimator):
         return [{name: each for name, each in group.items() if any(each)} for group in flags]
 
     def _tangent(self, support: tuple[int, ...], row: Float[Array, " input"]) -> Tangent:
-        dinputs = {i: row[i] for i in support}
+        changes = vectors.scalars(row)
+        dinputs = {i: changes[i] for i in support}
         _, (sources, rates, start) = jax.jvp(
             lambda moved: self._derived(self.values_with(moved)),
             ({i: self.values[i] for i in support},),
@@ -109,8 +115,12 @@ class Directional(Estimator):
         def live(tangents: list[Leaf], needs: list[frozenset[int]]) -> dict[int, Leaf]:
             return {i: each for i, each in enumerate(tangents) if not needs[i].isdisjoint(support)}
 
+        def vector(members: list[dict[str, Real]], name: str, moves: list[bool]) -> Float[Array, " source"]:
+            pairs = zip(members, moves, strict=True)
+            return vectors.stack([source[name] if flag else 0.0 for source, flag in pairs], self.dtype)
+
         stacked = [
-            {name: jnp.stack([source[name] for source in members]) for name in moving}
+            {name: vector(members, name, moves) for name, moves in moving.items()}
             for members, moving in zip(sources, self._moving(support), strict=True)
         ]
         return Tangent(dinputs, stacked, live(rates, self._needs.rates), live(start, self._needs.start))

@@ -8,16 +8,18 @@ The weighted outputs are averaged over steps, not over cycles, so the end of a r
 
 import functools
 import typing
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..core import tree, vectors
 from ..core.arrays import Real, Tree, Truth, Whole
 from ..core.tracing import dependencies
-from ..models.base import Model, Outputs
+from ..models import rows
+from ..models.base import Draws, Model, Outputs
 from ..models.jump import scored
 from ..xla.hints import once
 from .base import Carry, Drawn, Terms, across
@@ -50,6 +52,13 @@ def _may_restart(window: Int[Array, "..."], index: Whole) -> Truth:
 class Score(NamedTuple):
     whole: Real  # of one step
     carried_over: Real = 0.0  # the part of it that belongs to the next cycle
+
+
+class _Ends(NamedTuple):
+    """The states of one step."""
+
+    before: Packed
+    after: Packed
 
 
 class LikelihoodRatio(Directional):
@@ -96,16 +105,15 @@ class LikelihoodRatio(Directional):
                 kept += term
         return Score(score, kept)
 
+    def _totals(self, model: Model, states: _Ends, draws: Draws) -> list[Float[Array, "..."]]:
+        _, outputs = self.advance(model, states.before, draws)
+        return self.select(outputs)
+
     def _direct(
-        self, tangent: Tangent, state: Packed, values: list[Float[Array, " source"]], index: Whole
+        self, tangent: Tangent, states: _Ends, values: list[Float[Array, " source"]], index: Whole
     ) -> list[Float[Array, "..."] | None]:
         """An output may also contain an input itself, as a flow contains a rate."""
-        draws = self.sampler.assemble(values, index)
-
-        def totals(model: Model) -> list[Float[Array, "..."]]:
-            _, outputs = self.advance(model, state, draws)
-            return self.select(outputs)
-
+        totals = functools.partial(self._totals, states=states, draws=self.sampler.assemble(values, index))
         needs = dependencies(lambda tangent: self.differentiate(totals, tangent), tangent)
         return [
             term if need else None
@@ -129,7 +137,7 @@ class LikelihoodRatio(Directional):
             score_each = across(functools.partial(self._score, bundle, tangent, index=index))
             direct_each = across(functools.partial(self._direct, tangent, index=index))
             score, kept = score_each(carry["state"], drawn)
-            direct = direct_each(carry["state"], drawn["values"])
+            direct = direct_each(_Ends(carry["state"], state), drawn["values"])
             added = [each + score for each in sums]
             onward = added
             if self.spec.windowed:
@@ -154,7 +162,42 @@ class LikelihoodRatio(Directional):
 class ByRates(LikelihoodRatio):
     """With a chain's hand-written scores of its rates: the potential estimator."""
 
+    def _model(self, values: Float[Array, " input"]) -> Model:
+        return tree.fill(self.skeleton, vectors.scalars(values))
+
+    def _tangent(self, support: tuple[int, ...], row: Float[Array, " input"]) -> Tangent:
+        values = self.cast(self.inputs.values)
+        _, drates = jax.jvp(lambda values: scored(self._model(values)).rate_row(), (values,), (row,))
+        return super()._tangent(support, row) if drates is None else Tangent({}, [{}], {}, {}, (row, drates))
+
+    def differentiate(
+        self,
+        function: Callable[..., Tree],
+        tangent: Tangent,
+        primals: Sequence[Tree] = (),
+        tangents: Sequence[Tree] = (),
+    ) -> Tree:
+        if not tangent.rows:
+            return super().differentiate(function, tangent, primals, tangents)
+        dvalues, _ = tangent.rows
+        _, derivative = jax.jvp(
+            lambda values, *rest: function(self._model(values), *rest),
+            (self.cast(self.inputs.values), *primals),
+            (dvalues, *tangents),
+        )
+        return derivative
+
+    def _on_arrays(self) -> bool:
+        return any(bundle.tangent.rows for bundle in self.bundles)
+
+    def _totals(self, model: Model, states: _Ends, draws: Draws) -> list[Float[Array, "..."]]:
+        if self._on_arrays():  # XLA would not see that the step's loops have run already
+            return self.select(scored(model).observe(self.unpack(states.after)))
+        return super()._totals(model, states, draws)
+
     def _shared(self, state: Packed, outputs: Outputs) -> dict[str, Tree]:
+        if self._on_arrays():
+            return {"by_rate": outputs["scores"]}
         scores = across(lambda now, fired: scored(self.model).scores(self.unpack(now), fired))
         return {"by_rate": scores(state, outputs["fired"])}
 
@@ -163,6 +206,9 @@ class ByRates(LikelihoodRatio):
         return onward
 
     def _score(self, bundle: Bundle, tangent: Tangent, state: Packed, drawn: Drawn, index: Whole) -> Score:
+        if tangent.rows:
+            _, drates = tangent.rows
+            return Score(rows.weighted(drawn["by_rate"], drates))
         score = sum(drawn["by_rate"][event] * drate for event, drate in tangent.rates.items())
         return Score(self.cast(score))
 

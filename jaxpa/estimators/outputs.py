@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -27,15 +27,21 @@ _STEP = "jaxpa_step"  # marks the operations of `step`, in a trace that has thos
 
 
 class Total(NamedTuple):
-    """An output to sum: a number, one `place` of a short row, or a whole long row of `size` places."""
+    """An output to sum: a number, one `place` of a row, or `size` places, from `place` or from the first."""
 
     output: str
     place: int | None = None
     size: int | None = None
 
     def columns(self) -> list[str]:
-        places = [self.place] if self.size is None else range(self.size)
+        places = [self.place] if self.size is None else range(self.place or 0, (self.place or 0) + self.size)
         return [self.output if place is None else f"{self.output}[{place}]" for place in places]
+
+    def of(self, outputs: Outputs) -> Real:
+        output = outputs[self.output]
+        if self.place is None:
+            return output
+        return output[self.place if self.size is None else slice(self.place, self.place + self.size)]
 
 
 class _Step(NamedTuple):
@@ -122,6 +128,10 @@ def possible_totals(model: Model) -> dict[str, Total]:
     for name, shape in output_shapes(model).items():
         if isinstance(shape, tuple | list):
             totals += [Total(name, i) for i, item in enumerate(shape) if getattr(item, "shape", None) == ()]
+        elif (
+            model.scored_by_rates and len(getattr(shape, "shape", ())) == 1
+        ):  # a job is named alike in both forms
+            totals += [Total(name, i) for i in range(shape.shape[0])]
         elif hasattr(shape, "shape") and len(shape.shape) < 2:
             totals.append(Total(name, size=shape.shape[0] if shape.shape else None))
     return {column: total for total in totals for column in total.columns()}
@@ -155,6 +165,19 @@ def totals_for(model: Model, ratios: Iterable[Ratio]) -> tuple[Total, ...]:
         else:
             raise unknown("output", column, possible)
     return tuple(found)
+
+
+def in_runs(model: Model, totals: Sequence[Total]) -> list[Total]:
+    """The same columns, with neighbouring places of an array summed as one."""
+    runs: list[Total] = []
+    for total in totals:
+        if runs and total.place is not None and hasattr(output_shapes(model)[total.output], "shape"):
+            output, first, size = runs[-1]
+            if (output, first) == (total.output, total.place - (size or 1)):
+                runs[-1] = Total(output, first, (size or 1) + 1)
+                continue
+        runs.append(total)
+    return runs
 
 
 def check_rule_covers(model: Model, derivatives: Outputs, totals: Iterable[Total]) -> None:

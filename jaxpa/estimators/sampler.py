@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, Shaped
 
-from ..core import tree
+from ..core import tree, vectors
 from ..core.arrays import Real, Tree, Whole
 from ..core.streams import Streams
 from ..distributions import Distribution, Trace
@@ -59,7 +59,7 @@ class Sampler:
 
     def stack(self, model: Model) -> list[Stacked]:
         def vector(*leaves: Real) -> Float[Array, "source ..."]:
-            return jnp.stack([jnp.asarray(leaf, self.dtype) for leaf in leaves])
+            return vectors.stack(leaves, self.dtype)
 
         stacked = [jax.tree.map(vector, *members) for members in self.members(model)]
         return [Stacked(each, jax.vmap(lambda source: source.tabulate())(each)) for each in stacked]

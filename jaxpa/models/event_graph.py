@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -18,10 +19,13 @@ from ..distributions import Distribution
 from ..solvers.maxplus import Link, Paths, Precedence, firing_order, last_nodes
 from . import rows
 from .base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts
+from .firing import Firing
 from .names import look_alike
 from .plots import Plot, gantt
 from .rows import Row
 from .words import TIME, with_units
+
+_FEW_ARCS, _FEW_REPEATED_ARCS = 8, 16  # straight code is faster, which pays only over many firings
 
 
 def _connected_parts(links: Sequence[Link]) -> list[set[str]]:
@@ -65,7 +69,7 @@ class _State(NamedTuple):
     """Times count from the latest event so far."""
 
     origin: Real
-    history: dict[str, Row]  # each node's earlier events, newest first
+    history: Tree  # a row of each node's earlier events, newest first; or with a `Firing`, its one row
 
 
 class EventGraph(Model, kind="event_graph"):
@@ -173,10 +177,14 @@ class EventGraph(Model, kind="event_graph"):
 
     def congestion(self, state: Tree) -> Real:
         """How many of the first tokens have been used up in `state`."""
-        used = [rows.each(lambda time: 1.0 * (time != state.origin), past) for past in state.history.values()]
-        return sum(map(rows.total, used), 0.0)
+        return sum((jnp.sum(times != state.origin) for times in jax.tree.leaves(state.history)), 0.0)
+
+    def _is_long(self) -> bool:
+        return len(self.arcs) > (_FEW_REPEATED_ARCS if self._repeats() else _FEW_ARCS)
 
     def init(self) -> Tree:
+        if self._is_long():
+            return _State(0.0, Firing(self.links()).init())
         depths: dict[str, int] = {}
         for arc in self.arcs:
             depths[arc.source] = max(arc.tokens, depths.get(arc.source, 0))
@@ -212,7 +220,14 @@ class EventGraph(Model, kind="event_graph"):
         }
         return _State(state.origin - elapsed, history), outputs
 
+    def _fire_in_a_loop(self, state: _State, times: Row, decisions: Tree = None) -> tuple[_State, Outputs]:
+        elapsed, events, history, decisions = Firing(self.links()).fire(times, *state, decisions)
+        outputs = {"elapsed": elapsed, "events": events, "times": times, "decisions": decisions}
+        return _State(state.origin - elapsed, history), outputs
+
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        if self._is_long():
+            return self._fire_in_a_loop(state, draws["times"])
         decisions: list[Truth] = []
 
         def compare(first: Real, second: Real) -> Real:
@@ -223,6 +238,8 @@ class EventGraph(Model, kind="event_graph"):
         return new, outputs | {"decisions": tuple(decisions)}
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
+        if self._is_long():
+            return self._fire_in_a_loop(d.state, d.draws["times"], outputs["decisions"])
         decisions = iter(outputs["decisions"])
 
         def follow(first: Real, second: Real) -> Real:

@@ -7,6 +7,7 @@ from functools import reduce
 from typing import ClassVar, cast
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..core.arrays import Real, Tree, Truth
 from ..core.traits import traits
@@ -60,6 +61,10 @@ class JumpModel(Model, Jumps):
 
     def sources(self) -> Sources:
         return {"event": Uniform(low=0.0, high=1.0)}
+
+    def rate_row(self) -> Float[Array, " event"] | None:
+        """The `rates` as one array, if the chain has a `step` on arrays, which then gives the output "scores" too."""
+        return None
 
     def rare_chances(self) -> dict[str, float]:
         rates = [float(rate) for rate in self.rates() if rate > 0]

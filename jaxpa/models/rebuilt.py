@@ -138,6 +138,12 @@ class RebuiltChain(Rebuilt, JumpModel):
     def rates(self) -> Sequence[Real]:
         return scored(self.built()).rates()
 
+    def rate_row(self) -> Tree:
+        return scored(self.built()).rate_row()
+
+    def observe(self, state: Tree) -> Outputs:
+        return scored(self.built()).observe(state)
+
     def scores(self, state: Tree, fired: Sequence[Real]) -> list[Real]:
         return scored(self.built()).scores(state, fired)
 

@@ -10,14 +10,19 @@ from typing import cast
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Shaped
 
+from ..core import vectors
 from ..core.arrays import Real, Tree, Truth
 from ..xla import ring
-from ..xla.arrange import arrange
+from ..xla.arrange import arrange, batched_like
 from ..xla.hints import once
 
-__all__ = ["ahead", "behind", "constant", "each", "fold", "items", "spread", "total", "with_first", "zeros"]
+__all__ = [
+    "ahead", "align", "behind", "constant", "each", "fold", "items", "spread", "stack", "take", "total", "weighted",
+    "with_first", "zeros",
+]  # fmt: skip
 
 SHORT = 8
 Row = tuple[Tree, ...] | Shaped[Array, " place"]
@@ -101,12 +106,71 @@ def merge(parts: Sequence[Shaped[Array, " _"]], places: Sequence[Sequence[int]])
     """A long row from arrays that each fill some of its places."""
     if len(parts) == 1:
         return parts[0]
+    return arrange(join(once(parts)), order=tuple(np.argsort(np.concatenate(places)).tolist()))
+
+
+def join(parts: Sequence[Shaped[Array, " _"]]) -> Shaped[Array, " place"]:
+    """A long row from arrays end to end. Under vmap, `concatenate` would move the replications to the first axis."""
     ends = np.cumsum([len(part) for part in parts]).tolist()
     padded = [
-        lax.pad(arrange(once(part)), jnp.zeros((), part.dtype), [(end - len(part), ends[-1] - end, 0)])
+        lax.pad(arrange(part), jnp.zeros((), part.dtype), [(end - len(part), ends[-1] - end, 0)])
         for part, end in zip(parts, ends, strict=True)
     ]
-    return arrange(sum(padded[1:], padded[0]), order=tuple(np.argsort(np.concatenate(places)).tolist()))
+    return sum(padded[1:], padded[0])
+
+
+def stack(values: Sequence[Real]) -> Shaped[Array, " place"]:
+    """An array from numbers. If they are a model's inputs as they stand, compile time does not grow with them.
+
+    Args:
+        values: Inputs, plain numbers, or anything computed.
+
+    Returns:
+        The array.
+
+    Example:
+        >>> pa.kit.rows.stack([1.0, 2.5]).tolist()
+        [1.0, 2.5]
+    """
+    return vectors.stack(values)
+
+
+def take(row: Shaped[Array, " _"], places: Sequence[int] | np.ndarray) -> Shaped[Array, " place"]:
+    """Some places of an array, without the transposes that indexing costs under `vmap`.
+
+    Args:
+        row: The array.
+        places: Known before the run. If one repeats, reverse mode is slower.
+
+    Returns:
+        An array of the items in those places.
+
+    Example:
+        >>> pa.kit.rows.take(pa.kit.rows.stack([1.0, 2.0, 3.0]), [2, 0]).tolist()
+        [3.0, 1.0]
+    """
+    return arrange(row, tuple(map(int, places)))
+
+
+def align(row: ArrayLike, like: Shaped[Array, " _"]) -> Shaped[Array, " place"]:
+    """Prepare an array that all replications share for arithmetic with one that they do not.
+
+    It changes no value. Without it, `vmap` transposes the result.
+
+    Args:
+        row: Computed from constants and inputs alone.
+        like: Computed from the state or the draws.
+
+    Returns:
+        `row`, to use in its place.
+
+    Example:
+        >>> import numpy as np
+        >>> jobs = pa.kit.rows.stack([1.0, 2.0])
+        >>> (jobs * pa.kit.rows.align(np.array([3.0, 4.0]), jobs)).tolist()
+        [3.0, 8.0]
+    """
+    return batched_like(row, like)
 
 
 def with_first(row: Row) -> tuple[Row, Real]:
@@ -161,6 +225,26 @@ def total(row: Row) -> Real:
         6
     """
     return sum(row[1:], row[0]) if isinstance(row, tuple) else jnp.sum(row)
+
+
+def weighted(row: Shaped[Array, " place"], weights: Shaped[Array, " place"]) -> Real:
+    """A weighted sum, by a loop that vectorizes over the replications.
+
+    Args:
+        row: An array.
+        weights: An array as long.
+
+    Returns:
+        The sum of their products.
+
+    Example:
+        >>> import numpy as np
+        >>> float(pa.kit.rows.weighted(np.array([1.0, 2.0]), np.array([10.0, 1.0])))
+        12.0
+    """
+    zero = jnp.zeros((), jnp.result_type(row, weights))
+    found, _ = lax.scan(lambda so_far, pair: (so_far + pair[0] * pair[1], None), zero, (row, weights))
+    return found
 
 
 def fold(

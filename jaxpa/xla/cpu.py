@@ -23,7 +23,7 @@ not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
 ring_write round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split
 sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xla_metadata_call xor
 """
-_SUPPORTED = frozenset(_PRIMITIVES.split())
+_SUPPORTED = frozenset(_PRIMITIVES.split()) | {"align_row", "follow_paths", "longest_paths"}
 _SMALL = 16  # numbers in an operand that XLA may safely find to be constant; it aborts from 10,000 bytes on
 
 

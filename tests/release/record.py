@@ -13,7 +13,7 @@ from unittest import mock
 
 from jaxpa.engine import checkpoint, waves
 
-from . import cases
+from . import cases, large
 from .cases import HERE
 
 
@@ -56,12 +56,20 @@ def record_checkpoint(name, state):
     """The folder's files, byte for byte, in an archive that squeezes out their zeros."""
     with tempfile.TemporaryDirectory() as folder:
         with crash_when(midway) if state == "interrupted" else contextlib.nullcontext():
-            result = cases.CHECKPOINTED[name](folder)
+            result = (cases.CHECKPOINTED | large.CHECKPOINTED)[name](folder)
             assert state == "finished"
         with zipfile.ZipFile(HERE / "checkpoints" / f"{name}-{state}.zip", "w", zipfile.ZIP_DEFLATED) as kept:
             for path in sorted(Path(folder).iterdir()):
                 kept.write(path, path.name)
     return cases.numbers(result) if state == "finished" else None
+
+
+def record_large():
+    with tempfile.TemporaryDirectory() as folder:
+        found = {name: cases.numbers(run(Path(folder, name))) for name, run in large.CHECKPOINTED.items()}
+    write("large.json", found)
+    for name in large.CHECKPOINTED:
+        record_checkpoint(name, "interrupted")
 
 
 def main():
@@ -77,6 +85,7 @@ def main():
     write("resumed.json", {name: record_checkpoint(name, "finished") for name in cases.CHECKPOINTED})
     for name in cases.CHECKPOINTED:
         record_checkpoint(name, "interrupted")
+    record_large()
 
 
 if __name__ == "__main__":

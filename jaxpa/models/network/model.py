@@ -5,21 +5,24 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from ..core import limits
-from ..core.arrays import Real, Tree, Truth
-from ..core.errors import InputError, Notice, check_flag, check_names, check_real, located, traced, unknown
-from ..core.labels import Label
-from ..core.traits import traits
-from ..core.tree import static
-from ..distributions import Distribution, Exponential
-from ..distributions.positive import all_exponential
-from .base import Outputs, Part, Ratio, check_parts
-from .jump import JumpModel
-from .names import look_alike
-from .words import RATE, TIME, with_units
+from ...core import limits
+from ...core.arrays import Real, Tree, Truth
+from ...core.errors import InputError, Notice, check_flag, check_names, check_real, located, traced, unknown
+from ...core.labels import Label
+from ...core.traits import traits
+from ...core.tree import static
+from ...distributions import Distribution, Exponential
+from ...distributions.positive import all_exponential
+from .. import rows
+from ..base import Draws, Outputs, Part, Ratio, check_parts
+from ..jump import JumpModel
+from ..names import look_alike
+from ..words import RATE, TIME, with_units
+from .arrays import ALL, LongNetwork, Route, State
 
-_ALL = 1 - 1e-9  # routing probabilities that sum to this much let no job leave
+_FEW_CLASSES = 12  # up to here, straight code is worth its longer compile
 
 
 class JobClass(Part):
@@ -66,7 +69,7 @@ class JobClass(Part):
         self._set("next", dict(self.next))
         for name, probability in self.next.items():
             check_real(f"next.{name}", probability, at_least=0, at_most=1)
-        if not traced(self.next) and sum(self.next.values()) > 2 - _ALL:
+        if not traced(self.next) and sum(self.next.values()) > 2 - ALL:
             raise InputError(
                 f"the probabilities in next sum to {sum(self.next.values()):g}; make that at most 1"
             )
@@ -79,16 +82,11 @@ class JobClass(Part):
         if not (table := self._probabilities()):
             return {self._successor: 1.0}
         total = sum(table.values())
-        closed = total >= _ALL
+        closed = total >= ALL
         onward: dict[str | None, Real] = {
             name: table[name] / jnp.where(closed, total, 1.0) for name in sorted(table)
         }
         return onward | {None: jnp.where(closed, 0.0, 1 - total)}
-
-
-class _State(NamedTuple):
-    jobs: tuple[Real, ...]
-    serving: tuple[Real, ...]  # without preemption: 1 for each class whose job holds its station
 
 
 class _Transition(NamedTuple):
@@ -226,11 +224,37 @@ class Network(JumpModel, kind="network"):
         return super().bias(method, metric, path)
 
     def init(self) -> Tree:
-        zeros = (0.0,) * len(self.classes)
-        return _State(jobs=zeros, serving=() if self.preemptive else zeros)
+        zeros = jnp.zeros(len(self.classes)) if self._is_long() else (0.0,) * len(self.classes)
+        return State(jobs=zeros, serving=() if self.preemptive else zeros)
 
     def size(self, state: Tree) -> Real:
-        return sum(state.jobs)
+        return rows.total(state.jobs)
+
+    def _is_long(self) -> bool:
+        """A subclass may have changed the events, which the step on arrays would miss."""
+        return len(self.classes) > _FEW_CLASSES and type(self) is Network
+
+    def _long(self) -> LongNetwork:
+        """With the events in the order of `_transitions`."""
+        places, routes = {name: i for i, name in enumerate(self._names())}, []
+        for i, job in enumerate(self.classes):
+            if job.arrivals is not None:
+                routes.append(Route(None, i, _exponential(job.arrivals), 1.0))
+            table, service = job._probabilities(), _exponential(job.service)
+            routes += [Route(i, places[name], service, table[name]) for name in sorted(table)]
+            routes.append(Route(i, places.get(job._successor or ""), service, None if table else 1.0))
+        return LongNetwork(routes, list(self._stations().values()), self.preemptive)
+
+    def as_chain(self) -> JumpModel:
+        if not self._is_long():
+            return self
+        return _Unrolled(classes=self.classes, policy=self.policy, preemptive=self.preemptive)
+
+    def rate_row(self) -> Float[Array, " event"] | None:
+        return self._long().rates if self._is_long() else None
+
+    def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        return self._long().step(state, draws["event"]) if self._is_long() else super().step(state, draws)
 
     def rates(self) -> Sequence[Real]:
         return [transition.rate for transition in self._transitions()]
@@ -245,7 +269,7 @@ class Network(JumpModel, kind="network"):
                 free = free & (jobs[i] <= 0)
         return chosen
 
-    def _serving(self, state: _State) -> list[Truth]:
+    def _serving(self, state: Tree) -> list[Truth]:
         return self._chosen(state.jobs, ()) if self.preemptive else [flag > 0 for flag in state.serving]
 
     def enabled(self, state: Tree) -> Sequence[Truth]:
@@ -262,10 +286,12 @@ class Network(JumpModel, kind="network"):
             if target is not None:
                 jobs[target] = jobs[target] + hit
         serving = [jnp.where(flag, 1.0, 0.0) for flag in self._chosen(jobs, holding)] if holding else []
-        return _State(tuple(jobs), tuple(serving))
+        return State(tuple(jobs), tuple(serving))
 
     def observe(self, state: Tree) -> Outputs:
         # Flows are rates, not counted departures: the same means, with less noise.
+        if self._is_long():
+            return self._long().observe(state)
         serving = self._serving(state)
         flow = tuple(
             jnp.where(on, _rate(job.service), 0.0) for on, job in zip(serving, self.classes, strict=True)
@@ -278,6 +304,10 @@ class Network(JumpModel, kind="network"):
         return {"wip": sum(state.jobs), "jobs": state.jobs, "flow": flow, "outflow": sum(exits)}
 
 
+class _Unrolled(Network):
+    """With a number for each class in its state, however many there are, as the exact solver needs."""
+
+
 def _is_certain_route(job: JobClass, path: str) -> bool:
     """Whether the input at `path` is one of the class's routing probabilities, and is 0 or 1."""
     return any(
@@ -286,6 +316,10 @@ def _is_certain_route(job: JobClass, path: str) -> bool:
     )
 
 
-def _rate(time: Distribution) -> Real:
+def _exponential(time: Distribution) -> Exponential:
     assert isinstance(time, Exponential)
-    return time.intensity()
+    return time
+
+
+def _rate(time: Distribution) -> Real:
+    return _exponential(time).intensity()

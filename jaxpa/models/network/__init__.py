@@ -1,0 +1,3 @@
+from .model import JobClass, Network
+
+__all__ = ["JobClass", "Network"]
