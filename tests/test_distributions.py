@@ -9,6 +9,7 @@ import jaxpa as pa
 from jaxpa.core import numerics, tree
 from jaxpa.core.precision import enable_x64
 from jaxpa.distributions import as_distribution
+from jaxpa.estimators import decisions
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -127,6 +128,17 @@ def test_the_exponential_function_over_its_whole_range():
         assert (np.abs(found - truth) <= np.abs(truth) * (1e-14 + 2e-16 * np.abs(x))).all()
     ends = np.array([-np.inf, -1e300, -750, 710, 1e300, np.inf, np.nan])
     np.testing.assert_array_equal(numerics.exp(ends), [0, 0, 0, np.inf, np.inf, np.inf, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("family", "keys"),
+    [(pa.Lognormal, {"mu": 0.0, "sigma": 1.0}), (pa.Weibull, {"shape": 2.0, "scale": 1.0})],
+)
+def test_the_roundings_inside_a_quantile_are_not_taken_for_jumps(family, keys):
+    """A user's subclass is searched for jumps, its parent's `quantile` included."""
+    trace = jax.make_jaxpr(lambda source: source.quantile(0.3, source.tabulate()))(family(**keys))
+    reading = decisions.Reading(decisions.flatten(trace), {})
+    assert not [each for each in reading.decisions if each.arguments and not each.disguised]
 
 
 def test_a_log_is_resampled_evenly_to_its_ends():

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, UInt32
 from numpy.polynomial import Chebyshev, Polynomial
 
 from .arrays import Real, Truth
+from .tracing import smooth
 
 
 def wins(first: Real, second: Real) -> Truth:
@@ -95,7 +96,7 @@ _EXP_SERIES = _economized([1 / math.factorial(k + 1) for k in range(14)], -_LOG_
 _ONE, _ROOT_HALF = _bits(1.0), _bits(np.sqrt(0.5))
 
 
-@jax.jit
+@smooth
 def negative_log(x: Float[Array, "..."], complement: Float[Array, "..."]) -> Float[Array, "..."]:
     """-log(x) for a positive `x`, within 4 ulps. `complement`, 1 - x, keeps the digits that `x` loses near 1.
 
@@ -113,7 +114,7 @@ def negative_log(x: Float[Array, "..."], complement: Float[Array, "..."]) -> Flo
     return s * polynomial([2, *_SERIES], s * s) - exponent * _LOG_2
 
 
-@jax.jit
+@smooth
 def exp_and_expm1(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Both exp(x) and exp(x) - 1, within 10⁻¹⁴ or the effect of rounding `x`. They are infinite from 709.4 on.
 

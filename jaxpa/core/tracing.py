@@ -8,6 +8,14 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .arrays import Tree
 
+SMOOTH = "known_to_be_continuous"  # the search for jumps does not look into a jitted function of this name
+
+
+def smooth(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`function`, jitted and marked as continuous, whatever roundings and comparisons it makes on the way."""
+    function.__name__ = SMOOTH
+    return jax.jit(function)
+
 
 def dependencies(function: Callable[..., Tree], *arguments: Tree) -> list[frozenset[int]]:
     """For each leaf of the result, the leaves of the arguments that it is computed from.

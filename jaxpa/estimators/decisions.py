@@ -16,7 +16,8 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
-SMOOTH = "known_to_be_continuous"  # a jitted function of this name is not looked into
+from ..core.tracing import SMOOTH
+
 _CALLS = dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr") | dict.fromkeys(
     ["closed_call", "custom_jvp_call"], "call_jaxpr"
 )

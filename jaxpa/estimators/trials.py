@@ -14,9 +14,10 @@ from jaxtyping import Array, Float, Int
 from ..core import tree
 from ..core.arrays import Real, Tree, Truth
 from ..core.inheritance import own_paths
+from ..core.tracing import smooth
 from ..distributions import Distribution
 from ..models.base import Draws, Model, Outputs, Perturbation
-from .decisions import SMOOTH, Decision, Reader, Reading, evaluate, flatten
+from .decisions import Decision, Reader, Reading, evaluate, flatten
 from .outputs import check_rule_covers, possible_totals
 from .sampler import GroupValues, Sampler
 from .states import Layout, Packed
@@ -70,11 +71,9 @@ def _quantile(source: Distribution, u: Real, table: Tree) -> Real:
     return source.quantile(u, table)
 
 
+@smooth
 def _smooth_quantile(source: Distribution, u: Real, table: Tree) -> Real:
     return source.quantile(u, table)
-
-
-_smooth_quantile.__name__ = SMOOTH
 
 
 def _draws(setup: Setup, values: Sequence[Real], uniforms: _Uniforms, index: _Index) -> Draws:
@@ -83,7 +82,7 @@ def _draws(setup: Setup, values: Sequence[Real], uniforms: _Uniforms, index: _In
     sampler = Sampler(model, jnp.float64)
     groups: list[GroupValues] = []
     for group, members, tables in zip(sampler.groups, sampler.members(model), setup.tables, strict=True):
-        quantile = _quantile if own_paths(members[0]) else jax.jit(_smooth_quantile)
+        quantile = _quantile if own_paths(members[0]) else _smooth_quantile
         times = []
         for place, (source, stream) in enumerate(zip(members, group.streams, strict=True)):
             u: Real
