@@ -1,6 +1,13 @@
 """How the time to compile grows with the arcs of a graph and the classes of a network."""
 
 import random
+import tempfile
+import time
+from pathlib import Path
+
+import jaxpa as pa
+
+from ..common import table
 
 _FAMILIES = (
     'dist = "triangular", low = {low}, mode = {mean}, high = {high}',
@@ -53,3 +60,36 @@ def network_file(classes: int) -> str:
             lines.append(f'next = "c{i + 1}"')
         tables.append("\n".join(lines))
     return 'model = "network"\npolicy = "lbfs"\n\n' + "\n\n".join(tables) + "\n"
+
+
+def _calls(text: str, **options: int) -> tuple[float, float]:
+    """The seconds of a run with every gradient: what the first call takes beyond the second, and the second."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "model.toml")).write_text(text)
+        study = pa.load(path)
+    seconds = []
+    for _ in range(2):
+        began = time.process_time()
+        pa.estimate(study, replications=64, threads=1, **options)
+        seconds.append(time.process_time() - began)
+    first, second = seconds
+    return first - second, second
+
+
+def growth(scale: float, rounds: int) -> None:
+    """Only a first call compiles, so there is one round."""
+    run = {"length": 256, "warmup": 0}
+    cases = {
+        "project": (project_file, [(12, 120), (30, 300)], {}),
+        "project, four families": (lambda size: project_file(size, 4), [(12, 120), (30, 300)], {}),
+        "cyclic graph, four families": (cyclic_file, [(12, 120), (30, 300)], run),
+        "network": (network_file, [(5, 50), (10, 100)], run),
+    }
+    _calls(project_file(9))  # imports, and the programs that every model needs
+    rows = []
+    for name, (write, pairs, options) in list(cases.items())[: None if scale == 1 else 1]:
+        for sizes in pairs[: None if scale == 1 else 1]:
+            (small, _), (large, rest) = (_calls(write(size), **options) for size in sizes)
+            rows.append([name, *sizes, *(f"{x:.2f}" for x in (small, large, large / small, rest))])
+    header = ["model", "small", "large", "small, s", "large, s", "ratio", "the rest of the large run, s"]
+    table("Compile time against size, in arcs or classes: tracing and compiling, one core", header, rows)

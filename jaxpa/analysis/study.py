@@ -178,14 +178,19 @@ class Study:
             needs = dependencies(lambda values: inputs(dict(zip(names, values, strict=True))), values)
         supports = tuple(tuple(i for i, need in enumerate(needs) if p in need) for p in range(len(names)))
         tangents = np.zeros((len(names), len(paths)))
-        for p, (name, support) in enumerate(zip(names, supports, strict=True)):
+        for group in _disjoint_groups(supports):  # each builds the model once
+            moved = {names[p]: values[p] for p in group}
+            rows, places = [p for p in group for _ in supports[p]], [i for p in group for i in supports[p]]
 
-            def reached(value: Real, name: str = name, support: tuple[int, ...] = support) -> list[Real]:
-                found = inputs({name: value})
-                return [found[i] for i in support]
+            def reached(moved: Mapping[str, Real], places: list[int] = places) -> list[Real]:
+                found = inputs(moved)
+                return [found[i] for i in places]
 
-            _, slopes = uncompiled(functools.partial(jax.jvp, reached, (values[p],), (1.0,)))
-            tangents[p, list(support)] = slopes
+            _, slopes = uncompiled(
+                functools.partial(jax.jvp, reached, (moved,), (dict.fromkeys(moved, 1.0),))
+            )
+            tangents[rows, places] = slopes
+        for p, name in enumerate(names):
             if not np.isfinite(tangents[p]).all():
                 raise InputError(
                     f"the model has no finite derivative in {name} at {values[p]:g}; move it a little"
@@ -195,6 +200,19 @@ class Study:
 
 Subject = Model | Study | Callable[..., Model]  # what a question is put to
 Parameters = Sequence[str] | Mapping[str, float | Parameter] | None
+
+
+def _disjoint_groups(supports: Sequence[Sequence[int]]) -> list[list[int]]:
+    """Parameters that move no input in common can share one derivative of the model."""
+    groups: list[tuple[list[int], set[int]]] = []
+    for p, support in enumerate(supports):
+        group = next((each for each in groups if each[1].isdisjoint(support)), None)
+        if group is None:
+            groups.append(group := ([], set()))
+        members, moved = group
+        members.append(p)
+        moved.update(support)
+    return [members for members, _ in groups]
 
 
 @contextmanager

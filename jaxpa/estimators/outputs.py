@@ -169,9 +169,9 @@ def totals_for(model: Model, ratios: Iterable[Ratio]) -> tuple[Total, ...]:
 
 def in_runs(model: Model, totals: Sequence[Total]) -> list[Total]:
     """The same columns, with neighbouring places of an array summed as one."""
-    runs: list[Total] = []
+    shapes, runs = output_shapes(model), list[Total]()
     for total in totals:
-        if runs and total.place is not None and hasattr(output_shapes(model)[total.output], "shape"):
+        if runs and total.place is not None and hasattr(shapes[total.output], "shape"):
             output, first, size = runs[-1]
             if (output, first) == (total.output, total.place - (size or 1)):
                 runs[-1] = Total(output, first, (size or 1) + 1)

@@ -219,7 +219,11 @@ class Network(JumpModel, kind="network"):
         }
 
     def bias(self, method: str, metric: str, path: str) -> str | None:
-        if traits(method).scored and any(_is_certain_route(job, path) for job in self.classes):
+        if (
+            traits(method).scored
+            and ".next." in path
+            and any(_is_certain_route(job, path) for job in self.classes)
+        ):
             return "a route with probability 0 or 1 never shows the alternative"
         return super().bias(method, metric, path)
 
