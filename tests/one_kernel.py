@@ -92,5 +92,5 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for name in sys.argv[2:] or OPERATIONS:
         print(name, flush=True)
-        others = [(16 if name in SHORT_ONLY else 300, 64, "float32"), (3, 1, "float64")]
+        others = [(8 if name in SHORT_ONLY else 300, 64, "float32"), (3, 1, "float64")]
         check(name, [(5, 64, "float64"), *(others if sys.argv[1] == "several" else [])])

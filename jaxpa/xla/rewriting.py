@@ -15,7 +15,10 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array, Shaped
 
+from .hints import once
+
 _SHORT = 32  # along a longer axis, touching every entry costs more than leaving the kernel
+_SHORT_SUM = 8  # of a product; for longer ones the library is as fast
 
 Value = Shaped[Array, "..."]
 Spelling = Callable[..., Value | list[Value]]  # of an equation's operands
@@ -29,22 +32,21 @@ def _aligned(x: Value, axes: Sequence[int], rank: int) -> Value:
 def _dot(equation: JaxprEqn, shapes: list[tuple[int, ...]]) -> Spelling | None:
     summed, shared = equation.params["dimension_numbers"]
     result: Any = equation.outvars[0].aval
-    if math.prod(shapes[0][k] for k in summed[0]) > _SHORT:
+    if math.prod(shapes[0][k] for k in summed[0]) > _SHORT_SUM:
         return None
-    rank = result.ndim + len(summed[0])
-    free = iter(range(len(shared[0]), result.ndim))
-    axes = []  # of each operand: the result's axes come first, and then those to sum
+    count = len(summed[0])
+    rank = count + result.ndim
+    free = iter(range(count + len(shared[0]), rank))
+    axes = []  # of each operand: those to sum come first, so that the loops run along the result's
     for shape, its_summed, its_shared in zip(shapes, summed, shared, strict=True):
-        placed = {k: i for i, k in enumerate(its_shared)} | {
-            k: i for i, k in enumerate(its_summed, result.ndim)
-        }
+        placed = {k: i for i, k in enumerate([*its_summed, *its_shared])}
         axes.append([placed[k] if k in placed else next(free) for k in range(len(shape))])
 
     def dot(*operands: Value) -> Value:
         left, right = (
             _aligned(x.astype(result.dtype), to, rank) for x, to in zip(operands, axes, strict=True)
         )
-        return (left * right).sum(tuple(range(result.ndim, rank))).astype(result.dtype)
+        return (left * right).sum(tuple(range(count))).astype(result.dtype)
 
     return dot
 
@@ -73,19 +75,28 @@ def _scatter(
     if listing and combine is not jnp.add:
         return None
 
+    # `vmap` put the replications first. Back on the last axis, its transposes cancel and the loops vectorize.
+    order = np.argsort(sorted(range(rank), key=lambda k: k in batched.values())).tolist()
+
+    def aligned(x: Value, axes: Sequence[int]) -> Value:
+        return _aligned(x, [order[k] for k in axes], rank)
+
     def scatter(old: Value, indices: Value, update: Value) -> Value:
-        update, hit = _aligned(update, axes, rank), jnp.ones((), bool)
+        old, update, hit = aligned(old, range(len(shape))), aligned(update, axes), jnp.ones((), bool)
         for column, k in enumerate(indexed):
-            start, last = _aligned(indices[..., column], index_axes, rank).astype(int), shape[k] - sizes[k]
+            start, last = aligned(indices[..., column], index_axes).astype(int), shape[k] - sizes[k]
             if equation.params["mode"] == lax.GatherScatterMode.CLIP:
                 start = jnp.clip(start, 0, last)
-            offset = _aligned(lax.iota(start.dtype, shape[k]), [k], rank) - start
-            hit &= (start >= 0) & (start <= last) & (offset >= 0) & (offset < sizes[k])
+            start = once(jnp.where((start >= 0) & (start <= last), start, shape[k]))  # else it hits nothing
+            offset = aligned(lax.iota(start.dtype, shape[k]), [k]) - start
+            hit &= (offset >= 0) & (offset < sizes[k])
             if 1 < sizes[k] < shape[k]:
-                update = jnp.take_along_axis(update, offset, k, mode="clip")
+                update = jnp.take_along_axis(update, offset, order[k], mode="clip")
         if listing:
-            return old + jnp.where(hit, update, 0).sum(tuple(range(len(shape), rank))).astype(old.dtype)
-        return jnp.where(hit, combine(old, update), old)
+            new = old + jnp.where(hit, update, 0).sum(order[len(shape) :], old.dtype, keepdims=True)
+        else:
+            new = jnp.where(hit, combine(old, update), old)
+        return new.transpose(order).reshape(shape)
 
     return scatter
 
