@@ -12,6 +12,7 @@ from helpers import ROOT, exp, hedging, line, mmm, reentrant
 from test_scale import free_address
 
 import jaxpa as pa
+from experiments import gpu as experiment
 from experiments import launches
 from jaxpa.analysis.plan import Plan
 from jaxpa.analysis.settings import Settings
@@ -47,7 +48,9 @@ def short_blocks(pretend, monkeypatch):
 
     def for_gpu(needs):
         width, tuning = usual(needs)
-        return shapes.Shape(width, Tuning(min(tuning.block, 2), lap=min(tuning.lap, 8)))
+        return shapes.Shape(
+            width, Tuning(min(tuning.block, 2), lap=min(tuning.lap, 8), fenced=min(tuning.fenced, 1))
+        )
 
     monkeypatch.setattr(shapes, "for_gpu", for_gpu)
 
@@ -283,3 +286,9 @@ def test_slices_of_time_leave_no_more_single_steps_than_the_marks_do(x64):
     while ends[-1] < job.marks[-1]:
         ends.append(waves.slice_end(job, tuning, ends[-1], 640))
     assert sum(np.diff(sorted({*ends, *job.marks})) % 64) == sum(np.diff(job.marks) % 64)
+
+
+@slow
+def test_the_experiment_compares_a_gpu_with_the_cpu(short_blocks, capsys):
+    assert experiment.against_cpu(["queue, quantiles"], replications=32, length=50)
+    assert "| queue, quantiles |" in capsys.readouterr().out

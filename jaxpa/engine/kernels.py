@@ -55,6 +55,7 @@ def shape_for(model: Model, spec: KernelSpec, backward: bool, steps: int, on_cpu
         state=state_size(model, rings=False),
         long_row=any(isinstance(row, tuple) and len(row) > rows.SHORT for row in model.sources().values()),
         steps=steps,
+        scored=spec.method.traits.scored,
     )
     return shapes.for_cpu(footprint) if on_cpu else shapes.for_gpu(footprint)
 

@@ -149,6 +149,7 @@ class Loop:
         if self.lap:
             step = jax.jit(step, inline=True)
             for t in range(self.drawn_for(count)):
+                running = gpu.fenced(running, t, self.tuning)
                 running = step(running, at_step(drawn, t), begin + t)
             return running
         if self._draws_join_step():

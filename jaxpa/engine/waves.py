@@ -36,7 +36,8 @@ class _Slice(NamedTuple):
 
 def slice_length(job: Job, tuning: Tuning, step_cost: float) -> int:
     piece = tuning.lap or tuning.block
-    pieces = max(int(_MOST_CALL_COST / step_cost) // piece, 1)
+    most = _SLICE_COST if tuning.lap else _MOST_CALL_COST  # a GPU makes one call in a slice
+    pieces = max(int(most / step_cost) // piece, 1)
     return job.length() if job.backward else min(pieces * piece, job.length())
 
 

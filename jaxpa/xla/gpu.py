@@ -15,6 +15,7 @@ from ..core.arrays import Tree, Whole
 from ..core.numerics import power_of_two
 from .devices import Place
 from .fusion.program import Program, Values, evaluate, flatten
+from .hints import honoured
 from .shapes import Tuning
 
 R = TypeVar("R")
@@ -45,10 +46,18 @@ def hoisted(function: Callable[..., Tree], *examples: Tree) -> Callable[..., Tre
     rest = Program([*known, *program.arguments], inside, program.results)
 
     def remainder(*arguments: Tree) -> Tree:
-        results = evaluate(rest, [*known.values(), *jax.tree.leaves(arguments)])
+        with honoured(lax.optimization_barrier):  # a flat program holds its fences as hints
+            results = evaluate(rest, [*known.values(), *jax.tree.leaves(arguments)])
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return remainder
+
+
+def fenced(running: R, step: int, tuning: Tuning) -> R:
+    """What that `step` of a block starts from."""
+    return (
+        lax.optimization_barrier(running) if step and tuning.fenced and not step % tuning.fenced else running
+    )
 
 
 def _laps(

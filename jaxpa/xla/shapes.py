@@ -19,6 +19,7 @@ class Footprint(NamedTuple):
     state: int  # numbers that each step writes anew
     long_row: bool  # whether some sources are drawn as an array
     steps: int
+    scored: bool = False  # whether each total is weighted by scores
 
 
 class Tuning(NamedTuple):
@@ -26,6 +27,7 @@ class Tuning(NamedTuple):
     one_kernel: bool = False  # for the CPU, at the host level only
     in_pairs: bool = False  # XLA copies a state that shifts after every turn of a loop; this halves the turns
     lap: int = 0  # for a GPU: blocks are unrolled, and the host looks in only after this many steps
+    fenced: int = 0  # for a GPU: within a block, nothing is fused across each so many steps
 
 
 class Shape(NamedTuple):
@@ -50,4 +52,7 @@ def for_gpu(needs: Footprint) -> Shape:
         return Shape(width, Tuning(1, lap=power_of_two(needs.steps, 1, 16)))
     if needs.long_row:  # the step is itself a loop along the row, which no unrolling fuses
         return Shape(width, Tuning(1, lap=32))
-    return Shape(width, Tuning(16 if needs.state <= _UNROLLED_STATE else 4, lap=64))
+    if needs.state > _UNROLLED_STATE:
+        return Shape(width, Tuning(4, lap=64))
+    # A launch takes at most 96 arrays, and the scores of more than six steps need more.
+    return Shape(width, Tuning(32, lap=64, fenced=6) if needs.scored else Tuning(16, lap=64))
