@@ -12,7 +12,7 @@ from release import cases, large
 from release.cases import HERE, recorded
 
 import jaxpa as pa
-from jaxpa.engine import tiles
+from jaxpa.engine import histograms, tiles
 
 ROUNDING = 1e-7  # other processors and compilers round differently, and a search passes that on
 STATES = ["finished", "interrupted"]
@@ -149,6 +149,20 @@ def test_a_run_resumes(state, tmp_path, steps_made):
     done, reach, position = (int(saved[name]) for name in ("done", "reach", "position"))
     assert (done == 192) if state == "finished" else (done > 0 and position > 0)
     assert sum(steps_made) == (192 - done) * 3020 - (reach - done) * position
+
+
+@pytest.mark.parametrize("state", STATES)
+def test_a_quantile_resumes(state, tmp_path, monkeypatch):
+    unpacked("quantile", state, tmp_path)
+    begins, run = [], histograms._Lanes._run
+
+    def watch(self, first, filler, state, begin, stop):
+        begins.extend([begin] if stop else [])
+        return run(self, first, filler, state, begin, stop)
+
+    monkeypatch.setattr(histograms._Lanes, "_run", watch)
+    assert_same(cases.numbers(cases.quantile_run(tmp_path)), recorded("resumed.json")["quantile"])
+    assert set(begins) == (set() if state == "finished" else {2 * 4096})
 
 
 @pytest.mark.parametrize("name", ["graph", slow("network")])

@@ -8,17 +8,19 @@ import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..core.arrays import Real
+from ..core.numerics import power_of_two
 from ..core.streams import Streams
 from ..estimators.base import KernelSpec
 from ..estimators.methods import VALUES_ONLY
 from ..estimators.states import Packed
-from ..models.base import Model
+from ..models.base import Model, flat_sources
 from ..xla.devices import compiled, computed
 from . import cluster, kernels
 from .binning import Stretch, binned
@@ -58,19 +60,39 @@ class Survey:
         return min(_SECTIONS, self.steps if self.replications == 1 else self.replications)
 
 
+class _Turn(NamedTuple):
+    width: int  # in replications
+    size: int  # in steps
+
+
+def _lanes(survey: Survey) -> int:
+    return 1 if survey.replications == 1 else survey.sections()
+
+
+def _usual_turn(survey: Survey) -> _Turn:
+    width = min(-(-survey.replications // _lanes(survey)), 64)
+    return _Turn(width, _TURN_STEPS // width)
+
+
+def _first_turn(survey: Survey, devices: int) -> _Turn:
+    """As version 0.1.0 cut the work, which its checkpoints count in."""
+    width = devices * min(-(-survey.replications // (_lanes(survey) * devices)), 64)
+    most = min(2 * (survey.skipped + survey.steps) - 1, 2**19 / (width * len(flat_sources(survey.model)) + 1))
+    return _Turn(width, power_of_two(most, 1, 4096))
+
+
 class _Lanes:
     """This process's sections. All have made the same number of turns, each a chunk of time of one tile."""
 
-    def __init__(self, survey: Survey, runner: Runner) -> None:
+    def __init__(self, survey: Survey, runner: Runner, turn: _Turn) -> None:
         self.survey, self._runner, self._by_time = survey, runner, survey.replications == 1
         index, count = cluster.position()
         # Threads share the sections. Split over devices, a bin's sums would round by their number.
         place = self._place = runner.place._replace(devices=runner.place.devices[:1])
-        self._count = 1 if self._by_time else survey.sections()
+        self._count = _lanes(survey)
         self.ours = list(range(self._count))[index::count]
         each, length = -(-survey.replications // self._count), survey.skipped + survey.steps
-        self.width, model = min(each, 64), survey.model
-        self.size = max(_TURN_STEPS // self.width, 1)
+        (self.width, self.size), model = turn, survey.model
         self._chunks = -(-length // self.size)
         self.turns, self.made = self._chunks * -(-each // self.width), 0
         model_identity(model)  # drops programs of code that has changed
@@ -143,11 +165,21 @@ def summarize(
     """
     cluster.check_same({"model": survey.model, "quantiles": [survey, name]})
     began, here = time.perf_counter(), runner.suited(survey.replications)
-    narrow = here.place.on_cpu or survey.replications == 1
-    lanes = _Lanes(survey, here) if narrow else Tally(survey, here.place, BINS)
+
+    def key_of(width: int, size: int) -> str:
+        return fingerprint([survey, name, width, size, cluster.position()])
+
+    first = _first_turn(survey, len(runner.place.devices))
+    lanes: _Lanes | Tally
+    if any(cluster.gather(np.array(runner.store.load(key_of(*first)) is not None))):
+        lanes = _Lanes(survey, here, first)
+    elif here.place.on_cpu or survey.replications == 1:
+        lanes = _Lanes(survey, here, _usual_turn(survey))
+    else:
+        lanes = Tally(survey, here.place, BINS)
     lanes.compile()
     runner.compile_seconds += time.perf_counter() - began
-    key = fingerprint([survey, name, lanes.width, lanes.size, cluster.position()])
+    key = key_of(lanes.width, lanes.size)
     stored = runner.store.load(key) or {}
     # A crash may have come when only some of the processes had saved the summary.
     for found in cluster.gather(stored.get("summary", np.zeros(0))):

@@ -15,9 +15,15 @@ import jaxpa as pa
 from jaxpa.analysis.settings import Settings
 from jaxpa.cli import main
 from jaxpa.cli.arguments import parser
-from jaxpa.core import results
-from jaxpa.core.tree import inputs
-from jaxpa.engine.fingerprints import fingerprint
+
+try:
+    from jaxpa.core import results
+    from jaxpa.core.tree import inputs
+    from jaxpa.engine.fingerprints import fingerprint
+except ImportError:  # `record` runs this file against the release
+    from jaxpa import results
+    from jaxpa.engine.jobs import fingerprint
+    from jaxpa.tree import inputs
 
 HERE = Path(__file__).parent
 MODEL_FILES = sorted(path.stem for path in (HERE / "models").glob("*.toml"))
@@ -204,7 +210,14 @@ def search(folder):
     return pa.read_json(command("optimize", "--checkpoint", folder))
 
 
-CHECKPOINTED = {"run": long_run, "optimize": search, "own": own_run}
+def quantile_run(folder):
+    options = {"replications": 32, "length": 10_000, "warmup": 20, "method": "none", "checkpoint": folder}
+    return pa.estimate(
+        pa.Queue(arrivals=pa.Uniform(low=2, high=2.1), service=2.02), metrics=["sojourn_time.p90"], **options
+    )
+
+
+CHECKPOINTED = {"quantile": quantile_run, "run": long_run, "optimize": search, "own": own_run}
 
 
 def recorded(name):

@@ -11,7 +11,7 @@ import zipfile
 from pathlib import Path
 from unittest import mock
 
-from jaxpa.engine import checkpoint, waves
+from jaxpa.engine import checkpoint, histograms, waves
 
 from . import cases, large
 from .cases import HERE
@@ -41,6 +41,7 @@ def crash_when(midway):
         mock.patch.object(checkpoint.Checkpoint, "save", save_and_crash),
         mock.patch.object(checkpoint, "_SECONDS_BETWEEN_SAVES", -1),
         mock.patch.multiple(waves, _MOST_CALL_COST=2**15, _LEAST_CALL_COST=1, _SLICE_COST=1),
+        mock.patch.object(histograms, "_SLICE_STEPS", 1),
         contextlib.suppress(Crash),
     ):
         yield
@@ -49,6 +50,8 @@ def crash_when(midway):
 def midway(arrays):
     if "iterations" in arrays:
         return arrays["iterations"][-1] >= 15
+    if "made" in arrays:
+        return arrays["made"] >= 2
     return arrays["done"] > 0 and arrays["position"] > 100
 
 
