@@ -78,7 +78,7 @@ def _calls(text: str, **options: int) -> tuple[float, float]:
 
 def growth(scale: float, rounds: int) -> None:
     """Only a first call compiles, so there is one round."""
-    run = {"length": 256, "warmup": 0}
+    run = {"length": 256, "max_warmup": 64}  # too short to settle, but the programs are the same
     cases = {
         "project": (project_file, [(12, 120), (30, 300)], {}),
         "project, four families": (lambda size: project_file(size, 4), [(12, 120), (30, 300)], {}),

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...core import limits
@@ -83,10 +84,11 @@ class JobClass(Part):
             return {self._successor: 1.0}
         total = sum(table.values())
         closed = total >= ALL
+        where = jnp.where if traced(table) else np.where  # JAX would stage even plain numbers, one by one
         onward: dict[str | None, Real] = {
-            name: table[name] / jnp.where(closed, total, 1.0) for name in sorted(table)
+            name: table[name] / where(closed, total, 1.0) for name in sorted(table)
         }
-        return onward | {None: jnp.where(closed, 0.0, 1 - total)}
+        return onward | {None: where(closed, 0.0, 1 - total)[()]}
 
 
 class _Transition(NamedTuple):
@@ -219,11 +221,8 @@ class Network(JumpModel, kind="network"):
         }
 
     def bias(self, method: str, metric: str, path: str) -> str | None:
-        if (
-            traits(method).scored
-            and ".next." in path
-            and any(_is_certain_route(job, path) for job in self.classes)
-        ):
+        named = (job for job in self.classes if job.name in path)  # it is asked for each metric and input
+        if traits(method).scored and any(_is_certain_route(job, path) for job in named):
             return "a route with probability 0 or 1 never shows the alternative"
         return super().bias(method, metric, path)
 
