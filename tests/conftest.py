@@ -5,6 +5,7 @@ import jax
 import pytest
 
 from jaxpa.core.precision import enable_x64
+from jaxpa.xla import shapes
 
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -32,6 +33,20 @@ def compilations():
 def x64():
     with enable_x64(True):
         yield
+
+
+@pytest.fixture
+def short_blocks(monkeypatch):
+    """For the GPU's form of a kernel, which then compiles sooner."""
+    usual = shapes.for_gpu
+
+    def for_gpu(needs):
+        width, tuning = usual(needs)
+        return shapes.Shape(
+            width, shapes.Tuning(min(tuning.block, 2), lap=min(tuning.lap, 8), fenced=min(tuning.fenced, 1))
+        )
+
+    monkeypatch.setattr(shapes, "for_gpu", for_gpu)
 
 
 @pytest.fixture(autouse=True)

@@ -82,7 +82,7 @@ def test_pure_functions_under_jit_vmap_and_grad_in_float32(model, metric):
 
 @pytest.mark.slow
 @every_model
-def test_the_wide_tile_of_a_gpu_gives_the_same_answer_on_the_cpu(model, metric, monkeypatch):
+def test_the_wide_tile_of_a_gpu_gives_the_same_answer_on_the_cpu(model, metric, short_blocks, monkeypatch):
     options = RUN | {"metrics": [metric], "replications": 3000}
     usual = pa.estimate(model, **options)
     monkeypatch.setattr(Place, "on_cpu", False)
@@ -94,7 +94,7 @@ def test_the_wide_tile_of_a_gpu_gives_the_same_answer_on_the_cpu(model, metric, 
 
 
 @every_model_slowly
-def test_every_estimator_lowers_for_cuda(model, metric, x64):
+def test_every_estimator_lowers_for_cuda(model, metric, short_blocks, x64):
     point = as_study(model).point().only([0, 1])
     methods = [VALUES_ONLY, *(method for method in PREFERENCE if not method.lacks(Validity(model)))]
     for method, mode in [*((method, "forward") for method in methods), (AUTODIFF, "reverse")]:

@@ -21,7 +21,7 @@ from jaxpa.engine import cluster, kernels, paths, runner, tallies, tapes, tiles,
 from jaxpa.engine.runner import Runner
 from jaxpa.estimators.methods import AUTO
 from jaxpa.optimization.problem import Problem
-from jaxpa.xla import gpu, shapes
+from jaxpa.xla import gpu
 from jaxpa.xla.devices import Place
 from jaxpa.xla.shapes import Tuning
 
@@ -39,20 +39,6 @@ def pretend(monkeypatch):
     cpu = tuple(jax.local_devices(backend="cpu"))
     for module in (runner, paths):
         monkeypatch.setattr(module, "find_devices", lambda name: (Place if name == "cpu" else Pretended)(cpu))
-
-
-@pytest.fixture
-def short_blocks(pretend, monkeypatch):
-    """They compile sooner."""
-    usual = shapes.for_gpu
-
-    def for_gpu(needs):
-        width, tuning = usual(needs)
-        return shapes.Shape(
-            width, Tuning(min(tuning.block, 2), lap=min(tuning.lap, 8), fenced=min(tuning.fenced, 1))
-        )
-
-    monkeypatch.setattr(shapes, "for_gpu", for_gpu)
 
 
 def watch(monkeypatch, owner, name):
@@ -88,14 +74,14 @@ def test_laps_visit_each_step_once_and_in_order(heading):
         assert seen[:made].tolist() == list(range(3, stop))[::heading]
 
 
-def test_forward_mode_and_quantiles(short_blocks, monkeypatch):
+def test_forward_mode_and_quantiles(pretend, short_blocks, monkeypatch):
     laps, tallied = watch(monkeypatch, gpu, "in_laps"), watch(monkeypatch, tallies.Tally, "advance")
     monkeypatch.setattr(paths, "power_of_two", lambda *_: 32)  # several chunks
     assert_same(pa.estimate, pa.load("mm1"), metrics=["waiting_time", "waiting_time.p90"], **RUN)
     assert laps and tallied
 
 
-def test_reverse_mode_by_blocks(short_blocks, monkeypatch):
+def test_reverse_mode_by_blocks(pretend, short_blocks, monkeypatch):
     taken = watch(monkeypatch, tapes.Tape, "_by_blocks")
     options = RUN | {"metrics": ["sojourn_time"]}
     found = pa.estimate(pa.load("mm1"), device="gpu", mode="reverse", **options)
@@ -120,13 +106,13 @@ def test_blocks_of_full_size(pretend):
     ],
     ids=["scores", "to a clock time"],
 )
-def test_other_estimators(model, options, short_blocks):
+def test_other_estimators(model, options, pretend, short_blocks):
     assert_same(pa.estimate, model, **RUN | options)
 
 
 @slow
 @pytest.mark.parametrize(("way", "kept_bytes"), [("_by_decisions", 2**26), ("_by_replay", 1)])
-def test_reverse_mode_along_a_long_line(way, kept_bytes, short_blocks, monkeypatch):
+def test_reverse_mode_along_a_long_line(way, kept_bytes, pretend, short_blocks, monkeypatch):
     model, options = line([exp(1.0)] * 9, 4, exp(2.5)), RUN | {"metrics": ["wip"], "mode": "reverse"}
     expected = pa.estimate(model, device="cpu", **options)
     taken = watch(monkeypatch, tapes.Tape, way)
@@ -137,7 +123,7 @@ def test_reverse_mode_along_a_long_line(way, kept_bytes, short_blocks, monkeypat
 
 
 @slow
-def test_recorded_paths(short_blocks, monkeypatch):
+def test_recorded_paths(pretend, short_blocks, monkeypatch):
     model = line([exp(1.0), exp(0.8)], 5, exp(2.0))
     expected = pa.sample_paths(model, length=37, replications=3)
     monkeypatch.setattr(gpu, "FEWEST", 1)
@@ -147,7 +133,7 @@ def test_recorded_paths(short_blocks, monkeypatch):
     assert hoisted
 
 
-def test_the_search(short_blocks, x64):
+def test_the_search(pretend, short_blocks, x64):
     problem, found = Problem(pa.load("mm1"), steady=True), []
     for device in ("gpu", "cpu"):
         plan = Plan.of(problem.study.point(), Settings(device=device), problem.metrics, AUTO)
@@ -167,7 +153,7 @@ def test_the_search(short_blocks, x64):
     [pa.GradientSearch(iterations=8, runs=2, batch=3), pa.SingleRun(iterations=50, runs=2, gain=1.0)],
     ids=["batches", "single run"],
 )
-def test_optimize(solver, short_blocks):
+def test_optimize(solver, pretend, short_blocks):
     found, expected = (
         pa.optimize(pa.load("mm1"), solver=solver, check=False, device=device, replications=21, length=139)
         for device in ("gpu", "cpu")
@@ -212,7 +198,7 @@ def test_every_process_gets_a_tile(replications, processes, pretend, x64):
     assert processes <= -(-replications // width) <= 2 * processes
 
 
-def test_work_that_was_cut_as_the_first_release_did_is_resumed(short_blocks, tmp_path, monkeypatch):
+def test_work_that_was_cut_as_the_first_release_did_is_resumed(pretend, short_blocks, tmp_path, monkeypatch):
     options = RUN | {"metrics": ["sojourn_time"], "device": "gpu", "checkpoint": tmp_path}
     with monkeypatch.context() as earlier:
         earlier.setattr(Runner, "_began_plainly", lambda *_: True)
@@ -289,6 +275,6 @@ def test_slices_of_time_leave_no_more_single_steps_than_the_marks_do(x64):
 
 
 @slow
-def test_the_experiment_compares_a_gpu_with_the_cpu(short_blocks, capsys):
+def test_the_experiment_compares_a_gpu_with_the_cpu(pretend, short_blocks, capsys):
     assert experiment.against_cpu(["queue, quantiles"], replications=32, length=50)
     assert "| queue, quantiles |" in capsys.readouterr().out

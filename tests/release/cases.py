@@ -21,9 +21,10 @@ try:
     from jaxpa.core.tree import inputs
     from jaxpa.engine.fingerprints import fingerprint
 except ImportError:  # `record` runs this file against the release
+    from jaxpa.tree import inputs
+
     from jaxpa import results
     from jaxpa.engine.jobs import fingerprint
-    from jaxpa.tree import inputs
 
 HERE = Path(__file__).parent
 MODEL_FILES = sorted(path.stem for path in (HERE / "models").glob("*.toml"))
