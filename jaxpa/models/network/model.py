@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -214,7 +214,9 @@ class Network(JumpModel, kind="network"):
                 inflow[target] = rate
             elif source is not None and target is not None:
                 routing[target][source] = rate / _rate(self.classes[source].service)
-        flow = jnp.linalg.solve(jnp.eye(size) - jnp.asarray(routing), jnp.asarray(inflow))
+        # JAX's solver would load SciPy and compile a dozen programs. It is needed for derivatives, and for NaN.
+        arrays: Any = jnp if traced((routing, inflow)) or not np.linalg.det(np.eye(size) - routing) else np
+        flow = arrays.linalg.solve(arrays.eye(size) - arrays.asarray(routing), arrays.asarray(inflow))
         return {
             f"station {station!r}": sum(flow[i] * self.classes[i].service.expectation() for i in members)
             for station, members in self._stations().items()
