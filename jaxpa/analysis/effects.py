@@ -7,7 +7,7 @@ so a large effect is measured again, at the changed model.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -16,16 +16,20 @@ from ..core import tree
 from ..core.errors import InputError
 from ..core.results import OVERLOAD, Estimate, Gradients
 from ..distributions import Distribution
+from ..engine import kernels
 from ..estimators.choice import Pass
 from ..estimators.methods import DIFFERENCES, VALUES_ONLY
 from ..estimators.point import Point
+from ..models.base import Model
 from ..models.rebuilt import unwrapped
 from .answer import Answer
 from .diagnostics import loads_of
-from .intervals import Sample, ratio_sample
+from .intervals import Sample
+from .plan import Plan
 
 LARGE = 6  # percent
 _REPLICATIONS = 256
+_COMPILING_COST = 2**28  # in numbers that steps touch, of which a core does about a billion a second
 
 Remeasure = Callable[[Point], Mapping[str, Estimate]]  # by metric, the change in percent at another point
 
@@ -102,6 +106,29 @@ def overloaded(metrics: Mapping[str, object]) -> dict[str, Estimate]:
     return dict.fromkeys(metrics, Estimate(math.nan, math.nan, (math.nan, math.nan), OVERLOAD))
 
 
+def _measuring_passes(plan: Plan) -> Sequence[Pass]:
+    """The run's own, if their derivatives cost less than compiling a program without them."""
+    jobs = [plan.job(each) for each in plan.passes]
+    cost = sum(kernels.step_cost(job.model, job.spec, job.backward) * job.length() for job in jobs)
+    if cost * _REPLICATIONS < _COMPILING_COST and not any(each.method.traits.shifted for each in plan.passes):
+        return plan.passes
+    return [Pass(VALUES_ONLY, plan.point.only([]), plan.ratios)]
+
+
+def _means(found: Answer, model: Model, skipped: int) -> dict[str, Sample]:
+    """The metrics of a model like the plan's, on its first replications."""
+    plan, means = found.plan, dict[str, Sample]()
+    for each in _measuring_passes(plan):
+        job = plan.job(dataclasses.replace(each, point=each.point._replace(model=model)))
+        marks = (0, *(mark - plan.length.skipped + skipped for mark in job.marks[1:]))
+        count = job.replications if job.sampling == "sobol" else min(job.replications, _REPLICATIONS)
+        probe = dataclasses.replace(job, marks=marks, replications=count)
+        totals = found.runner.run(probe, "measuring an effect", like=job)
+        for metric, sample in plan.samples(each, totals).items():
+            means.setdefault(metric, sample.take(slice(1)))
+    return means
+
+
 def simulated(found: Answer) -> Gradients:
     plan, point = found.plan, found.plan.point
 
@@ -114,19 +141,7 @@ def simulated(found: Answer) -> Gradients:
             longer = max(((1 - _highest_load(point)) / (1 - load)) ** 2, 1)
             skipped = min(math.ceil(skipped * longer), max(plan.settings.max_warmup, skipped))
 
-        def means(at: Point) -> dict[str, Sample]:
-            job = plan.job(Pass(VALUES_ONLY, at, plan.ratios))
-            marks = (0, *(mark - plan.length.skipped + skipped for mark in job.marks[1:]))
-            count = job.replications if job.sampling == "sobol" else min(job.replications, _REPLICATIONS)
-            totals = found.runner.run(
-                dataclasses.replace(job, marks=marks, replications=count), "measuring an effect"
-            )
-            return {
-                metric: ratio_sample(totals, ratio, plan.length.steps)
-                for metric, ratio in plan.ratios.items()
-            }
-
-        before, after = means(point.only([])), means(moved)
+        before, after = (_means(found, each.model, skipped) for each in (point, moved))
         return {
             metric: _percent(before[metric], after[metric]) for metric in before if before[metric].means[0]
         }

@@ -89,9 +89,11 @@ class Loop:
         self.width = len(streams.replications)
         self.wide = jnp.result_type(float)
         self.in_place: Callable[..., Tree] = fusion.in_place if tuning.one_kernel else lambda step: step
-        self.step = jax.jit(estimator.step, inline=True)  # traced once, though shaped and scanned
+        # Each is traced once, though both shaped and run.
+        self.step = jax.jit(estimator.step, inline=True)
+        self.draw = jax.jit(self._draw, static_argnums=(1, 2), static_argnames="heading", inline=True)
 
-    def draw(self, first: Whole, size: int, heading: int = 1) -> Drawn:
+    def _draw(self, first: Whole, size: int, heading: int = 1) -> Drawn:
         """For `size` steps from `first`; with a `heading` of -1, backwards."""
         index = cast(Array, first + heading * jnp.arange(size))
         return self.estimator.draw(once(self.estimator.sampler.uniforms(self.streams, self.keys, index)))
@@ -100,7 +102,7 @@ class Loop:
         """The shapes of a step's terms."""
 
         def one_step(first: Whole) -> Terms:
-            _, terms = self.step(carry, at_step(self.draw(first, 1), 0), first)
+            _, terms = self.step(carry, at_step(self.draw(first, self.block), 0), first)
             return terms
 
         return jax.eval_shape(one_step, jnp.zeros((), int))

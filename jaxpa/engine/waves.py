@@ -58,7 +58,10 @@ class Waves:
         self.tiles, self._in_parallel, self._began = tiles, in_parallel, time.perf_counter()
         step = tiles.cost * tiles.width / (1 if tiles.place.on_cpu else gpu.SPEED)
         self._slice = slice_length(job, tiles.tuning, step)
-        self._per_call = min(max(int(_LEAST_CALL_COST / (step * job.length())), 1), tiles.depth)
+        for_each_thread = job.replications // (tiles.width * threads)  # so that pilots too use every core
+        self._per_call = max(
+            min(int(_LEAST_CALL_COST / (step * job.length())), tiles.depth, for_each_thread), 1
+        )
         waiting = _WAVE_NUMBERS // (tiles.numbers * tiles.width * tiles.depth)
         calls = max(min(int(_SLICE_COST / (step * self._slice * self._per_call)), waiting), 1)
         _, processes = cluster.position()

@@ -167,24 +167,25 @@ def longest_path(
     count, steps, _ = times.shape
     events = {node: np.zeros((steps, count)) for node in order}
     winners = {node: np.zeros((steps, count), np.int16) for node in order}
-    starts, zero = np.zeros_like(times), np.zeros(count)
-    for k in range(steps):
-        now = times[:, k].T
+    by_step = np.ascontiguousarray(np.moveaxis(times, 0, -1))  # the replications side by side, for speed
+    starts, zero = np.zeros_like(by_step), np.zeros(count)
+    for k, now in enumerate(by_step):
         for node, incoming in order.items():
             for place, link in enumerate(links[i] for i in incoming):
                 begins = events[link.source][k - link.tokens] if k >= link.tokens else zero
                 if link.operation is not None:
-                    starts[:, k, link.operation] = begins
+                    starts[k, link.operation] = begins
                     begins = begins + now[link.operation]
-                better = begins > events[node][k] if place else slice(None)  # the first wins a tie
-                events[node][k, better], winners[node][k, better] = begins[better], place
+                better = begins > events[node][k] if place else True  # the first wins a tie
+                events[node][k] = np.where(better, begins, events[node][k])
+                winners[node][k] = np.where(better, place, winners[node][k])
     ends = last_nodes(links)
     finishes = np.stack([events[node] for node in ends], axis=1)[::-1].reshape(-1, count)
     back, end = np.divmod(finishes.argmax(axis=0), len(ends))
     reached = {node: np.zeros((steps, count), bool) for node in order}
     for i, node in enumerate(ends):
         reached[node][steps - 1 - back, np.arange(count)] = end == i
-    critical = np.zeros(times.shape, bool)
+    critical = np.zeros(by_step.shape, bool)
     for k in reversed(range(steps)):
         for node, incoming in reversed(order.items()):
             if not reached[node][k].any():
@@ -192,7 +193,7 @@ def longest_path(
             for place, link in enumerate(links[i] for i in incoming):
                 taken = reached[node][k] & (winners[node][k] == place)
                 if link.operation is not None:
-                    critical[:, k, link.operation] = taken
+                    critical[k, link.operation] = taken
                 if k >= link.tokens:
                     reached[link.source][k - link.tokens] |= taken
-    return LongestPath(finishes.max(axis=0), starts, critical)
+    return LongestPath(finishes.max(axis=0), np.moveaxis(starts, -1, 0), np.moveaxis(critical, -1, 0))

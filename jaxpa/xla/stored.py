@@ -42,11 +42,13 @@ class Executable:
         return self._results.unflatten(self.code.execute(arrays))
 
 
-def exported(function: Callable[..., Tree], shapes: Sequence[jax.ShapeDtypeStruct]) -> tuple[str, Signature]:
+def exported(
+    function: Callable[..., Tree], shapes: Sequence[jax.ShapeDtypeStruct]
+) -> tuple[bytes, Signature]:
     """The program as StableHLO, with its constants inside. Raises `ValueError` if it could not be stored."""
     program: Any = export.export(jax.jit(function), platforms=["cpu"])(shapes)
-    module, results = program.mlir_module(), program.out_tree.unflatten([0] * len(program.out_avals))
-    if "custom_call" in module:
+    module, results = program.mlir_module_serialized, program.out_tree.unflatten([0] * len(program.out_avals))
+    if b"custom_call" in module:
         raise ValueError("it calls a library, which another process may not have loaded")
     if jax.tree.structure(ast.literal_eval(repr(results))) != program.out_tree:
         raise ValueError("its results are not plain containers")
@@ -54,7 +56,7 @@ def exported(function: Callable[..., Tree], shapes: Sequence[jax.ShapeDtypeStruc
 
 
 def compile_module(
-    module: str, signature: Signature, device: jax.Device, options: dict[str, Any]
+    module: bytes, signature: Signature, device: jax.Device, options: dict[str, Any]
 ) -> Executable:
     """Past JAX's cache, because what comes out of that loses its kernels when it is written again."""
     settings = get_compile_options(1, 1, device_assignment=[[device.id]], env_options_overrides=options)
