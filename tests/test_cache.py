@@ -128,6 +128,8 @@ def test_small_sums_keep_every_bit_and_compile_nothing(compilations, x64):
     normal = pa.Normal(mean=1.3, sd=0.9)
     assert uncompiled(normal.expectation) == normal.expectation()
     assert uncompiled(lambda: 1 if jax.numpy.ones(()) > 0 else 2) == 1
+    key = jax.random.key(0)
+    assert uncompiled(lambda: jax.random.uniform(key)) == jax.random.uniform(key)
 
 
 @pytest.mark.parametrize("freedom", [1, 249, 250, 4095, 10**9])

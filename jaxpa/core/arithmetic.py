@@ -70,5 +70,8 @@ def uncompiled(function: Callable[[], Tree], owner: object = None) -> Tree:
         trace, shapes = jax.make_jaxpr(lambda: function(), return_shape=True)()
         with np.errstate(all="ignore"):
             return jax.tree.unflatten(jax.tree.structure(shapes), _run(trace, ()))
-    except (jax.errors.JAXTypeError, _NeedsJax):  # such as a user's `if` on what JAX has computed
+    except (
+        TypeError,
+        _NeedsJax,
+    ):  # a user's `if` on what JAX has computed, or a key, which NumPy cannot hold
         return function()
