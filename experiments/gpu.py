@@ -124,7 +124,7 @@ def quantile_cost(device: jax.Device) -> Cost:
     before = tallies.Tallied(state, lanes, np.zeros((16, bins.number, 3, 1)))
     kernel = functools.partial(tallies.tally, spec, tuning, ("sojourn", "steps"), bins)
     streams = Streams(seed=np.uint64(0), replications=lanes)
-    text = launches.compiled_text(device, kernel, inputs, tallies.Chunk(0, 0, 0, 0), streams, before)
+    text = launches.compiled_text(device, kernel, inputs, tallies.Chunk(0, 0, 0, 0, 1), streams, before)
     return _each_step(launches.count(text, 1, {}), tuning.lap)
 
 

@@ -200,3 +200,18 @@ def test_few_and_many_events_meet_the_formula_of_mm1(streams):
     result = pa.estimate(queue, parameters=["events.in0.rate"], replications=256, length=20_000)
     assert_near(result.metrics["cost"], 1.0, 0.01)
     assert_near(result.gradients["cost"]["events.in0.rate"], 4.0, 0.05)
+
+
+@pytest.mark.parametrize("share", [0.0, pytest.param(0.3, marks=pytest.mark.slow)])
+def test_differences_keep_a_routing_table_that_sums_to_one(share):
+    routes = {"b": share, "c": 1 - share}
+    classes = [
+        pa.JobClass(name="a", station="A", service=exp(1.0), arrivals=exp(4.0), next=routes),
+        pa.JobClass(name="b", station="B", service=exp(2.0)),
+        pa.JobClass(name="c", station="C", service=exp(0.4)),
+    ]
+    asked = {"metrics": ["wip"], "parameters": ["classes.a.next.b"], "method": "finite_difference"}
+    found = pa.estimate(pa.Network(classes=classes), replications=1024, **asked)
+    # Jackson's stations are M/M/1, and b gains the 1 - share that c loses.
+    at_b, at_c = 0.5 / (1 - 0.5 * share) ** 2, 0.1 / (1 - 0.1 * (1 - share)) ** 2
+    assert_near(found.gradients["wip"]["classes.a.next.b"], (1 - share) * (at_b - at_c), cap=0.1)

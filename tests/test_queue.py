@@ -203,3 +203,34 @@ def test_five_hundred_servers():
         pa.estimate(queue, method="exact").metrics["sojourn_time"].mean,
         cap=0.005,
     )
+
+
+class Lateness(pa.Model):
+    time: pa.Distribution
+    due: float
+    quantiles = {"late": pa.Ratio("late")}  # noqa: RUF012
+
+    def init(self):
+        return 0.0
+
+    def step(self, state, draws):
+        return state, {"late": draws["time"] - self.due}
+
+
+QUANTILES = {"method": "none", "replications": 64, "length": 4000, "warmup": 0}
+
+
+@pytest.mark.parametrize("due", [5.0, 1.0, 0.9])
+def test_quantiles_of_an_output_that_can_be_negative(due):
+    found = pa.estimate(Lateness(time=exp(1.0), due=due), metrics=["late.p5", "late.p95"], **QUANTILES)
+    for level in (5, 95):
+        assert_near(found.metrics[f"late.p{level}"], -np.log(1 - level / 100) - due, cap=0.02)
+
+
+@pytest.mark.parametrize(
+    ("values", "truth"), [([3600, 3600, 3600, 3601], 3600), ([1e-12, 1e-9, 1e-8, 9], 1e-12)]
+)
+def test_a_quantiles_interval_covers_what_a_bin_cannot_tell_apart(values, truth):
+    queue = pa.Queue(arrivals=1e4, service=pa.Empirical(values=values))
+    found = pa.estimate(queue, metrics=["sojourn_time.p5"], **QUANTILES).metrics["sojourn_time.p5"]
+    assert found.ci[0] <= truth <= found.ci[1] and found.mean >= 0 and found.half_width < 1e-3 * max(values)

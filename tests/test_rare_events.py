@@ -257,3 +257,11 @@ def test_a_tiny_slope_is_printed_and_a_rounding_error_is_not():
     assert str(result.gradients["utilization"]["arrivals.mean"]) == "-2.5e-15"
     assert str(result.gradients["throughput"]["service.mean"]) == "0"
     assert str(pa.Estimate(-1e-14, 1e-15, (-1.2e-14, -0.8e-14))) == "-1.00e-14 ± 0.20e-14"
+
+
+def test_an_effect_that_cannot_settle_is_a_lower_bound_and_says_so():
+    result = pa.estimate(mmm(0.9895), metrics=["waiting_time"], replications=64, max_warmup=2**14)
+    effect = result.effects["waiting_time"]["1% faster arrivals"]
+    assert effect.method == "unsettled" and 0 < effect.mean < 1979  # the truth, by the formula
+    assert any("1% faster arrivals" in warning.message for warning in result.warnings)
+    assert effect_sentence("it", "wait", effect).startswith("it gives at least ")

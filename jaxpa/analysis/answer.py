@@ -72,7 +72,7 @@ class Answer:
         plan, point = self.plan, self.plan.point
         levels = {name: request.level for name, request in plan.quantiles.items() if request.metric == metric}
         (value,), (weight,) = point.model.quantiles[metric].sides()
-        middle, settings = int(bin_of(self.values[metric].means[0])), plan.settings
+        middle, settings = int(bin_of(abs(self.values[metric].means[0]))), plan.settings
         sizes = plan.replications, plan.length.skipped, plan.length.steps
 
         def at(change: Float[np.ndarray, " parameter"]) -> dict[str, Sample]:

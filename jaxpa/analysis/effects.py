@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core import tree
-from ..core.errors import InputError
-from ..core.results import OVERLOAD, Estimate, Gradients
+from ..core.errors import InputError, Notice, some_of
+from ..core.results import OVERLOAD, UNSETTLED, Estimate, Gradients
 from ..distributions import Distribution
 from ..engine import kernels
 from ..estimators.choice import Pass
@@ -133,17 +133,21 @@ def simulated(found: Answer) -> Gradients:
     plan, point = found.plan, found.plan.point
 
     def remeasure(moved: Point) -> dict[str, Estimate]:
-        skipped = plan.length.skipped
+        skipped, method = plan.length.skipped, DIFFERENCES.name
         if plan.steady:
             if (load := _highest_load(moved)) >= 1:
                 return overloaded(plan.ratios)
             # The memory grows so in heavy traffic.
             longer = max(((1 - _highest_load(point)) / (1 - load)) ** 2, 1)
-            skipped = min(math.ceil(skipped * longer), max(plan.settings.max_warmup, skipped))
+            needed = math.ceil(skipped * longer)
+            skipped = min(needed, max(plan.settings.max_warmup, skipped))
+            method = UNSETTLED if needed > 2 * skipped else method  # the search itself adds a factor of 2
 
         before, after = (_means(found, each.model, skipped) for each in (point, moved))
         return {
-            metric: _percent(before[metric], after[metric]) for metric in before if before[metric].means[0]
+            metric: _percent(before[metric], after[metric], method)
+            for metric in before
+            if before[metric].means[0]
         }
 
     slopes = {
@@ -152,7 +156,18 @@ def simulated(found: Answer) -> Gradients:
     return rank(point, found.metrics(), slopes, remeasure)
 
 
-def _percent(before: Sample, after: Sample) -> Estimate:
+def warnings(effects: Gradients) -> list[Notice]:
+    changes = {
+        phrase: None for row in effects.values() for phrase, each in row.items() if each.method == UNSETTLED
+    }
+    message = (
+        f"a change of 1% ({some_of(list(changes))}) brings the system so near to full load that it would not settle "
+        "within max_warmup, so its effect may be far larger than shown"
+    )
+    return [Notice("initial_bias", message)] if changes else []
+
+
+def _percent(before: Sample, after: Sample, method: str) -> Estimate:
     influence = after.influence - after.means / before.means * before.influence
     change = Sample(after.means - before.means, influence, before.fitted)
-    return change.over(abs(before.means[0]) / 100).estimates(DIFFERENCES.name)[0]
+    return change.over(abs(before.means[0]) / 100).estimates(method)[0]

@@ -137,14 +137,15 @@ def estimate(
     if not settings.precision and (not plan.steady or plan.length.steps >= RANKED_STEPS):
         shares(*ranked_paths(plan))
     found, shortfall = answer(plan, runner)
+    ranked = effects.simulated(found)
     return Result(
         run=_facts(found, asked, shortfall),
         criticality=shares(*ranked_paths(found.plan)),
         metrics=found.metrics(),
         gradients=found.gradients(),
-        effects=effects.simulated(found),
+        effects=ranked,
         parameters=plan.point.parameters(),
         samples=found.per_replication() if per_replication else {},
-        warnings=found.warnings() + shortfall,
+        warnings=found.warnings() + shortfall + effects.warnings(ranked),
         labels=labels,
     )

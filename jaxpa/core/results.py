@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 OVERLOAD = "overload"  # in the place of an effect's method, if the change leaves no steady state
+UNSETTLED = "unsettled"  # that of an effect whose changed model had too short a warm-up
 
 
 @dataclass(frozen=True)

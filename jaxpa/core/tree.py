@@ -84,6 +84,10 @@ class Node:
     def check(self) -> None:
         """Raise `InputError` if a field is wrong."""
 
+    def _check_step(self, before: Self) -> None:
+        """Raise `InputError` if a difference from `before` to here would not measure the derivative."""
+        self.check()
+
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
@@ -219,6 +223,12 @@ def validate(tree: Tree) -> None:
         if isinstance(node, Node):
             with located(path or "model"):
                 node.check()
+
+
+def validate_step(before: Tree, after: Tree) -> None:
+    for (_, old), (_, new) in zip(walk(before), walk(after), strict=True):
+        if isinstance(new, Node):
+            new._check_step(old)
 
 
 def check_paths(tree: Tree) -> None:

@@ -21,6 +21,7 @@ class Stretch(NamedTuple):
     begin: Whole
     stop: Whole
     middle: Whole  # the bin of the mean
+    sign: Whole
     filler: Whole  # the first replication that only fills the tile
 
 
@@ -57,7 +58,7 @@ def binned(
         def step(made: _Block, drawn: Drawn, index: Whole) -> _Block:
             state, outputs = estimator.nominal(made.state, drawn["values"], index)
             used = real & (outputs.get(weight, 1) > 0)
-            row = jnp.where(used, outputs[value], 0).astype(float), used.astype(float)
+            row = jnp.where(used, outputs[value], 0).astype(float) * stretch.sign, used.astype(float)
             return _Block(state, *store((made.values, made.counted), row, index - begin))
 
         empty = jnp.zeros((size := loop.drawn_for(count), loop.width))

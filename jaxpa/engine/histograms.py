@@ -55,6 +55,11 @@ class Survey:
     steps: int
     seed: int
     dtype: str
+    sign: int = 1  # the output is multiplied by it, since all negative values share the lowest bin
+
+    def lowest_edge(self) -> float:
+        """The upper end of the lowest bin."""
+        return float(np.int64(max(self.middle - _BELOW + 1, 0) << _SHIFT).view(np.float64))
 
     def sections(self) -> int:
         return min(_SECTIONS, self.steps if self.replications == 1 else self.replications)
@@ -113,7 +118,7 @@ class _Lanes:
         self, first: int, filler: int, state: Packed, begin: int, stop: int
     ) -> tuple[Packed, Float[Array, "3 bin"]]:
         streams = Streams(seed=np.uint64(self.survey.seed), replications=np.arange(first, first + self.width))
-        stretch = Stretch(*np.array([begin, stop, self.survey.middle, filler], np.int64))
+        stretch = Stretch(*np.array([begin, stop, self.survey.middle, self.survey.sign, filler], np.int64))
         return self._binned(stretch, self._place.put(streams), state)
 
     def amount(self) -> int:

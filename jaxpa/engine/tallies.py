@@ -39,6 +39,7 @@ class Chunk(NamedTuple):
     measured: Whole  # the first step that counts
     stop: Whole
     middle: Whole  # the bin of the mean
+    sign: Whole
 
 
 class Tallied(NamedTuple):
@@ -59,7 +60,10 @@ def tally(
 ) -> Tallied:
     """One lap of steps, binned. `names` are those of the value and of its weight."""
     state, outputs = kernels.record(spec, tuning, names, inputs, chunk.begin, streams, before.state)
-    x, index = outputs[names[0]].astype(jnp.float64), chunk.begin + jnp.arange(tuning.lap)[:, None]
+    x, index = (
+        outputs[names[0]].astype(jnp.float64) * chunk.sign,
+        chunk.begin + jnp.arange(tuning.lap)[:, None],
+    )
     used = (index >= chunk.measured) & (index < chunk.stop) & (outputs.get(names[1], 1) > 0)
     places = (lax.bitcast_convert_type(x, jnp.int64) >> bins.shift) - chunk.middle + bins.below
     where = jnp.where(used, before.sections, len(before.moments)), jnp.clip(places, 0, bins.number - 1)
@@ -115,7 +119,9 @@ class Tally:
         streams, sections = self._tile(tile)
         running = Tallied(self.state if chunk else self._start, sections, self._empty)
         for begin in self.size * np.arange(chunk, chunk + stop - first):
-            marks = np.array([begin, survey.skipped, survey.skipped + survey.steps, survey.middle])
+            marks = np.array(
+                [begin, survey.skipped, survey.skipped + survey.steps, survey.middle, survey.sign]
+            )
             running = self._tally(Chunk(*marks), streams, running)
         return running
 

@@ -7,7 +7,6 @@ from jaxtyping import Float
 
 from ..core import tree
 from ..core.errors import InputError
-from ..models.base import Model
 from .point import Point
 
 _WIDEST = 0.05
@@ -39,7 +38,7 @@ class StepRule(NamedTuple):
         if self.given is None:
             sizes = np.minimum(sizes, to_full_load / 8)
         changes = np.diag(2 * sizes if self.is_checked() else sizes)
-        usable = np.array([[_is_valid(point.moved(sign * change)) for change in changes] for sign in (1, -1)])
+        usable = np.array([[_is_valid(point, sign * change) for change in changes] for sign in (1, -1)])
         # Where neither side is valid, weights have ceased to sum to 1; the model divides by their sum.
         return self.factor * (sizes * (usable | ~usable.any(axis=0)))
 
@@ -56,9 +55,9 @@ def distances_to_full_load(point: Point) -> Float[np.ndarray, " parameter"]:
     return nudges / np.maximum(rates.max(axis=1), 1e-100)
 
 
-def _is_valid(model: Model) -> bool:
+def _is_valid(point: Point, change: Float[np.ndarray, " parameter"]) -> bool:
     try:
-        tree.validate(model)
+        tree.validate_step(point.model, point.moved(change))
     except InputError:
         return False
     return True

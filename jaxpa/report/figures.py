@@ -19,7 +19,7 @@ from ..analysis.study import Study, as_study
 from ..core.errors import InputError
 from ..core.labels import shortened
 from ..core.records import SweepPoint
-from ..core.results import OVERLOAD, Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
+from ..core.results import OVERLOAD, UNSETTLED, Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
 from ..engine import cluster
 from ..engine.paths import sample_paths
 from ..engine.runner import Runner, host
@@ -71,9 +71,10 @@ def _effects(result: Result, metric: str) -> Figure:
     )
     axes.axvline(0, color="black", linewidth=0.8)
     for row, effect in enumerate(effects.values()):
-        if effect.method == OVERLOAD:
+        if effect.method in (OVERLOAD, UNSETTLED):
             _, right = axes.get_xlim()
-            axes.text(0, row, " overload ", color=RED, va="center", ha="left" if right > 0 else "right")
+            text, color = (" overload ", RED) if effect.method == OVERLOAD else (" at least ", "black")
+            axes.text(0, row, text, color=color, va="center", ha="left" if right > 0 else "right")
     name_rows(axes, effects)
     figure.supxlabel(f"% change in {shortened(label_of(result, metric).text)}", fontsize=11)
     return figure

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 from ..core.labels import Label
-from ..core.results import OVERLOAD, Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
+from ..core.results import OVERLOAD, UNSETTLED, Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
 from ..estimators.methods import DIFFERENCES, EXACT
 from ..models.words import usual_labels
 
@@ -104,7 +104,7 @@ def effect_sentence(cause: str, metric: str, effect: Estimate) -> str:
         return f"{cause} overloads the system, which then has no steady state"
     if size <= max(effect.half_width, 5e-5):
         return f"{cause} has no clear effect on {metric}"
-    about = "about " if effect.method is None else ""  # from the slope alone
+    about = {None: "about ", UNSETTLED: "at least "}.get(effect.method, "")  # None: from the slope alone
     direction = "more" if effect.mean > 0 else "less"
     return f"{cause} gives {about}{float(f'{size:.2g}'):g}% {direction} {metric}"
 

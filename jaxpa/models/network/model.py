@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -74,6 +74,13 @@ class JobClass(Part):
             raise InputError(
                 f"the probabilities in next sum to {sum(self.next.values()):g}; make that at most 1"
             )
+
+    def _check_step(self, before: Self) -> None:
+        """A table that sums to 1 is rescaled as an entry rises, but gains an exit as one falls."""
+        if sum(before._probabilities().values()) < ALL:
+            self.check()
+        elif min(table := self._probabilities().values()) < 0 or sum(table) < ALL:
+            raise InputError("the table no longer sends every job on")
 
     def _probabilities(self) -> Mapping[str, Real]:
         return self.next if isinstance(self.next, Mapping) else {}
@@ -215,7 +222,8 @@ class Network(JumpModel, kind="network"):
             elif source is not None and target is not None:
                 routing[target][source] = rate / _rate(self.classes[source].service)
         # JAX's solver would load SciPy and compile a dozen programs. It is needed for derivatives, and for NaN.
-        arrays: Any = jnp if traced((routing, inflow)) or not np.linalg.det(np.eye(size) - routing) else np
+        plain = not traced((routing, inflow)) and np.linalg.det(np.eye(size) - np.array(routing))
+        arrays: Any = np if plain else jnp
         flow = arrays.linalg.solve(arrays.eye(size) - arrays.asarray(routing), arrays.asarray(inflow))
         return {
             f"station {station!r}": sum(flow[i] * self.classes[i].service.expectation() for i in members)
