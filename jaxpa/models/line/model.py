@@ -6,8 +6,9 @@ so float32 stays accurate however long the run.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +16,10 @@ from jaxtyping import Float
 
 from ...core import limits
 from ...core.arrays import Real, Tree, Truth
-from ...core.errors import InputError, check_names, unknown
+from ...core.errors import InputError, check_names, check_whole, unknown
 from ...core.labels import Label
 from ...core.numerics import later, wins
-from ...core.tree import static
+from ...core.tree import data, static
 from ...distributions import Bernoulli, Constant, Distribution
 from ...distributions.base import mean_of
 from ...solvers.maxplus import Link, Paths, Precedence
@@ -59,10 +60,12 @@ class Line(Model, kind="line"):
     `down.NAME`.
 
     Args:
-        stations: Its `Station`s, in order. The first can have no buffer.
+        stations: Its `Station`s, in order. The first can have a buffer only with arrivals, which are lost
+            when it is full.
         arrivals: The gap before each arrival. Without it the first station never starves.
         blocking: When the next buffer is full, a station keeps its finished part (`"after"` service) or does not
             start (`"before"`).
+        cards: The most parts that are let into the line at once (CONWIP); None is no limit.
 
     Example:
         >>> time = pa.Exponential(mean=1)
@@ -74,6 +77,8 @@ class Line(Model, kind="line"):
     stations: tuple[Station, ...]
     arrivals: Distribution | None = None
     blocking: str = static(default="after")
+    cards: int | None = static(default=None)
+    _horizon: tuple[Real, ...] = data(default=(), repr=False)
 
     unit: ClassVar[str] = "customers"
     carried_over: ClassVar[tuple[str, ...]] = ("service", "failures", "repairs")
@@ -84,14 +89,30 @@ class Line(Model, kind="line"):
         check_names("station", self.operations()[: len(self.stations)])
         if self.blocking not in ("after", "before"):
             raise unknown("blocking", self.blocking, ["after", "before"])
-        if self.stations[0].buffer is not None:
+        if self.stations[0].buffer is not None and self.arrivals is None:
             raise InputError(
-                f"the first station, {self.stations[0].name!r}, can have no buffer; remove that key"
+                f"the first station, {self.stations[0].name!r}, can have no buffer without arrivals; "
+                "remove that key"
+            )
+        if self.cards is not None:
+            self._set("cards", check_whole("cards", self.cards, 1, limits.CARDS))
+        machines = sum(station.servers for station in self.stations)
+        if machines > limits.LINE_MACHINES:
+            raise InputError(
+                f"{machines:,} machines are above the limit of {limits.LINE_MACHINES:,} in a line"
             )
         if len(self.stations) * max(self._buffers()) > limits.BUFFER_CELLS:
             raise InputError(
                 f"stations times the largest buffer exceeds {limits.BUFFER_CELLS:,}; leave it unlimited"
             )
+
+    def _is_simple(self) -> bool:
+        """Whether parts keep their order, all of them get through, and the run is a count of them."""
+        plain = all(s.servers == 1 and s.scrap is None and s.time_to_failure is None for s in self.stations)
+        return plain and self.cards is None and self.stations[0].buffer is None and not self._horizon
+
+    def timed(self) -> Self:
+        return self._with(_horizon=(0.0, math.inf))
 
     def _buffers(self) -> list[int]:
         return [station.buffer or 0 for station in self.stations]
@@ -134,10 +155,10 @@ class Line(Model, kind="line"):
         return {"gantt": gantt(self.precedence(), 20, self.unit)}
 
     def exact_metrics(self) -> dict[str, Real] | None:
-        return exact.jackson(self)
+        return exact.jackson(self) if self._is_simple() else None
 
     def as_chain(self) -> JumpModel | None:
-        return exact.chain_of(self)
+        return exact.chain_of(self) if self._is_simple() else None
 
     def loads(self) -> dict[str, Real]:
         if self.arrivals is None:
@@ -174,6 +195,8 @@ class Line(Model, kind="line"):
         return rows.each(function, rows.constant(self._buffers()), *arguments)
 
     def init(self) -> Tree:
+        if not self._is_simple():
+            raise InputError("this kind of line cannot be simulated yet")
         return _State(rows.zeros(len(self.stations)), self._each_window(window.empty))
 
     def _walk(
