@@ -18,9 +18,12 @@ from .core.traits import traits
 from .core.tree import data
 from .distributions.base import Bernoulli, Constant, mean_of
 from .distributions.positive import all_exponential
-from .models import rows, window
+from .distributions.selection import pick
+from .models import counted, rows, window
 from .models.base import Perturbation, check_parts, tail_chance
+from .models.events import Clock, EventModel
 from .models.firing import Firing
+from .models.forms import by_form
 from .models.jump import JumpModel
 from .models.names import look_alike
 from .models.plots import gantt
@@ -30,8 +33,9 @@ from .xla import ring
 from .xla.hints import once
 
 __all__ = [
-    "RATE", "TIME", "Bernoulli", "Constant", "Firing", "JumpModel", "Link", "Notice", "Perturbation",
-    "Precedence", "all_exponential", "check_flag", "check_names", "check_parts", "check_real", "check_whole", "data",
-    "firing_order", "gantt", "last_nodes", "limits", "located", "look_alike", "mean_of", "once", "outdated",
-    "ring", "rows", "some_of", "tail_chance", "traced", "traits", "unknown", "window", "wins", "with_units",
+    "RATE", "TIME", "Bernoulli", "Clock", "Constant", "EventModel", "Firing", "JumpModel", "Link", "Notice",
+    "Perturbation", "Precedence", "all_exponential", "by_form", "check_flag", "check_names", "check_parts",
+    "check_real", "check_whole", "counted", "data", "firing_order", "gantt", "last_nodes", "limits", "located",
+    "look_alike", "mean_of", "once", "outdated", "pick", "ring", "rows", "some_of", "tail_chance", "traced",
+    "traits", "unknown", "window", "wins", "with_units",
 ]  # fmt: skip

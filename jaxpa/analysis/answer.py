@@ -169,6 +169,7 @@ class Answer:
     def warnings(self) -> list[Notice]:
         plan, first = self.plan, self.plan.passes[0]
         found = [*plan.warnings, *plan.settling.warnings]
+        found += diagnostics.alarms(plan.model, self.totals[0])
         found += settling.drift(plan, self.totals[0], self.runner)
         found += settling.cycles(plan, self.values, self.totals[0])
         if plan.random:

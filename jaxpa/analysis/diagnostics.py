@@ -12,11 +12,12 @@ from ..core.inheritance import outdated
 from ..engine.jobs import Job, Totals
 from ..engine.runner import Runner
 from ..estimators.choice import Pass
-from ..models.base import Model, Ratio, flat_sources
+from ..models.base import Model, Ratio, all_sources
 from ..models.rebuilt import unwrapped
 from .intervals import Sample, congestion_over_time, over_time, ratio_sample
 
 _NOTABLE_SHARE = 0.05
+_ALARMING = 1e-5
 
 
 def loads_of(model: Model) -> dict[str, float]:
@@ -41,7 +42,7 @@ def overload(model: Model, steady: bool) -> list[Notice]:
 def tails(model: Model) -> list[Notice]:
     """A wait's mean needs the second moment of the times, and the variance of its average the fourth."""
     found = []
-    for name, source in flat_sources(model):
+    for name, source in all_sources(model):
         if (index := source.tail_index()) <= 4:
             effect = (
                 "means such as the waiting time may be infinite"
@@ -56,7 +57,7 @@ def tails(model: Model) -> list[Notice]:
 
 def clipping(model: Model) -> list[Notice]:
     found = []
-    for name, source in flat_sources(model):
+    for name, source in all_sources(model):
         if (share := source.clipped_share()) > _NOTABLE_SHARE:
             message = (
                 f"{share:.0%} of the normal draws of {name} are negative and count as 0, which raises their mean. "
@@ -68,6 +69,11 @@ def clipping(model: Model) -> list[Notice]:
 
 def before_running(model: Model, steady: bool) -> list[Notice]:
     return [*overload(model, steady), *tails(model), *clipping(model)]
+
+
+def alarms(model: Model, totals: Totals) -> list[Notice]:
+    sums = dict(zip(totals.columns, totals.sums[..., 0].sum(axis=0), strict=False))
+    return [notice for output, notice in model.alarms().items() if sums[output] > _ALARMING * sums["steps"]]
 
 
 def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice]:

@@ -16,7 +16,7 @@ from ..core.tracing import dependencies
 from ..core.tree import Node
 from ..estimators.sampler import Sampler
 from ..estimators.states import Layout
-from ..models.base import Model, flat_sources
+from ..models.base import Model, all_sources
 from ..models.rebuilt import wrapped
 
 Build = Callable[[Mapping[str, Real]], Model]
@@ -56,7 +56,7 @@ def _behaviour(model: Model) -> Tree:
     draws = Sampler(model, jnp.result_type(float)).example()
     layout = Layout(model, draws, jnp.result_type(float))
     first = layout.pack(model.init())
-    sources = [source for _, source in flat_sources(model)]
+    sources = [source for _, source in all_sources(model)]
     times = [source.quantile(0.5) for source in sources if own_paths(source)]
     return first, model.step(layout.unpack(first), draws), sources, times
 

@@ -40,7 +40,7 @@ def length_of(model: Model, length: float | None, warmup: float | None) -> Lengt
 
 def _in_steps(model: Model, length: float | None, warmup: float) -> Length:
     fixed, skipped = model.fixed_length(), check_whole("warmup", warmup, 0, limits.LENGTH)
-    default = fixed - skipped if fixed else _STEPS
+    default = fixed - skipped if fixed else model.usual_steps()
     steps = check_whole("length", length or default, -(2**62), limits.LENGTH)
     if fixed and not 0 < steps <= fixed - skipped:
         raise InputError(

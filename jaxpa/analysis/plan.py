@@ -22,7 +22,7 @@ from ..estimators.base import KernelSpec
 from ..estimators.choice import Choice, Pair, Pass, choose
 from ..estimators.likelihood import Restarts
 from ..estimators.methods import EXACT, VALUES_ONLY, Method
-from ..estimators.outputs import labels_of, metrics_of, slow_operations, totals_for
+from ..estimators.outputs import labels_of, metrics_of, slow_operations, totals_for, usual_metrics
 from ..estimators.point import Point
 from ..estimators.steps import StepRule
 from ..models.base import Model, Ratio, flat_sources
@@ -115,8 +115,13 @@ class Plan:
 
     def using(self, method: Method, undefined: Collection[Pair] = ()) -> "Plan":
         """The same run by another method. The pairs in `undefined` get differences."""
-        rule = StepRule(self.settings.difference_step, self.settings.dtype == "float32")
-        return self.but(choice=choose(self.point, self.ratios, method, rule, undefined))
+        single_precision = self.settings.dtype == "float32"
+        rule = StepRule(
+            self.settings.difference_step, single_precision, declared=self.model.difference_step()
+        )
+        return self.but(
+            choice=choose(self.point, self.ratios, method, rule, undefined, finite=not self.steady)
+        )
 
     def only(self, passes: Sequence[Pass]) -> "Plan":
         return self.but(choice=self.choice._replace(passes=passes))
@@ -233,7 +238,7 @@ def _chosen_metrics(
     every = metrics_of(model)
     available = {name: ratio for name, ratio in every.items() if not (steady and ratio.is_total())}
     if not names:
-        return available, {}
+        return {name: available[name] for name in usual_metrics(model) if name in available}, {}
     ratios, quantiles = {}, {}
     for name in names:
         if name in available:

@@ -10,7 +10,7 @@ from ..core.results import Estimate
 from ..estimators.choice import Pair
 from ..estimators.outputs import metrics_of
 from ..estimators.validity import continuity_of, is_own
-from ..models.base import Model, flat_sources
+from ..models.base import Model, all_sources
 from .intervals import Sample
 from .plan import Plan
 
@@ -81,7 +81,7 @@ def _size(model: Model, metric: str) -> float:
     """What one sighting adds: for a wait, as much as the longest mean time."""
     if metric not in model.quantiles:
         return 1.0
-    return max(math.sqrt(source.tail_moments()[0]) for _, source in flat_sources(model)) or 1.0
+    return max(math.sqrt(source.tail_moments()[0]) for _, source in all_sources(model)) or 1.0
 
 
 def widened(found: Estimate, reach: float) -> Estimate:

@@ -11,6 +11,7 @@ ARCS = 1_000
 TOKENS = 1_000
 CLASSES = 100
 EVENTS = 400
+CLOCKS = 2_000  # the times that an event loop keeps
 PHASES = 10_000
 REPLICATIONS = 10**9
 LENGTH = 10**15

@@ -100,7 +100,7 @@ def splitmix(key: Whole | Word, index: Whole) -> Word:
     return _xorshift(word, 31)
 
 
-def _to_unit(word: Word, dtype: DTypeLike) -> Float[Array, "..."]:
+def to_unit(word: Word, dtype: DTypeLike) -> Float[Array, "..."]:
     """The middle of one of 2⁵² (float32: 2²³) equal cells, so never 0 or 1, and 1 - u is exact."""
     if dtype == jnp.float64:
         assert not isinstance(word, _Halves)
@@ -134,7 +134,7 @@ class Streams(Node):
             u = jnp.take(points, index, axis=1, mode="clip").astype(dtype)
             margin = jnp.finfo(dtype).epsneg
             return jnp.clip(u, margin, 1 - margin)
-        u = _to_unit(splitmix(jax.tree.map(lambda key: key[:, None, :], keys), index[None, :, None]), dtype)
+        u = to_unit(splitmix(jax.tree.map(lambda key: key[:, None, :], keys), index[None, :, None]), dtype)
         return jnp.where(self.replications[None, None, :] % 2 == 1, 1 - u, u) if self.antithetic else u
 
 

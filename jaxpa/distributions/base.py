@@ -63,6 +63,7 @@ class Distribution(Node):
     random: ClassVar[bool] = True
     jumps: ClassVar[bool] = False
     powers: ClassVar[dict[str, int]] = {}
+    once_only: ClassVar[bool] = False  # every step gets the draw of the first
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         """The inverse distribution function, entry by entry.

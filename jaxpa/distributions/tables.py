@@ -16,7 +16,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, UInt
 
 from ..core.arrays import Real
-from ..core.numerics import polynomial
+from ..core.numerics import floor_index, polynomial
 from ..xla.hints import once
 
 _HALVINGS = 53  # the most extreme draw has a tail of 2⁻⁵³
@@ -129,6 +129,17 @@ def tabulate(values: Float[Array, " node"]) -> Table:
     return _GRID.fit(_look_up(pieces, piece.astype(np.uint32), (2 * place - 1).astype(values.dtype)))
 
 
-def evaluate(table: Table, u: Float[Array, "..."]) -> Float[Array, "..."]:
+class OneOf(NamedTuple):
+    """One table of a stack. Indexing the stack would copy a table for each replication."""
+
+    stack: Float[Array, "member cell power"]
+    member: Float[Array, ""]
+
+
+def evaluate(table: Table | OneOf, u: Float[Array, "..."]) -> Float[Array, "..."]:
     cell, place = _GRID.locate(u)
-    return once(_look_up(table, jnp.where(u < 0.5, cell, cell + _GRID.cells()), place))
+    cell = jnp.where(u < 0.5, cell, cell + _GRID.cells())
+    if isinstance(table, OneOf):
+        cell += floor_index(table.member * table.stack.shape[1])
+        table = table.stack.reshape(-1, _GRID.terms)
+    return once(_look_up(table, cell, place))

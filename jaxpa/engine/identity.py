@@ -26,7 +26,7 @@ from ..core.tree import Node
 from ..distributions import Distribution, Trace
 from ..estimators.sampler import Sampler
 from ..estimators.states import Layout
-from ..models.base import Draws, Model, Outputs, Perturbation, flat_sources
+from ..models.base import Draws, Model, Outputs, Perturbation, all_sources
 from ..models.jump import scored
 from .digests import Digest, digest, hashed
 
@@ -126,8 +126,8 @@ def _read_distribution(source: Distribution) -> list[Digest]:
 
 def _read_sources(model: Model) -> list[Digest]:
     """How the sources follow from the model's inputs, their order and kinds, and a user's own kinds."""
-    sources = jax.eval_shape(lambda model: [source for _, source in flat_sources(model)], model)
-    found = [digest(lambda model: [{name: source} for name, source in flat_sources(model)], model)]
+    sources = jax.eval_shape(lambda model: [source for _, source in all_sources(model)], model)
+    found = [digest(lambda model: [{name: source} for name, source in all_sources(model)], model)]
     read = functools.cache(lambda structure, shapes: _read_distribution(structure.unflatten(shapes)))
     for source in sources:
         if has_own_code(source):

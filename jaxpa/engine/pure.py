@@ -20,7 +20,7 @@ from ..core.streams import Streams, as_seed
 from ..estimators.base import Inputs, KernelSpec
 from ..estimators.continuity import JUMPS
 from ..estimators.methods import AUTO, ONE_PATH, RULE_DIFFERS, VALUES_ONLY, Method, method_named
-from ..estimators.outputs import metrics_of, totals_for
+from ..estimators.outputs import metrics_of, totals_for, usual_metrics
 from ..estimators.ratios import quotient, sides
 from ..estimators.validity import Validity, is_own
 from ..models.base import Model, Ratio
@@ -110,7 +110,7 @@ def simulate(
         >>> round(float(metrics["sojourn_time"]), 1)
         2.0
     """
-    results = _run(model, metrics_of(model), VALUES_ONLY, seed, replications, _Size(length, warmup, steps))
+    results = _run(model, usual_metrics(model), VALUES_ONLY, seed, replications, _Size(length, warmup, steps))
     return {name: value for name, (value, _) in results.items()}
 
 
@@ -134,7 +134,7 @@ def _tried(model: Model, metric: str, methods: Sequence[Method]) -> dict[Method,
 
 def _unbiased_method(model: Model, metric: str, asked: Method) -> Method:
     """The first that holds in every input. One that is only in doubt comes last, with a warning."""
-    validity = Validity(model, trials=False)
+    validity = Validity(model, trials=False, finite=True)
     everything = tuple(range(len(validity.paths)))
 
     def fault_of(method: Method) -> str | None:

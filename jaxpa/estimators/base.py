@@ -16,7 +16,7 @@ from ..core import tree, vectors
 from ..core.arrays import Real, Tree, Whole
 from ..models.base import Draws, Model, Outputs, flat_sources
 from .outputs import Total, in_runs
-from .sampler import Block, Sampler
+from .sampler import Block, Sampler, counted_tables
 from .states import Layout, Packed
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class Estimator:
         self.model = tree.fill(self.skeleton, self.values)
         self.totals = in_runs(self.model, spec.totals) if self.model.scored_by_rates else spec.totals
         self.sampler = Sampler(self.model, self.dtype)
-        self.stacked = self.sampler.stack(self.model)
+        self.stacked, self.tables = self.sampler.stack(self.model), counted_tables(self.model)
         layout = Layout(self.model, self.sampler.example(), self.dtype)
         self.structure, self.pack, self.unpack = layout.structure, layout.pack, layout.unpack
 
@@ -88,20 +88,27 @@ class Estimator:
 
     def advance(self, model: Model, state: Packed, draws: Draws) -> tuple[Packed, Outputs]:
         """One step of one replication."""
-        new, outputs = model.step(self.unpack(state), draws)
+        new, outputs = model.step(self.unpack(state), self.tables | draws)
         return self.pack(new), outputs
 
     def advance_all(
-        self, model: Model, state: Packed, values: list[Float[Array, "source replication"]], index: Whole
+        self,
+        model: Model,
+        state: Packed,
+        values: list[Float[Array, "source replication"]],
+        index: Whole,
+        tables: Draws,
     ) -> tuple[Packed, Outputs]:
         """One step of every replication."""
-        step = across(lambda one, times: self.advance(model, one, self.sampler.assemble(times, index)))
+        step = across(
+            lambda one, times: self.advance(model, one, tables | self.sampler.assemble(times, index))
+        )
         return step(state, values)
 
     def nominal(
         self, state: Packed, values: list[Float[Array, "source replication"]], index: Whole
     ) -> tuple[Packed, Outputs]:
-        return self.advance_all(self.model, state, values, index)
+        return self.advance_all(self.model, state, values, index, self.tables)
 
     def init(self) -> Carry:
         """The carry before the first step, without its replication axis."""
@@ -143,8 +150,11 @@ class Estimator:
         """Each draw less its mean: the control variates."""
         parts = []
         for group, stacked, values in zip(self.sampler.groups, self.stacked, drawn["values"], strict=True):
-            means = jax.vmap(lambda source: source.expectation())(stacked.distribution)[:, None, None]
-            useful = jnp.isfinite(means) & (stacked.distribution.random and not group.replayed)
+            mean_of_each = jax.vmap(lambda source: source.expectation(), axis_size=len(values))
+            means = mean_of_each(stacked.distribution)[:, None, None]
+            useful = jnp.isfinite(means) & (
+                stacked.distribution.random and not (group.replayed or group.once_only)
+            )
             parts.append(
                 jnp.where(useful, values / jnp.where(means > 0, means, 1) - jnp.where(means > 0, 1, means), 0)
             )

@@ -68,7 +68,7 @@ class Choice(NamedTuple):
 
 
 def _jumps_unannounced(validity: Validity, metric: str, support: Support) -> bool:
-    declared = any(validity.model.bias(AUTODIFF.name, metric, validity.paths[i]) for i in support)
+    declared = any(validity.declared_bias(AUTODIFF.name, metric, i) for i in support)
     return not declared and AUTODIFF.found_by_trial(validity, metric, support) is not None
 
 
@@ -99,6 +99,7 @@ def choose(
     method: Method,
     rule: StepRule,
     undefined: Collection[Pair] = (),
+    finite: bool = False,
 ) -> Choice:
     """With `AUTO`, the first unbiased method for each metric and parameter; else `method`, with a warning.
 
@@ -106,7 +107,7 @@ def choose(
     """
     if method is VALUES_ONLY or not point.names:
         return Choice([Pass(VALUES_ONLY, point.only([]), ratios, rule)])
-    validity, automatic = Validity(point.model), method is AUTO
+    validity, automatic = Validity(point.model, finite=finite), method is AUTO
     if needed := method.lacks(validity):
         raise InputError(f"method = {method.name!r} needs {needed}, which this model lacks; use auto")
     chosen, reasons, mismatched = dict[Pair, Method](), dict[str, list[str]](), []

@@ -6,9 +6,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..core import tree, vectors
 from ..core.arrays import Whole
-from ..models.base import Model
+from ..models.base import Draws, Model
 from .base import Carry, Drawn, Estimator, Inputs, KernelSpec, Terms, TileTotals
-from .sampler import Block
+from .sampler import Block, counted_tables
 from .states import Packed
 
 
@@ -19,6 +19,7 @@ class FiniteDifferences(Estimator):
         centre = self.cast(inputs.values)[None]
         self.shifted = jnp.concatenate([centre + forward, centre - backward])
         self.all_stacked = jax.vmap(lambda values: self.sampler.stack(self._model(values)))(self.shifted)
+        self.all_tables = jax.vmap(lambda values: counted_tables(self._model(values)))(self.shifted)
 
     def _model(self, values: Float[Array, " input"]) -> Model:
         return tree.fill(self.skeleton, vectors.scalars(values))
@@ -36,14 +37,17 @@ class FiniteDifferences(Estimator):
 
     def step(self, carry: Carry, drawn: Drawn, index: Whole) -> tuple[Carry, Terms]:
         def run(
-            values: Float[Array, " input"], state: Packed, times: list[Float[Array, "source replication"]]
+            values: Float[Array, " input"],
+            state: Packed,
+            times: list[Float[Array, "source replication"]],
+            tables: Draws,
         ) -> tuple[Packed, list[Float[Array, "... replication"]]]:
-            new, outputs = self.advance_all(self._model(values), state, times, index)
+            new, outputs = self.advance_all(self._model(values), state, times, index, tables)
             return new, self.select(outputs)
 
         nominal, (totals, _) = super().step(carry, drawn, index)
-        states, shifted = jax.vmap(run, in_axes=(0, -2, 0), out_axes=-2)(
-            self.shifted, carry["shifted"], drawn["shifted"]
+        states, shifted = jax.vmap(run, in_axes=(0, -2, 0, 0), out_axes=-2)(
+            self.shifted, carry["shifted"], drawn["shifted"], self.all_tables
         )
         changes = [jnp.subtract(*jnp.split(total, 2, axis=-2)) for total in shifted]
         return nominal | {"shifted": states}, (totals, [[None, *changes]])

@@ -56,8 +56,7 @@ class Method:
     def bias(self, validity: Validity, metric: str, support: Support) -> str | None:
         """Why it is biased for `metric` in a direction, if it is."""
         for i in support:
-            declared = validity.model.bias(self.name, metric, validity.paths[i])
-            if reason := declared or self._blind_to(validity, i):
+            if reason := validity.declared_bias(self.name, metric, i) or self._blind_to(validity, i):
                 return reason
         return self._outdated(validity) or self.found_by_trial(validity, metric, support)
 

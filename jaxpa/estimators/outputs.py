@@ -138,6 +138,11 @@ def possible_totals(model: Model) -> dict[str, Total]:
 
 
 def metrics_of(model: Model) -> dict[str, Ratio]:
+    """All that can be asked for."""
+    return usual_metrics(model) | model.extra_metrics()
+
+
+def usual_metrics(model: Model) -> dict[str, Ratio]:
     if declared := model.metrics():
         return declared
     possible = possible_totals(model)
@@ -151,7 +156,7 @@ def metrics_of(model: Model) -> dict[str, Ratio]:
 
 def totals_for(model: Model, ratios: Iterable[Ratio]) -> tuple[Total, ...]:
     possible, found = possible_totals(model), dict[Total, None]()
-    for column in (column for ratio in ratios for side in ratio.sides() for column in side):
+    for column in [*(column for ratio in ratios for column in ratio.columns()), *model.alarms()]:
         if column in ("steps", "runs"):
             if column in possible:
                 raise InputError(f"the output {column!r} has the name of a count that jaxpa keeps; rename it")

@@ -153,7 +153,8 @@ class Pathwise(Directional):
 class ByRule(Pathwise):
     def _perturb(self, tangent: Tangent, nominal: Nominal, dstate: Packed, ddraws: Draws) -> Derivatives:
         d = Perturbation(self.tangent_model(tangent), self.structure.unflatten(dstate), ddraws)
-        dnew, doutputs = self.model.perturb(self.unpack(nominal.state), nominal.draws, nominal.outputs, d)
+        draws = self.tables | nominal.draws
+        dnew, doutputs = self.model.perturb(self.unpack(nominal.state), draws, nominal.outputs, d)
         check_rule_covers(self.model, doutputs, self.spec.totals)
         return self.pack(dnew), self.select(doutputs)
 

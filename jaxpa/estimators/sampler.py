@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from ..core import tree, vectors
 from ..core.arrays import Real, Tree, Whole
 from ..core.streams import Streams
-from ..distributions import Distribution, Trace
+from ..distributions import Distribution, Trace, selection
 from ..models import rows
 from ..models.base import Draws, Model, flat_sources
 
@@ -25,6 +25,7 @@ class Group(NamedTuple):
     places: list[int]  # in the entry's row
     streams: list[int]
     replayed: bool
+    once_only: bool
 
 
 class Stacked(NamedTuple):
@@ -47,7 +48,9 @@ class Sampler:
             for place, source in enumerate(sources if isinstance(sources, tuple) else [sources]):
                 leaves, structure = jax.tree.flatten(source)
                 kind = (entry, structure, tuple(map(np.shape, leaves)))
-                group = groups.setdefault(kind, Group(entry, [], [], isinstance(source, Trace)))
+                group = groups.setdefault(
+                    kind, Group(entry, [], [], isinstance(source, Trace), source.once_only)
+                )
                 group.places.append(place)
                 group.streams.append(stream)
                 stream += 1
@@ -61,17 +64,24 @@ class Sampler:
         def vector(*leaves: Real) -> Float[Array, "source ..."]:
             return vectors.stack(leaves, self.dtype)
 
-        stacked = [jax.tree.map(vector, *members) for members in self.members(model)]
-        return [Stacked(each, jax.vmap(lambda source: source.tabulate())(each)) for each in stacked]
+        def stacked(members: list[Distribution]) -> Stacked:
+            each = jax.tree.map(vector, *members)  # it may have no parameter, and so no axis
+            return Stacked(each, jax.vmap(lambda source: source.tabulate(), axis_size=len(members))(each))
+
+        return list(map(stacked, self.members(model)))
 
     def keys(self, streams: Streams) -> list[Tree]:
         return [streams.keys(group.streams) for group in self.groups]
 
     def uniforms(self, streams: Streams, keys: list[Tree], index: Int[Array, " step"]) -> list[Block]:
         def block(group: Group, key: Tree) -> Block:
+            shape = len(group.streams), len(index), len(streams.replications)
             if group.replayed:  # a trace is looked up by the step's number
-                shape = len(group.streams), len(index), len(streams.replications)
                 return jnp.broadcast_to(index[None, :, None], shape)
+            if group.once_only:
+                return jnp.broadcast_to(
+                    streams.uniforms(group.streams, key, jnp.zeros(1, int), self.dtype), shape
+                )
             return streams.uniforms(group.streams, key, index, self.dtype)
 
         return [block(group, key) for group, key in zip(self.groups, keys, strict=True)]
@@ -105,6 +115,12 @@ class Sampler:
 
     def is_long(self, entry: str) -> bool:
         return (self.sizes[entry] or 0) > rows.SHORT
+
+
+def counted_tables(model: Model) -> Draws:
+    """What the draws of a model's counted sources share, to be made once and added to each step's `draws`."""
+    times = list(model.counted_sources().values())
+    return {"tables": selection.tabulate(times)} if times else {}
 
 
 def autodiff_partials(

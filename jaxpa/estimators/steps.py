@@ -18,6 +18,7 @@ class StepRule(NamedTuple):
     jumpy: bool = False  # the path is discontinuous, so differences need a wide step
     wide: bool = False  # a trial found the jumps, and differences are all that there is
     factor: float = 1.0
+    declared: float | None = None  # by the model, for where its path jumps
 
     def is_checked(self) -> bool:
         """Whether the step's bias is measured, by doubling it."""
@@ -26,6 +27,8 @@ class StepRule(NamedTuple):
     def _relative(self, warmup: int) -> float:
         if self.given:
             return self.given
+        if self.jumpy and self.declared:
+            return self.declared
         if self.wide:  # a system with a memory of W steps is about 1/√W from instability
             return float(np.clip(0.4 / np.sqrt(max(warmup, 1)), 2e-3, _WIDEST))
         return 1e-2 if self.jumpy or self.single_precision else 1e-3

@@ -10,7 +10,7 @@ from ..core.arrays import Real, Tree
 from ..core.inheritance import own_paths
 from ..core.tracing import dependencies
 from ..distributions import Distribution
-from ..models.base import Model, flat_sources
+from ..models.base import Model, all_sources
 from ..models.rebuilt import unwrapped
 from .continuity import Continuity
 from .outputs import metrics_of
@@ -23,7 +23,7 @@ continuity_of = functools.lru_cache(maxsize=4)(Continuity)
 
 def is_own(model: Model) -> bool:
     """Whether a user wrote the step or a source. A built-in model declares where its path jumps."""
-    return own_paths(unwrapped(model)) or any(own_paths(source) for _, source in flat_sources(model))
+    return own_paths(unwrapped(model)) or any(own_paths(source) for _, source in all_sources(model))
 
 
 class Validity:
@@ -32,9 +32,9 @@ class Validity:
     Trials need plain numbers, so a model that may be traced is judged with `trials` off.
     """
 
-    def __init__(self, model: Model, trials: bool = True) -> None:
-        self.model, self.paths = model, list(tree.inputs(model))
-        self.own_sources = [source for _, source in flat_sources(model) if own_paths(source)]
+    def __init__(self, model: Model, trials: bool = True, finite: bool = False) -> None:
+        self.model, self.paths, self.finite = model, list(tree.inputs(model)), finite
+        self.own_sources = [source for _, source in all_sources(model) if own_paths(source)]
         self.tried = trials and is_own(model)
         self._zeros = [0.0] * len(self.paths)
 
@@ -48,7 +48,7 @@ class Validity:
 
         def parameters(model: Model) -> list[tuple[Distribution, str, Real]]:
             return [
-                (source, *item) for _, source in flat_sources(model) for item in tree.inputs(source).items()
+                (source, *item) for _, source in all_sources(model) for item in tree.inputs(source).items()
             ]
 
         needs = dependencies(
@@ -73,6 +73,11 @@ class Validity:
             return jax.tree.leaves(model.step(layout.unpack(first), sampler.example()))
 
         return frozenset[int]().union(*dependencies(effects, self._zeros))
+
+    def declared_bias(self, method: str, metric: str, i: int) -> str | None:
+        """What the model itself says of input `i`."""
+        asked = method, metric, self.paths[i]
+        return self.model.bias(*asked) or (self.model.finite_bias(*asked) if self.finite else None)
 
     def columns(self, metric: str) -> tuple[str, ...]:
         columns = metrics_of(self.model)[metric].columns()

@@ -160,12 +160,13 @@ class Model(Part):
 
     All the rest is optional:
 
-    - What is drawn and reported: `sources`, `metrics`, `quantiles`.
-    - Gradients: `perturb`, `bias`, `smoothed`. An output `"renewal"`, true where the future no longer depends on
-      the past but for the sources in `carried_over`, cuts the likelihood ratio's variance.
+    - What is drawn and reported: `sources`, `counted_sources`, `metrics`, `extra_metrics`, `quantiles`.
+    - Gradients: `perturb`, `bias`, `finite_bias`, `smoothed`, `difference_step`. An output `"renewal"`, true where the
+      future no longer depends on the past but for the sources in `carried_over`, cuts the likelihood ratio's variance.
     - The steady state and warnings: `loads`, `bounded`, `congestion`, `rare_chances`, `true_zeros`,
-      `structure_warnings`.
-    - The length of a run: `unit`, `fixed_length`, and for a time `step_duration`, `between` and `finished`.
+      `structure_warnings`, `alarms`.
+    - The length of a run: `unit`, `usual_steps`, `fixed_length`, and for a time `step_duration`, `between`,
+      `finished` and `timed`.
     - Exact answers: `exact_metrics`, `as_chain`.
     - Words and charts: `metric_labels`, `change_label`, `report_plots`.
     - Particular analyses: `precedence`, `local_weights`, `most_in_service`.
@@ -235,9 +236,21 @@ class Model(Part):
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
         return {name: value for name, value in fields.items() if isinstance(value, Distribution)}
 
+    def counted_sources(self) -> Mapping[str, Distribution]:
+        """By name, what the step draws for itself, with `kit.counted`."""
+        return {}
+
     def metrics(self) -> dict[str, Ratio] | None:
         """What is reported. By default, the mean of each output."""
         return None
+
+    def extra_metrics(self) -> dict[str, Ratio]:
+        """More metrics, which are computed only when they are asked for by name."""
+        return {}
+
+    def alarms(self) -> Mapping[str, Notice]:
+        """By the name of an output that counts a mishap, the warning to give if one step in 100,000 has it."""
+        return {}
 
     def loads(self) -> Mapping[str, Real]:
         """Each station's load. A steady state needs all of them below 1."""
@@ -258,12 +271,20 @@ class Model(Part):
         """Why `method` is biased for `metric` in the input at `path`, if the recursion makes it so."""
         return None
 
+    def finite_bias(self, method: str, metric: str, path: str) -> str | None:
+        """As `bias`, for one that comes from where a finite run ends, and that a steady state does not have."""
+        return None
+
+    def difference_step(self) -> float | None:
+        """The first relative step of finite differences where the path jumps, if 1% is not the best."""
+        return None
+
     def rare_chances(self) -> dict[str, float]:
         """The chance in a step of each event that the steady state may hinge on, such as a very long time.
 
         The search for a warm-up goes on until its pilots have had the time to see them.
         """
-        return {f"a long draw of {name}": tail_chance(*s.tail_moments()) for name, s in flat_sources(self)}
+        return {f"a long draw of {name}": tail_chance(*s.tail_moments()) for name, s in all_sources(self)}
 
     def true_zeros(self) -> set[str]:
         """The metrics that are zero by construction, and not for want of a rare event."""
@@ -288,6 +309,14 @@ class Model(Part):
                 f"traces must be equally long, but {listed}; cut them to one length or use empirical"
             )
         return next(iter(lengths.values()), None)
+
+    def usual_steps(self) -> int:
+        """How many steps are measured if no length is given."""
+        return 10_000
+
+    def timed(self) -> Self | None:
+        """For the option `horizon`: the same model with a `step_duration`, so that its length is a time."""
+        return None
 
     def step_duration(self) -> Real | None:
         """A step's mean duration, for a model whose `length` is a time. It then needs `between` and `finished`."""
@@ -346,6 +375,12 @@ def flat_sources(model: Model) -> list[tuple[str, Distribution]]:
         else:
             found.append((name, source))
     return found
+
+
+def all_sources(model: Model) -> list[tuple[str, Distribution]]:
+    """Every distribution that is drawn from, by the step's number or by its own."""
+    by_step = [(name, source) for name, source in flat_sources(model) if not source.once_only]
+    return [*by_step, *model.counted_sources().items()]
 
 
 def tail_chance(second: float, fourth: float) -> float:

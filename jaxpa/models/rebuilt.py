@@ -17,6 +17,7 @@ from ..core.errors import Notice, traced
 from ..core.tracing import dependencies
 from ..core.traits import traits
 from ..core.tree import data, static
+from ..distributions import Distribution
 from .base import Draws, Model, Outputs, Perturbation, Ratio, Sources
 from .jump import JumpModel, scored
 
@@ -91,6 +92,9 @@ class Rebuilt(Model):
     def sources(self) -> Sources:
         return self.built().sources()
 
+    def counted_sources(self) -> Mapping[str, Distribution]:
+        return self.built().counted_sources()
+
     def loads(self) -> Mapping[str, Real]:
         return self.built().loads()
 
@@ -105,6 +109,21 @@ class Rebuilt(Model):
 
     def metrics(self) -> dict[str, Ratio] | None:
         return self.model.metrics()
+
+    def extra_metrics(self) -> dict[str, Ratio]:
+        return self.model.extra_metrics()
+
+    def alarms(self) -> Mapping[str, Notice]:
+        return self.model.alarms()
+
+    def finite_bias(self, method: str, metric: str, path: str) -> str | None:
+        return self.model.finite_bias(method, metric, path)
+
+    def difference_step(self) -> float | None:
+        return self.model.difference_step()
+
+    def usual_steps(self) -> int:
+        return self.model.usual_steps()
 
     def bounded(self) -> bool:
         return self.model.bounded()
@@ -158,7 +177,7 @@ def wrapped(
     in_data: frozenset[str],
     orders: dict[int, Order],
 ) -> Model:
-    kind = RebuiltChain if isinstance(model, JumpModel) else Rebuilt
+    kind = RebuiltChain if model.scored_by_rates else Rebuilt
     return kind(model=model, hidden=hidden, build=build, in_data=in_data, orders=orders)
 
 

@@ -5,7 +5,7 @@ array, whose compile time does not grow with its length. These helpers let a mod
 """
 
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,12 +20,13 @@ from ..xla.arrange import arrange, batched_like
 from ..xla.hints import once
 
 __all__ = [
-    "ahead", "align", "behind", "constant", "each", "fold", "items", "spread", "stack", "take", "total", "weighted",
-    "with_first", "zeros",
+    "ahead", "align", "at", "behind", "constant", "each", "fold", "items", "like", "one_at", "spread", "stack", "take",
+    "total", "weighted", "with_first", "zeros",
 ]  # fmt: skip
 
 SHORT = 8
 Row = tuple[Tree, ...] | Shaped[Array, " place"]
+R = TypeVar("R", bound=Row)
 
 
 def constant(values: Sequence[float]) -> Row:
@@ -135,21 +136,77 @@ def stack(values: Sequence[Real]) -> Shaped[Array, " place"]:
     return vectors.stack(values)
 
 
-def take(row: Shaped[Array, " _"], places: Sequence[int] | np.ndarray) -> Shaped[Array, " place"]:
-    """Some places of an array, without the transposes that indexing costs under `vmap`.
+def take(row: R, places: Sequence[int] | np.ndarray) -> R:
+    """Some places of a row, without the transposes that indexing costs under `vmap`.
 
     Args:
-        row: The array.
+        row: The row.
         places: Known before the run. If one repeats, reverse mode is slower.
 
     Returns:
-        An array of the items in those places.
+        A row of the items in those places.
 
     Example:
         >>> pa.kit.rows.take(pa.kit.rows.stack([1.0, 2.0, 3.0]), [2, 0]).tolist()
         [3.0, 1.0]
     """
-    return arrange(row, tuple(map(int, places)))
+    if isinstance(row, tuple):
+        return cast(R, tuple(row[i] for i in places))
+    return cast(R, arrange(row, tuple(map(int, places))))
+
+
+def like(values: Sequence[Real], row: Row) -> Row:
+    """Numbers that all replications share, as a row to combine with another by `each`.
+
+    Args:
+        values: Constants or inputs.
+        row: Computed from the state or the draws. A tuple may be of any length.
+
+    Returns:
+        A tuple if `row` is one, and otherwise an array.
+
+    Example:
+        >>> pa.kit.rows.like([1.0, 2.0], (5.0, 6.0))
+        (1.0, 2.0)
+    """
+    return tuple(values) if isinstance(row, tuple) else align(stack(values), row)
+
+
+def at(row: Row, place: Real) -> Real:
+    """Read a place that differs between replications, by a loop that vectorizes over them.
+
+    Args:
+        row: The row.
+        place: From 0, as a real number.
+
+    Returns:
+        The item, or 0 if there is no such place.
+
+    Example:
+        >>> float(pa.kit.rows.at((5.0, 6.0, 7.0), 1.0))
+        6.0
+    """
+    places = cast(Array, np.arange(float(len(row))))
+    found, _ = fold(lambda found, item, i: (jnp.where(place == i, item, found), ()), 0.0, row, places)
+    return found
+
+
+def one_at(place: Real, row: Row) -> Row:
+    """Mark a place that differs between replications.
+
+    Args:
+        place: From 0, as a real number. Outside the row, it marks none.
+        row: One of the length wanted.
+
+    Returns:
+        A row of zeros with a 1 in that place.
+
+    Example:
+        >>> [float(x) for x in pa.kit.rows.one_at(1.0, (5.0, 6.0, 7.0))]
+        [0.0, 1.0, 0.0]
+    """
+    places = like([float(i) for i in range(len(row))], row)
+    return each(lambda place, i: jnp.where(place == i, 1.0, 0.0), spread(place, row), places)
 
 
 def align(row: ArrayLike, like: Shaped[Array, " _"]) -> Shaped[Array, " place"]:

@@ -1,0 +1,327 @@
+"""An event loop that vectorizes: a generalized semi-Markov process.
+
+Each clock holds the time that it has left, drawn before it is needed. A step finds the least by comparing, and
+replaces only the clock that rang, so it costs one draw however many clocks the event starts.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import limits, tree
+from ..core.arrays import Real, Tree, Truth
+from ..core.errors import InputError
+from ..core.traits import traits
+from ..core.tree import data
+from ..distributions import Distribution
+from ..distributions.base import mean_of
+from ..distributions.positive import all_exponential
+from ..distributions.selection import pick
+from ..xla.hints import once
+from . import counted, rows
+from .base import Draws, Model, Outputs, Perturbation, Sources, tail_chance
+from .rows import Row
+
+_NEVER = 1e100
+_UNSET = -1e200  # such a clock rings at once, even if stopped, and is only drawn: `init` has no draws
+
+
+class Clock(NamedTuple):
+    """A kind of event of an `EventModel`.
+
+    Args:
+        time: How long it runs before it rings.
+        most: How many copies can run at once, as at a station with several servers. Those that started first are
+            the last to be stopped. Exponential times need no limit, and may have None.
+        name: What warnings call it.
+
+    Example:
+        >>> pa.kit.Clock(pa.Erlang(phases=2, mean=5), most=3).most
+        3
+    """
+
+    time: Distribution
+    most: int | None = 1
+    name: str = ""
+
+    def is_pooled(self) -> bool:
+        """Whether its copies are kept as one that runs faster, as times without memory allow."""
+        return self.most != 1 and all_exponential(self.time)
+
+    def slots(self) -> int:
+        """How many times it keeps."""
+        if self.is_pooled():
+            return 1
+        if self.most is None or self.most < 1:
+            raise InputError(f"a clock has most = {self.most}; give it a whole number from 1")
+        return self.most
+
+
+class _State(NamedTuple):
+    left: Row  # for each slot. Those of one clock are neighbours, in the order in which they start
+    drawn: Row  # for each clock, how many draws it has had
+    system: Tree
+    edges: tuple[Real, ...]  # in a timed run: how long until measuring starts, and until it stops
+
+
+class _Slots(NamedTuple):
+    """Where the clocks keep their times."""
+
+    clock: list[int]
+    rank: list[int]  # within its clock
+    mark: list[float]  # its clock's number, and a fraction for its rank
+    last: list[bool]
+    pooled: list[bool]
+
+    @classmethod
+    def of(cls, clocks: Sequence[Clock]) -> "_Slots":
+        if not 0 < (total := sum(each.slots() for each in clocks)) <= limits.CLOCKS:
+            raise InputError(f"the model needs {total:,} clocks, but may have from 1 to {limits.CLOCKS:,}")
+        table = [
+            (i, rank, i + rank / each.slots(), rank + 1 == each.slots(), each.is_pooled())
+            for i, each in enumerate(clocks)
+            for rank in range(each.slots())
+        ]
+        return cls(*map(list, zip(*table, strict=True)))
+
+    def speeds(self, running: Row) -> Row:
+        def speed(copies: Real, rank: Real, pooled: Truth) -> Real:
+            return jnp.where(pooled, copies, jnp.where(copies > rank, 1.0, 0.0))
+
+        copies = rows.take(running, self.clock)
+        return rows.each(speed, copies, rows.like(self.rank, copies), rows.like(self.pooled, copies))
+
+    def first_to_ring(self, left: Row, speeds: Row) -> tuple[Real, Real]:
+        """In how long, and the slot's mark. If none runs, that is -1."""
+        divides = any(self.pooled)
+
+        def compare(first: tuple[Real, Real], left: Real, speed: Real, mark: Real) -> Tree:
+            (time, marked), due = first, left / jnp.maximum(speed, 1.0) if divides else left
+            due += jnp.where(speed > 0, 0.0, _NEVER)
+            return (jnp.where(due < time, due, time), jnp.where(due < time, mark, marked)), ()
+
+        first, _ = rows.fold(compare, (_NEVER, -1.0), left, speeds, np.array(self.mark))
+        return once(first)
+
+    def after(self, left: Row, speeds: Row, time: Real, marked: Real, fresh: Real) -> Row:
+        """Once `time` has passed. The slots behind the marked one move up, and the last gets the `fresh` draw."""
+
+        def replaced(left: Real, behind: Real, marked: Real, fresh: Real, *slot: Real) -> Real:
+            clock, mark, last = slot
+            return jnp.where((marked >= clock) & (marked <= mark), jnp.where(last, fresh, behind), left)
+
+        left = rows.each(lambda left, speed, time: left - speed * time, left, speeds, rows.spread(time, left))
+        shared = rows.spread(marked, left), rows.spread(fresh, left)
+        known = (rows.like(each, left) for each in (self.clock, self.mark, self.last))
+        return rows.each(replaced, left, rows.ahead(left, 0.0), *shared, *known)
+
+
+def _beside(value: Real | Truth, leaf: Real) -> Tree:
+    """One number of a replication, ready for arithmetic with a number or a row."""
+    return rows.spread(value, jnp.asarray(leaf)) if jnp.ndim(leaf) == 1 else value
+
+
+def _weighted(outputs: Outputs, weight: Real) -> Outputs:
+    return jax.tree.map(lambda leaf: leaf * _beside(weight, leaf), outputs)
+
+
+class EventModel(Model):
+    """A system that goes from event to event, with times of any distribution. A step is one event.
+
+    Subclass it, declare the fields, and write `clocks`, `start`, `running`, `fire`, `observe` and `metrics`. A metric
+    is a `Ratio` of what `observe` and `fire` give, and of `"time"`. The option `horizon` then works too.
+
+    A clock that is stopped keeps what it has left. At a tie, the clock that is listed first rings first. The n-th
+    time of a clock is its n-th draw, whatever the others do. Gradients come from differences, since a path usually
+    jumps when two events change places. Where it does not, let `bias` return None, and they come from autodiff.
+
+    Attributes:
+        ignores_no_clock: Set it to True if `fire` changes and counts nothing when `clock` is -1, to save the test.
+
+    Example:
+        >>> class Desk(pa.kit.EventModel):
+        ...     gap: pa.Distribution
+        ...     service: pa.Distribution
+        ...     def clocks(self):
+        ...         return [pa.kit.Clock(self.gap), pa.kit.Clock(self.service)]
+        ...     def start(self):
+        ...         return 0.0
+        ...     def running(self, present):
+        ...         return 1.0, pa.earlier(present, 1.0)
+        ...     def fire(self, present, clock, chance):
+        ...         return present + (clock == 0) - (clock == 1), {"served": clock == 1}
+        ...     def observe(self, present):
+        ...         return {"present": present}
+        ...     def metrics(self):
+        ...         return {"wip": pa.Ratio("present", "time"), "throughput": pa.Ratio("served", "time")}
+        >>> desk = Desk(gap=pa.Exponential(mean=2), service=pa.Exponential(mean=1))
+        >>> round(pa.estimate(desk, method="none", replications=64).metrics["wip"].mean, 1)
+        1.0
+    """
+
+    _horizon: tuple[Real, ...] = data(default=(), repr=False)
+
+    ignores_no_clock: ClassVar[bool] = False
+
+    def clocks(self) -> Sequence[Clock]:
+        """The kinds of event."""
+        raise NotImplementedError
+
+    def start(self) -> Tree:
+        """The system at time 0. All its clocks are new."""
+        raise NotImplementedError
+
+    def running(self, system: Tree) -> Row:
+        """For each clock, how many copies run. A tuple compiles to straight code, and an array to loops."""
+        raise NotImplementedError
+
+    def fire(self, system: Tree, clock: Real, chance: Real) -> tuple[Tree, Outputs]:
+        """The system after an event, and what the event counts, such as a departure.
+
+        Args:
+            system: Before the event.
+            clock: The place of the one that rang, from 0, as a real number.
+            chance: A uniform number for the event's choices, such as a route.
+        """
+        raise NotImplementedError
+
+    def observe(self, system: Tree) -> Outputs:
+        """The levels that hold until the next event, such as the jobs present. Each is summed over time."""
+        raise NotImplementedError
+
+    def takes_chances(self) -> bool:
+        """Whether `fire` uses its `chance`. If not, and all times are constant, one replication is enough."""
+        return True
+
+    @property
+    def unit(self) -> str:  # type: ignore[override]
+        """What `length` counts."""
+        return "time units" if self._horizon else "events"
+
+    def sources(self) -> Sources:
+        return {"key": counted.Key(matters=self.takes_chances() or any(c.time.random for c in self.clocks()))}
+
+    def counted_sources(self) -> Mapping[str, Distribution]:
+        clocks = self.clocks()
+        names = [each.name for each in clocks]
+        distinct = all(names) and len(set(names)) == len(names)
+        return {
+            each.name if distinct else f"{each.name} clock {i}".strip(): each.time
+            for i, each in enumerate(clocks)
+        }
+
+    def bias(self, method: str, metric: str, path: str) -> str | None:
+        if traits(method).pathwise:
+            return "a small change lets two events change places, and the whole path jumps"
+        return "its draws are made as they are needed, and have no scores" if traits(method).scored else None
+
+    def difference_step(self) -> float | None:
+        return 0.05  # paths that have jumped stay apart, so the error falls in proportion to the step
+
+    def usual_steps(self) -> int:
+        return max(10_000, 2_500 * len(self.clocks()))
+
+    def rare_chances(self) -> dict[str, float]:
+        times = {name: time for name, time in self.counted_sources().items() if mean_of(time) > 0}
+        rates = {name: 1 / float(mean_of(time)) for name, time in times.items()}
+        return {
+            f"a long draw of {name}": tail_chance(*time.tail_moments()) * rates[name] / sum(rates.values())
+            for name, time in times.items()
+        }
+
+    def congestion(self, state: Tree) -> Real:
+        return sum(
+            jnp.sum(jnp.asarray(level, float)) for level in jax.tree.leaves(self.observe(state.system))
+        )
+
+    def timed(self) -> Self | None:
+        return self.between(0.0, math.inf)
+
+    def between(self, start: float, stop: float) -> Self:
+        return self._with(_horizon=(start, stop))
+
+    def step_duration(self) -> Real | None:
+        """At the first pace. A system that fills grows busier, and its run then goes on."""
+        if not self._horizon:
+            return None
+        means = rows.stack([mean_of(each.time) for each in self.clocks()])
+        copies = jnp.asarray(self.running(self.start()), float)
+        rate = jnp.sum(copies / jnp.where(means > 0, means, jnp.inf))
+        return jnp.where(rate > 0, 1 / rate, means.max())
+
+    def _slack(self) -> Real:
+        """Sums of constant times miss the end of the run by their rounding."""
+        _, stop = self._horizon
+        return 1e-10 * jnp.minimum(stop, _NEVER)
+
+    def finished(self, state: Tree) -> Truth:
+        return state.edges[1] < -self._slack() if state.edges else True
+
+    def init(self) -> Tree:
+        clocks, system = self.clocks(), self.start()
+        running, slots = self.running(system), len(_Slots.of(clocks).clock)
+        if len(running) != len(clocks):
+            raise InputError(
+                f"running gives {len(running)} numbers for {len(clocks)} clocks; give one for each"
+            )
+        if isinstance(running, tuple | list):
+            return _State((_UNSET,) * slots, (0.0,) * len(clocks), system, self._horizon)
+        return _State(jnp.full(slots, _UNSET), jnp.zeros(len(clocks)), system, self._horizon)
+
+    def _measured(self, edges: tuple[Real, ...], time: Real) -> tuple[Real, Real | None]:
+        """How much of a step's time is measured, and in a timed run whether the event at its end is."""
+        if not edges:
+            return time, None
+        (until_start, until_stop), (start, _), slack = edges, self._horizon, self._slack()
+        inside = ((time > until_start + slack) | (start == 0)) & (time <= until_stop + slack)
+        first, last = (jnp.where(edge < time, jnp.where(edge > 0, edge, 0.0), time) for edge in edges)
+        return once((last - first, jnp.where(inside, 1.0, 0.0)))
+
+    def _fired(self, system: Tree, clock: Real, chance: Real) -> tuple[Tree, Outputs]:
+        new, counts = self.fire(system, clock, chance)
+        if self.ignores_no_clock:
+            return new, counts
+        new = jax.tree.map(lambda new, old: jnp.where(_beside(clock >= 0, old), new, old), new, system)
+        return new, _weighted(counts, jnp.where(clock >= 0, 1.0, 0.0))
+
+    def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        clocks, running = self.clocks(), self.running(state.system)
+        slots = _Slots.of(clocks)
+        speeds = slots.speeds(tuple(running) if isinstance(running, list) else running)
+        due, marked = slots.first_to_ring(state.left, speeds)
+        rang, is_event = jnp.floor(marked), due > -_NEVER
+        time, clock = once((jnp.where(is_event, due, 0.0), jnp.where(is_event, rang, -1.0)))
+
+        count = once(rows.at(state.drawn, rang))
+        fresh = once(counted.draw([each.time for each in clocks], draws, rang, count))
+        left = slots.after(state.left, speeds, time, marked, fresh)
+        drawn = rows.each(jnp.add, state.drawn, rows.one_at(rang, state.drawn))
+
+        rings_before = count - pick([float(each.slots()) for each in clocks], rang)
+        system, counts = self._fired(state.system, clock, counted.chance(draws["key"], rang, rings_before))
+        levels = self.observe(state.system)
+        if twice := sorted(levels.keys() & counts.keys() | {"time"} & {*levels, *counts}):
+            raise InputError(f"observe, fire and the loop's 'time' share the name {twice[0]!r}; rename one")
+        measured, inside = self._measured(state.edges, time)
+        outputs = _weighted(levels, measured) | (counts if inside is None else _weighted(counts, inside))
+        edges = tuple(edge - time for edge in state.edges)
+        return _State(left, drawn, system, edges), outputs | {"time": measured}
+
+    def perturb_by_autodiff(
+        self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation
+    ) -> tuple[Tree, Outputs]:
+        """What `perturb` would give, with its arguments, for a model that has a rule only in its other forms."""
+
+        def floats(values: Tree) -> Tree:
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), values)
+
+        def step(inputs: list[Real], state: Tree) -> Tree:
+            return floats(tree.fill(self, inputs).step(state, draws))
+
+        inputs, changes = (list(tree.inputs(model).values()) for model in (self, d.model))
+        _, derivatives = jax.jvp(step, floats((inputs, state)), floats((changes, d.state)))
+        return derivatives
