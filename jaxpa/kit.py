@@ -29,13 +29,14 @@ from .models.names import look_alike
 from .models.plots import gantt
 from .models.words import RATE, TIME, with_units
 from .solvers.maxplus import Link, Precedence, firing_order, last_nodes
+from .solvers.product_form import closed_network, open_jobs
 from .xla import ring
 from .xla.hints import once
 
 __all__ = [
     "RATE", "TIME", "Bernoulli", "Clock", "Constant", "EventModel", "Firing", "JumpModel", "Link", "Notice",
     "Perturbation", "Precedence", "all_exponential", "by_form", "check_flag", "check_names", "check_parts",
-    "check_real", "check_whole", "counted", "data", "firing_order", "gantt", "last_nodes", "limits", "located",
-    "look_alike", "mean_of", "once", "outdated", "pick", "ring", "rows", "some_of", "tail_chance", "traced",
-    "traits", "unknown", "window", "wins", "with_units",
+    "check_real", "check_whole", "closed_network", "counted", "data", "firing_order", "gantt", "last_nodes",
+    "limits", "located", "look_alike", "mean_of", "once", "open_jobs", "outdated", "pick", "ring", "rows",
+    "some_of", "tail_chance", "traced", "traits", "unknown", "window", "wins", "with_units",
 ]  # fmt: skip

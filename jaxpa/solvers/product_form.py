@@ -1,4 +1,4 @@
-"""Mean values of product-form networks, station by station. A station's servers may be `math.inf`."""
+"""Mean values of product-form networks, station by station."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,7 +24,14 @@ def open_jobs(offered: Sequence[Real] | Row, servers: Sequence[float]) -> Row:
 
     Args:
         offered: Each one's arrival rate times its mean service time, which must be below its servers.
-        servers: How many each has.
+        servers: How many each has, or `math.inf`.
+
+    Returns:
+        A number for each queue.
+
+    Example:
+        >>> [round(float(jobs), 3) for jobs in pa.kit.open_jobs([0.5, 1.5], [1, 2])]
+        [1.0, 3.429]
     """
     work, finite = jnp.asarray(offered, float), np.isfinite(servers)
     count = np.where(finite, servers, 1.0)
@@ -46,8 +53,15 @@ def closed_network(demands: Sequence[Real] | Row, servers: Sequence[float], jobs
 
     Args:
         demands: The service that a job needs in a cycle at each station: its visits times their mean.
-        servers: How many each station has.
+        servers: How many each station has, or `math.inf`.
         jobs: How many go round, at least 1. Time and memory grow with their square.
+
+    Returns:
+        The `throughput`, in cycles, and the mean `jobs` at each station.
+
+    Example:
+        >>> round(float(pa.kit.closed_network([1.0, 1.0], [1, 1], jobs=3).throughput), 3)
+        0.75
     """
     work, count = jnp.asarray(demands, float), np.asarray(servers, float)
     # Any unit of time gives the same answer. At this bound on the throughput, the weights that matter are near 1.
