@@ -14,7 +14,8 @@ _moved.install()
 _HOMES = {
     "distributions": "Distribution Empirical Erlang Exponential Gamma Hyperexponential Lognormal Normal Pareto "
     "Trace Triangular Uniform Weibull",
-    "models": "Arc Event EventGraph Hedging JobClass Line MarkovChain Model Network Part Queue Ratio Station",
+    "models": "Arc Event EventGraph Hedging JobClass Line MarkovChain Model Network Part Queue Ratio Station "
+    "Workstation",
     "models.plots": "Plot",
     "core.labels": "Label",
     "analysis.options": "Options",
@@ -52,8 +53,8 @@ __all__ = [
     "Exponential", "Fit", "Gamma", "GradientSearch", "Hedging", "Hyperexponential", "InputError",
     "JobClass", "Label", "Line", "Lognormal", "MarkovChain", "Model", "Network", "Normal", "Optimum",
     "Options", "Parameter", "Pareto", "Part", "Plot", "Queue", "Ratio", "Result", "SingleRun", "Station",
-    "Study", "Sweep", "Trace", "Triangular", "Uniform", "Weibull", "compare", "connect", "critical_path",
-    "earlier", "estimate", "fit", "kit", "later", "load", "local_expression", "makespan_curve",
+    "Study", "Sweep", "Trace", "Triangular", "Uniform", "Weibull", "Workstation", "compare", "connect",
+    "critical_path", "earlier", "estimate", "fit", "kit", "later", "load", "local_expression", "makespan_curve",
     "maxplus_product", "optimize", "plot", "polyak_ruppert", "potentials", "project", "read_json",
     "read_log", "robbins_monro", "sample_paths", "simulate", "state_matrices", "static", "sweep",
     "uniforms", "value_and_gradient", "write_report",
@@ -110,6 +111,7 @@ if TYPE_CHECKING:
         Queue,
         Ratio,
         Station,
+        Workstation,
     )
     from .models.plots import Plot
     from .optimization.batches import SPSA, GradientSearch

@@ -69,7 +69,7 @@ def _exact(plan: Plan) -> tuple[MethodResult | None, list[Notice]]:
 
 def _candidates(plan: Plan) -> dict[Method, Choice]:
     """A biased pathwise method is worth showing. A biased likelihood ratio would only be noise."""
-    validity = Validity(plan.model)
+    validity = Validity(plan.model, finite=not plan.steady)
     choices = {method: plan.using(method).choice for method in PREFERENCE if not method.lacks(validity)}
     return {method: each for method, each in choices.items() if not (method.traits.scored and each.warnings)}
 

@@ -75,7 +75,7 @@ def gives_own_answer(model: Model) -> bool:
 
 def _is_declared(plan: Plan, method: Method) -> bool:
     """What a model declares is known, and is left out of the verdict. What a trial has found is a finding."""
-    validity = Validity(plan.model, trials=False)
+    validity = Validity(plan.model, trials=False, finite=not plan.steady)
     return any(
         method.bias(validity, metric, support) for metric in plan.ratios for support in plan.point.supports
     )

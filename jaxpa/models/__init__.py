@@ -7,10 +7,10 @@ from .hedging import Hedging
 from .jump import JumpModel
 from .line.model import Line
 from .line.station import Station
-from .network import JobClass, Network
+from .network import JobClass, Network, Workstation
 from .queue.model import Queue
 
 __all__ = [
     "Arc", "Event", "EventGraph", "Hedging", "JobClass", "JumpModel", "Line", "MarkovChain", "Model",
-    "Network", "Part", "Perturbation", "Queue", "Ratio", "Station",
+    "Network", "Part", "Perturbation", "Queue", "Ratio", "Station", "Workstation",
 ]  # fmt: skip

@@ -20,8 +20,8 @@ from ..xla.arrange import arrange, batched_like
 from ..xla.hints import once
 
 __all__ = [
-    "ahead", "align", "at", "behind", "constant", "each", "fold", "items", "like", "one_at", "spread", "stack", "take",
-    "total", "weighted", "with_first", "zeros",
+    "ahead", "align", "at", "behind", "constant", "each", "fold", "items", "like", "one_at", "padded", "spread",
+    "stack", "take", "total", "weighted", "with_first", "zeros",
 ]  # fmt: skip
 
 SHORT = 8
@@ -266,6 +266,26 @@ def ahead(row: Row, last: Real | Truth) -> Row:
     if isinstance(row, tuple):
         return (*row[1:], last)
     return lax.pad(arrange(row), jnp.asarray(last, row.dtype), [(-1, 1, 0)])
+
+
+def padded(row: Row, count: int, value: Real) -> Row:
+    """A row with more places at its end.
+
+    Args:
+        row: The row.
+        count: How many more.
+        value: What they hold.
+
+    Returns:
+        The longer row.
+
+    Example:
+        >>> pa.kit.rows.padded((1, 2), 2, 0)
+        (1, 2, 0, 0)
+    """
+    if isinstance(row, tuple):
+        return (*row, *(value,) * count)
+    return lax.pad(arrange(row), jnp.asarray(value, row.dtype), [(0, count, 0)])
 
 
 def total(row: Row) -> Real:

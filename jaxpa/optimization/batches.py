@@ -165,7 +165,7 @@ class GradientSearch(_InBatches):
         if (method := method_named(self.method)) is not AUTO:
             return plan.using(method)
         wanted = list(itertools.product(plan.ratios, plan.point.supports))
-        plan = plan.using(first_unbiased(Validity(plan.model), wanted))
+        plan = plan.using(first_unbiased(Validity(plan.model, finite=not plan.steady), wanted))
         if plan.passes[0].method is not DIFFERENCES:
             return plan
         fallback = Notice(FALLBACK, "no one-path estimator fits the whole objective, so differences are used")

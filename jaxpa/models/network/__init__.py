@@ -1,3 +1,4 @@
-from .model import JobClass, Network
+from .model import Network
+from .parts import JobClass, Workstation
 
-__all__ = ["JobClass", "Network"]
+__all__ = ["JobClass", "Network", "Workstation"]

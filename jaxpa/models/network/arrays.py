@@ -12,8 +12,7 @@ from ...distributions import Exponential
 from ...xla.hints import once
 from .. import rows
 from ..base import Outputs
-
-ALL = 1 - 1e-9  # routing probabilities that sum to this much let no job leave
+from .parts import ALL
 
 ByClass = Float[Array, " class"]
 ByEvent = Float[Array, " event"]
@@ -71,8 +70,14 @@ def _marked(place: Whole, like: Float[Array, " _"]) -> Float[Array, " _"]:
 class LongNetwork:
     """`stations` lists each one's classes, highest priority first. It is built inside a trace, for one use."""
 
-    def __init__(self, routes: Sequence[Route], stations: Sequence[Sequence[int]], preemptive: bool) -> None:
-        self.routes, self.stations, self.preemptive = routes, stations, preemptive
+    def __init__(
+        self,
+        routes: Sequence[Route],
+        stations: Sequence[Sequence[int]],
+        preemptive: bool,
+        costs: Sequence[Real],
+    ) -> None:
+        self.routes, self.stations, self.preemptive, self.costs = routes, stations, preemptive, costs
         self.sources = np.array([-1 if route.source is None else route.source for route in routes])
         self.targets = np.array([-1 if route.target is None else route.target for route in routes])
         self.events = [np.flatnonzero(self.sources == i) for i in range(self.sources.max() + 1)]  # by class
@@ -147,6 +152,8 @@ class LongNetwork:
         return {
             "wip": _total(jnp.asarray(state.jobs)),
             "jobs": state.jobs,
+            "busy": serving,
+            "cost": rows.weighted(jnp.asarray(state.jobs), rows.stack(self.costs).astype(serving.dtype)),
             "flow": serving * rows.align(speeds, serving),
             "outflow": rows.weighted(rows.take(serving, self.sources[exits]), rows.take(self.rates, exits)),
         }

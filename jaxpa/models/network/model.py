@@ -1,101 +1,37 @@
-"""Re-entrant queueing networks with exponential times and priorities (Wang and Zheng)."""
+"""Queueing networks. An open one of single servers, with exponential times and priorities, is a chain (Wang and Zheng).
+
+Any other runs in the event loop.
+"""
 
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ...core import limits
 from ...core.arrays import Real, Tree, Truth
-from ...core.errors import InputError, Notice, check_flag, check_names, check_real, located, traced, unknown
+from ...core.errors import Notice, check_flag, check_names, located, traced, unknown
 from ...core.labels import Label
 from ...core.traits import traits
-from ...core.tree import static
+from ...core.tree import data, static
 from ...distributions import Distribution, Exponential
 from ...distributions.positive import all_exponential
 from .. import rows
-from ..base import Draws, Outputs, Part, Ratio, check_parts
+from ..base import Draws, Outputs, Ratio, check_parts
+from ..forms import by_form
 from ..jump import JumpModel
 from ..names import look_alike
 from ..words import RATE, TIME, with_units
-from .arrays import ALL, LongNetwork, Route, State
+from . import routing
+from .arrays import LongNetwork, Route, State
+from .events import NetworkEvents
+from .parts import JobClass, Policy, Workstation, check_policy
+from .serving import Discipline
 
 _FEW_CLASSES = 12  # up to here, straight code is worth its longer compile
-
-
-class JobClass(Part):
-    """One buffer of a `Network`: the jobs at one stage of their route.
-
-    Args:
-        name: What it is called in routes, paths and metrics.
-        station: The name of the station that serves it.
-        service: Its service time, which must be exponential.
-        arrivals: The gap between arrivals from outside, if it has any, which must be exponential too.
-        next: The class that its jobs join afterwards, or a dict of classes and probabilities. The rest leave.
-
-    Example:
-        >>> test = pa.JobClass(name="test", station="bench", service=pa.Exponential(mean=1), next={"rework": 0.25})
-        >>> {target: float(chance) for target, chance in test.routes().items()}
-        {'rework': 0.25, None: 0.75}
-    """
-
-    name: str = static()
-    station: str = static()
-    service: Distribution
-    arrivals: Distribution | None = None
-    next: str | dict[str, Real] | None = None
-    _successor: str | None = static(default=None, repr=False)
-
-    def check(self) -> None:
-        check_names("station", [self.station])
-        for key in ("service", "arrivals"):
-            time = getattr(self, key)
-            if not all_exponential(time):
-                raise InputError(
-                    f"{key} is {type(time).__name__.lower()}, but a network is a Markov chain and needs "
-                    "exponential times; for other times use a line or an event graph"
-                )
-        if isinstance(self.next, str):  # a name is structure, not an input
-            self._set("_successor", self.next)
-            self._set("next", None)
-        if self.next is None:
-            return
-        if not isinstance(self.next, Mapping):
-            raise InputError(
-                f"next = {self.next!r} must be a class's name, or a table of names and probabilities"
-            )
-        self._set("next", dict(self.next))
-        for name, probability in self.next.items():
-            check_real(f"next.{name}", probability, at_least=0, at_most=1)
-        if not traced(self.next) and sum(self.next.values()) > 2 - ALL:
-            raise InputError(
-                f"the probabilities in next sum to {sum(self.next.values()):g}; make that at most 1"
-            )
-
-    def _check_step(self, before: Self) -> None:
-        """A table that sums to 1 is rescaled as an entry rises, but gains an exit as one falls."""
-        if sum(before._probabilities().values()) < ALL:
-            self.check()
-        elif min(table := self._probabilities().values()) < 0 or sum(table) < ALL:
-            raise InputError("the table no longer sends every job on")
-
-    def _probabilities(self) -> Mapping[str, Real]:
-        return self.next if isinstance(self.next, Mapping) else {}
-
-    def routes(self) -> dict[str | None, Real]:
-        """Where jobs go, None being out. A table that sums to 1 stays so as one of its entries moves."""
-        if not (table := self._probabilities()):
-            return {self._successor: 1.0}
-        total = sum(table.values())
-        closed = total >= ALL
-        where = jnp.where if traced(table) else np.where  # JAX would stage even plain numbers, one by one
-        onward: dict[str | None, Real] = {
-            name: table[name] / where(closed, total, 1.0) for name in sorted(table)
-        }
-        return onward | {None: where(closed, 0.0, 1 - total)[()]}
 
 
 class _Transition(NamedTuple):
@@ -105,16 +41,18 @@ class _Transition(NamedTuple):
 
 
 class Network(JumpModel, kind="network"):
-    """Classes of jobs that share single-server stations. A step is one transition of the uniformized chain.
+    """Classes of jobs that share stations. A step is one event, or one transition of the uniformized chain.
 
-    The metrics are `wip`, `sojourn_time` and `throughput`, and for one visit to a class `wip.NAME` and
-    `sojourn_time.NAME`.
+    The metrics are `wip`, `sojourn_time`, `throughput` and `cost`, for one visit to a class `wip.NAME`,
+    `sojourn_time.NAME` and `throughput.NAME`, and for a station `utilization.NAME`. In a closed network, `throughput`
+    is that of the first class, and `sojourn_time` the time between a job's visits to it.
 
     Args:
-        classes: Its `JobClass`es. At least one needs arrivals.
-        policy: The priorities: `"lbfs"` (the last class listed goes first), `"fbfs"`, or every class's name,
+        classes: Its `JobClass`es. If none has arrivals, the network is closed, and some need `jobs`.
+        policy: `"fcfs"`, or priorities: `"lbfs"` (the last class listed goes first), `"fbfs"`, or every class's name,
             highest first.
-        preemptive: Whether a job interrupts the service of one with a lower priority.
+        preemptive: Whether a job interrupts the service of one with a lower priority, which later resumes.
+        stations: A `Workstation` for each station that has several servers, or a policy of its own.
 
     Example:
         >>> gap, time = pa.Exponential(mean=4), pa.Exponential(mean=1)
@@ -131,45 +69,57 @@ class Network(JumpModel, kind="network"):
     classes: tuple[JobClass, ...]
     policy: str | tuple[str, ...] = static(default="lbfs")
     preemptive: bool = static(default=True)
+    stations: tuple[Workstation, ...] = ()
+    _horizon: tuple[Real, ...] = data(default=(), repr=False)
+
+    @property
+    def scored_by_rates(self) -> bool:  # type: ignore[override]
+        """Whether it is simulated as a Markov chain, and not event by event."""
+        return (
+            not (self._horizon or self.is_closed() or self.policy == "fcfs")
+            and all(all_exponential(job.service, job.arrivals) and not job.jobs for job in self.classes)
+            and all(s.servers == 1 and s.policy is None and s.preemptive is None for s in self.stations)
+        )
+
+    @property
+    def unit(self) -> str:  # type: ignore[override]
+        """What `length` counts."""
+        return "transitions" if (form := self._form()) is None else form.unit
+
+    def _form(self) -> NetworkEvents | None:
+        return None if self.scored_by_rates else NetworkEvents(network=self, _horizon=self._horizon)
 
     def check(self) -> None:
         check_parts("classes", self.classes, JobClass, limits.CLASSES)
-        names = self._names()
-        check_names("class", names)
+        check_names("class", self._names())
         check_flag("preemptive", self.preemptive)
-        if not isinstance(self.policy, tuple):
-            if self.policy not in ("lbfs", "fbfs"):
-                raise unknown("policy", self.policy, ["lbfs", "fbfs"])
-        elif sorted(map(str, self.policy)) != sorted(names):
-            raise InputError(f"policy = {list(self.policy)} must name each class once: {', '.join(names)}")
-        if all(job.arrivals is None for job in self.classes):
-            raise InputError("no class has arrivals; give at least one")
-        for job in self.classes:
-            for target in job.routes():
-                if target is not None and target not in names:
-                    with located(f"next of class {job.name!r}"):
-                        raise unknown("class", target, names)
-        if len(self._transitions()) > limits.EVENTS:
-            raise InputError(f"the network has over {limits.EVENTS} routes and arrival streams; merge some")
-        if not traced([list(job.routes().values()) for job in self.classes]):
-            self._check_exits()
+        check_policy(self.policy, self._names())
+        if self.stations != ():
+            self._check_stations()
+        routing.check(self.classes)
+        if form := self._form():
+            form.check_size()
 
-    def _check_exits(self) -> None:
-        routes = {job.name: {target for target, p in job.routes().items() if p > 0} for job in self.classes}
-        leads_out: set[str | None] = {None}
-        for _ in self.classes:
-            leads_out |= {name for name, targets in routes.items() if targets & leads_out}
-        if trapped := [name for name in routes if name not in leads_out]:
-            raise InputError(f"jobs of {', '.join(trapped)} can never leave; give their route an exit")
+    def _check_stations(self) -> None:
+        check_parts("stations", self.stations, Workstation, limits.CLASSES)
+        check_names("station", [station.name for station in self.stations])
+        for station in self.stations:
+            if not (names := [job.name for job in self.classes if job.station == station.name]):
+                with located("stations"):
+                    raise unknown("station", station.name, dict.fromkeys(job.station for job in self.classes))
+            if station.policy is not None:
+                with located(f"station {station.name!r}"):
+                    check_policy(station.policy, names)
+
+    def is_closed(self) -> bool:
+        """Whether no class has arrivals."""
+        return routing.is_closed(self.classes)
 
     def structure_warnings(self) -> list[Notice]:
-        reached: set[str | None] = {job.name for job in self.classes if job.arrivals is not None}
-        for _ in self.classes:
-            reached |= {target for job in self.classes if job.name in reached for target in job.routes()}
+        remedy = "jobs" if self.is_closed() else "arrivals"
         messages = [
-            f"no job ever reaches class {name!r}; give it arrivals, or name it in another's next"
-            for name in self._names()
-            if name not in reached
+            f"no job ever reaches class {name!r}; give it {remedy}, or name it in another's next"
+            for name in routing.unreached(self.classes)
         ]
         messages += [
             f"{one!r} and {other!r} count as two stations; if they are one, spell them alike"
@@ -193,49 +143,89 @@ class Network(JumpModel, kind="network"):
 
     def _stations(self) -> dict[str, list[int]]:
         """Each station's classes, highest priority first."""
-        names = self._names()
-        order: Sequence[str] = self.policy
-        if isinstance(self.policy, str):
-            order = {"fbfs": names, "lbfs": names[::-1]}[self.policy]
         found: dict[str, list[int]] = {}
-        for i in map(names.index, order):
+        for i in self._ranked(self.policy):
             found.setdefault(self.classes[i].station, []).append(i)
+        own = {s.name: self._ranked(s.policy) for s in self.stations if s.policy is not None}
+        return {name: [i for i in own.get(name, members) if i in members] for name, members in found.items()}
+
+    def _ranked(self, policy: Policy) -> list[int]:
+        names = self._names()
+        order = policy if isinstance(policy, tuple) else names[::-1] if policy == "lbfs" else names
+        return list(map(names.index, order))
+
+    def disciplines(self) -> list[Discipline]:
+        """How each station serves, with the defaults filled in."""
+        listed, found = {station.name: station for station in self.stations}, []
+        for name, members in self._stations().items():
+            own = listed.get(name) or Workstation(name=name)
+            servers = math.inf if isinstance(own.servers, str) else own.servers
+            preemptive = self.preemptive if own.preemptive is None else own.preemptive
+            in_order = (own.policy or self.policy) == "fcfs"
+            found.append(Discipline(name, members, servers, in_order, preemptive and not in_order, own.room))
         return found
 
+    @by_form
     def metrics(self) -> dict[str, Ratio]:
         found = {"wip": Ratio("wip"), "sojourn_time": Ratio("wip", "outflow"), "throughput": Ratio("outflow")}
+        if any(job.holding_cost is not None for job in self.classes):
+            found["cost"] = Ratio("cost")
         found |= {f"wip.{name}": Ratio(f"jobs[{i}]") for i, name in enumerate(self._names())}
         return found | {
             f"sojourn_time.{name}": Ratio(f"jobs[{i}]", f"flow[{i}]") for i, name in enumerate(self._names())
         }
 
+    @by_form
+    def extra_metrics(self) -> dict[str, Ratio]:
+        found = {f"throughput.{name}": Ratio(f"flow[{i}]") for i, name in enumerate(self._names())}
+        for station, members in self._stations().items():
+            found[f"utilization.{station}"] = Ratio(tuple(f"busy[{i}]" for i in members))
+        return found | {"cost": Ratio("cost")}
+
     def metric_labels(self) -> dict[str, Label]:
-        return with_units(self.metrics(), "class", wip="jobs", sojourn_time=TIME, throughput=f"jobs {RATE}")
+        metrics = [*self.metrics(), *self.extra_metrics()]
+        units = {"wip": "jobs", "sojourn_time": TIME, "throughput": f"jobs {RATE}", "completed": "jobs"}
+        shares = with_units([name for name in metrics if name.startswith("utilization.")], "station")
+        return with_units(metrics, "class", cost=RATE, **units) | shares
 
     def loads(self) -> dict[str, Real]:
-        size = len(self.classes)
-        inflow: list[Real] = [0.0] * size
-        routing: list[list[Real]] = [[0.0] * size for _ in range(size)]
-        for source, target, rate in self._transitions():
-            if source is None and target is not None:
-                inflow[target] = rate
-            elif source is not None and target is not None:
-                routing[target][source] = rate / _rate(self.classes[source].service)
-        # JAX's solver would load SciPy and compile a dozen programs. It is needed for derivatives, and for NaN.
-        plain = not traced((routing, inflow)) and np.linalg.det(np.eye(size) - np.array(routing))
-        arrays: Any = np if plain else jnp
-        flow = arrays.linalg.solve(arrays.eye(size) - arrays.asarray(routing), arrays.asarray(inflow))
+        if self.is_closed():
+            return {}
+        work = routing.offered_work(self.classes)
         return {
-            f"station {station!r}": sum(flow[i] * self.classes[i].service.expectation() for i in members)
-            for station, members in self._stations().items()
+            f"station {station.name!r}": sum(work[i] for i in station.members) / station.servers
+            for station in self.disciplines()
+            if station.servers < math.inf
         }
 
+    def bounded(self) -> bool:
+        return self.is_closed()
+
+    def timed(self) -> Self:
+        return self.between(0.0, math.inf)
+
+    def between(self, start: float, stop: float) -> Self:
+        return self._with(_horizon=(start, stop))
+
+    sources = by_form(JumpModel.sources)
+    counted_sources = by_form(JumpModel.counted_sources)
+    alarms = by_form(JumpModel.alarms)
+    congestion = by_form(JumpModel.congestion)
+    rare_chances = by_form(JumpModel.rare_chances)
+    finite_bias = by_form(JumpModel.finite_bias)
+    difference_step = by_form(JumpModel.difference_step)
+    usual_steps = by_form(JumpModel.usual_steps)
+    step_duration = by_form(JumpModel.step_duration)
+    finished = by_form(JumpModel.finished)
+
+    @by_form
     def bias(self, method: str, metric: str, path: str) -> str | None:
         named = (job for job in self.classes if job.name in path)  # it is asked for each metric and input
         if traits(method).scored and any(_is_certain_route(job, path) for job in named):
             return "a route with probability 0 or 1 never shows the alternative"
         return super().bias(method, metric, path)
 
+    @by_form
     def init(self) -> Tree:
         zeros = jnp.zeros(len(self.classes)) if self._is_long() else (0.0,) * len(self.classes)
         return State(jobs=zeros, serving=() if self.preemptive else zeros)
@@ -256,9 +246,12 @@ class Network(JumpModel, kind="network"):
             table, service = job._probabilities(), _exponential(job.service)
             routes += [Route(i, places[name], service, table[name]) for name in sorted(table)]
             routes.append(Route(i, places.get(job._successor or ""), service, None if table else 1.0))
-        return LongNetwork(routes, list(self._stations().values()), self.preemptive)
+        costs = [job.cost() for job in self.classes]
+        return LongNetwork(routes, list(self._stations().values()), self.preemptive, costs)
 
-    def as_chain(self) -> JumpModel:
+    def as_chain(self) -> JumpModel | None:  # type: ignore[override]
+        if not self.scored_by_rates:
+            return None
         if not self._is_long():
             return self
         return _Unrolled(classes=self.classes, policy=self.policy, preemptive=self.preemptive)
@@ -266,6 +259,7 @@ class Network(JumpModel, kind="network"):
     def rate_row(self) -> Float[Array, " event"] | None:
         return self._long().rates if self._is_long() else None
 
+    @by_form
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         return self._long().step(state, draws["event"]) if self._is_long() else super().step(state, draws)
 
@@ -314,7 +308,14 @@ class Network(JumpModel, kind="network"):
             for rate, job in zip(flow, self.classes, strict=True)
             if None in job.routes()
         ]
-        return {"wip": sum(state.jobs), "jobs": state.jobs, "flow": flow, "outflow": sum(exits)}
+        return {
+            "wip": sum(state.jobs),
+            "jobs": state.jobs,
+            "flow": flow,
+            "outflow": sum(exits),
+            "busy": tuple(jnp.where(on, 1.0, 0.0) for on in serving),
+            "cost": sum(job.cost() * jobs for job, jobs in zip(self.classes, state.jobs, strict=True)),
+        }
 
 
 class _Unrolled(Network):
