@@ -1,5 +1,6 @@
 """The passes of a plan, run once, with a sample for each value and each derivative."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -7,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..core.errors import Notice, some_of
+from ..core.errors import InputError, Notice, some_of
 from ..core.results import Estimate, Gradients
 from ..engine.histograms import Survey, bin_of
 from ..engine.jobs import Totals
 from ..engine.runner import Runner
 from ..estimators.choice import Pair, Pass
 from ..estimators.methods import DIFFERENCES, Method
+from ..models.base import Model, Ratio
 from . import diagnostics, quantiles, rarity, settling
 from .differences import Difference, kinked, refine
 from .intervals import Sample, per_replication, without_rounding
@@ -68,15 +70,34 @@ class Answer:
             for (metric, name), slope in self._slopes_in(each, self.runner.run(job)).items()
         }
 
+    def _steps_to_observe(self, model: Model, weight: str) -> int:
+        """A number of steps after which no replication of a timed model has anything left to count."""
+        plan = self.plan
+        if weight == "steps":
+            raise InputError("a quantile over all steps is not defined for a run that ends at a clock time")
+        counting = dataclasses.replace(plan.passes[0].values_only(), ratios={weight: Ratio(weight)})
+        steps = plan.length.steps + 8 * math.isqrt(plan.length.steps) + 8
+        while True:
+            # The last segment runs on until every clock has passed the end.
+            job = plan.pilot(counting, (0, steps, steps + 1), plan.replications)
+            totals = self.runner.run(dataclasses.replace(job, model=model), "finding the last step")
+            if not totals.sums[:, totals.columns.index(weight), 0].any():
+                return steps
+            steps += steps // 2
+
     def _add_quantiles(self, metric: str) -> None:
         plan, point = self.plan, self.plan.point
         levels = {name: request.level for name, request in plan.quantiles.items() if request.metric == metric}
         (value,), (weight,) = point.model.quantiles[metric].sides()
         middle, settings = int(bin_of(abs(self.values[metric].means[0]))), plan.settings
-        sizes = plan.replications, plan.length.skipped, plan.length.steps
 
         def at(change: Float[np.ndarray, " parameter"]) -> dict[str, Sample]:
-            survey = Survey(point.moved(change), value, weight, middle, *sizes, settings.seed, settings.dtype)
+            model, steps = point.moved(change), plan.length.steps
+            if plan.length.horizon:
+                model = model.between(*plan.length.horizon)
+                steps = self._steps_to_observe(model, weight)
+            sizes = plan.replications, plan.length.skipped, steps
+            survey = Survey(model, value, weight, middle, *sizes, settings.seed, settings.dtype)
             found = quantiles.sample(survey, list(levels.values()), self.runner)
             found = found if plan.random else found._replace(influence=0 * found.influence)
             return {name: found.take(slice(i, i + 1)) for i, name in enumerate(levels)}

@@ -27,10 +27,10 @@ from ..estimators.validity import Validity
 from . import exact, settling
 from .answer import Answer
 from .estimate import answer
+from .horizon import prepared
 from .options import Options, takes_options
 from .plan import Plan
-from .settings import Settings
-from .study import Parameters, Subject, as_study
+from .study import Parameters, Subject
 from .verdicts import Gaps, conclude, gives_own_answer, judge, warnings_of
 
 _PATHS = 4096
@@ -114,8 +114,7 @@ def compare(
         >>> comparison.verdict.ok, round(comparison.methods["exact"].metrics["sojourn_time"].mean, 6)
         (True, 2.0)
     """
-    study = as_study(model, parameters)
-    settings = Settings.of(study.settings, options)
+    study, settings = prepared(model, parameters, options)
     plan = Plan.of(study.point(), settings, metrics, AUTO)
     if not plan.point.names or plan.quantiles:
         raise InputError("compare needs at least one parameter, and metrics that are means, not quantiles")
@@ -131,7 +130,7 @@ def compare(
         found = automatic if used == [method] else Answer(plan.but(choice=choice), runner)
         times = {"seconds": found.totals[0].seconds, "compile_seconds": found.totals[0].compile_seconds}
         results[method] = MethodResult(gradients=found.gradients(), metrics=found.metrics(), **times)
-    solved, complaints = _exact(plan)
+    solved, complaints = (None, []) if settings.horizon else _exact(plan)
     if solved:
         results[EXACT] = solved
     gaps = _gaps(plan, choices, runner)

@@ -13,11 +13,11 @@ from ..engine.runner import Runner, host
 from ..estimators.methods import AUTO, DIFFERENCES, EXACT, Method, method_named
 from . import effects, exact, settling
 from .answer import Answer
+from .horizon import prepared
 from .maxplus import RANKED_STEPS, criticality, ranked_paths
 from .options import Options, takes_options
 from .plan import Plan
-from .settings import Settings
-from .study import Parameters, Subject, as_study
+from .study import Parameters, Subject
 
 
 def second_thoughts(found: Answer) -> Plan | None:
@@ -118,9 +118,13 @@ def estimate(
         >>> round(result.gradients["sojourn_time"]["service.mean"].mean)
         4
     """
-    asked, study = method_named(method), as_study(model, parameters)
-    settings = Settings.of(study.settings, options)
+    asked = method_named(method)
+    study, settings = prepared(model, parameters, options)
     if asked is EXACT:
+        if settings.horizon is not None:
+            raise InputError(
+                "method exact gives the steady state, but a horizon asks for a finite run; leave one of them out"
+            )
         if options.get("warmup") is not None:  # a model file's warm-up only says how to simulate it
             raise InputError(
                 "method exact gives the steady state, but a warmup asks for a finite run; leave it out"

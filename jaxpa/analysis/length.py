@@ -8,6 +8,7 @@ from ..core.arithmetic import uncompiled
 from ..core.errors import InputError, check_whole
 from ..models.base import Model
 from ..models.rebuilt import unwrapped
+from .settings import Settings
 
 _STEPS = 10_000
 
@@ -30,11 +31,14 @@ class Length(NamedTuple):
         return steps if self.step_duration is None else steps * self.step_duration
 
 
-def length_of(model: Model, length: float | None, warmup: float | None) -> Length:
-    """From the options of those names. The warm-up of a steady state is 0 here, and is found later."""
+def length_of(model: Model, settings: Settings) -> Length:
+    """The warm-up of a steady state is 0 here, and is found later."""
+    length, warmup = settings.length, settings.warmup
     duration = uncompiled(model.step_duration, unwrapped(model))
     if duration is None:
         return _in_steps(model, length, warmup or 0)
+    if settings.horizon is not None:
+        return _to_horizon(float(duration), warmup or 0, settings.horizon, settings.dtype)
     return _in_time(model.fixed_length(), float(duration), length, warmup)
 
 
@@ -48,6 +52,22 @@ def _in_steps(model: Model, length: float | None, warmup: float) -> Length:
             f"length = {length or 'the rest'}; leave them out to run it once, whole"
         )
     return Length(steps, skipped, steps, skipped)
+
+
+def _to_horizon(duration: float, start: float, stop: float, dtype: str) -> Length:
+    if dtype != "float64":
+        raise InputError(
+            f"a clock in {dtype} loses too many digits to end a run by; use float64 with a horizon"
+        )
+    if not duration > 0:
+        raise InputError("this model's steps take no time, so its clock would never reach the horizon")
+    if stop / duration > limits.LENGTH:
+        raise InputError(
+            f"horizon = {stop:g} takes about {stop / duration:.2g} steps, above the limit of {limits.LENGTH:,}; "
+            "shorten it, and check that it is in the unit of the model's times"
+        )
+    steps = max(math.ceil(stop / duration), 1)
+    return Length(stop - start, start, steps, 0, duration, (float(start), float(stop)))
 
 
 def _in_time(fixed: int | None, duration: float, length: float | None, warmup: float | None) -> Length:

@@ -18,6 +18,8 @@ class Options(TypedDict, total=False):
         replications: Independent runs; by default 4,096, or 65,536 on a GPU, and fewer for a very large model.
         length: What is measured in each, in the model's unit; by default 10,000 steps.
         warmup: What is dropped first. Given, even 0, the answer is that finite run's; else the steady state's.
+        horizon: The clock time at which each run ends, in place of `length`. It adds the metric `completed`, and
+            `warmup` is then a clock time too, by default 0.
         seed: A whole number from 0, the default, to 2⁶⁴ - 1.
         precision: Add replications until each interval's half-width is this share of its estimate.
         max_replications: Where `precision` gives up; by default 2²⁰.
@@ -42,6 +44,7 @@ class Options(TypedDict, total=False):
     replications: int | None
     length: float | None
     warmup: float | None
+    horizon: float | None
     seed: int | None
     precision: float | None
     max_replications: int | None

@@ -27,6 +27,7 @@ from ..estimators.point import Point
 from ..estimators.steps import StepRule
 from ..models.base import Model, Ratio, flat_sources
 from ..models.rebuilt import unwrapped
+from ..models.timing import check_needs_no_horizon
 from ..xla import gpu
 from ..xla.shapes import GPU_WIDTH
 from . import diagnostics
@@ -37,6 +38,7 @@ from .settings import Settings
 
 _REPLICATIONS = 4096
 _DEFAULT_WORK = 2**35  # numbers touched by a run of default size: about half a minute of one core
+_TIMED_STEPS = 2**21  # over all replications of a run to a horizon, if each is short
 _BATCHES = 32
 
 
@@ -74,7 +76,7 @@ class Plan:
         model = point.model
         steady = settings.warmup is None and model.fixed_length() is None
         ratios, quantiles = _chosen_metrics(model, [metrics] if isinstance(metrics, str) else metrics, steady)
-        length = length_of(model, settings.length, settings.warmup)
+        length = length_of(model, settings)
         doubts = [*point.warnings, *model.structure_warnings()]
         plan = cls(
             point=point,
@@ -133,6 +135,8 @@ class Plan:
             wanted = SCRAMBLES * power_of_two(2 * math.ceil(wanted / SCRAMBLES) - 1, 1, 2**30)
         elif self.settings.sampling == "antithetic":
             wanted = max(wanted + wanted % 2, 4)
+        if self.random and wanted == 1 and self.settings.horizon:
+            raise InputError("one replication to a horizon gives no interval; raise replications")
         if self.random and wanted == 1 and self.length.steps < 2 * _BATCHES:
             raise InputError(
                 f"one replication of {self.length.steps} steps gives no interval; raise replications or length"
@@ -143,7 +147,9 @@ class Plan:
         jobs = [self.pilot(each, (0, 0, 1), _REPLICATIONS) for each in self.passes]
         cost = sum(kernels.step_cost(job.model, job.spec, job.backward) for job in jobs)
         affordable = _DEFAULT_WORK / (cost * (self.length.skipped + self.length.steps))
-        usual = power_of_two(affordable, 64, _REPLICATIONS)
+        # A short shift holds few events, so it takes more replications to count them well.
+        wanted = _TIMED_STEPS / self.length.steps if self.settings.horizon else 0
+        usual = power_of_two(affordable, 64, power_of_two(wanted, _REPLICATIONS, GPU_WIDTH))
         if self.settings.sampling == "sobol" or not self.settings.may_fill_gpu():  # its points are stored
             return usual
         storable = limits.STORED_NUMBERS / max(job.columns() * (1 + len(job.spec.supports)) for job in jobs)
@@ -226,6 +232,8 @@ class Plan:
             sampling=self.settings.sampling,
             control_variates=self.settings.control_variates,
         )
+        if self.settings.horizon:
+            facts.update(horizon=self.settings.horizon)
         here = runner.suited(self.replications)
         if here.place.on_cpu and (slow := slow_operations(self.model)):
             facts.update(slow_operations=slow)
@@ -248,5 +256,6 @@ def _chosen_metrics(
         elif quantile := quantile_named(name, model, every):
             quantiles[name], ratios[quantile.metric] = quantile, every[quantile.metric]
         else:
+            check_needs_no_horizon(model, [name], available)
             raise unknown("metric", name, available)
     return ratios, quantiles

@@ -1,6 +1,7 @@
 """The options of a run."""
 
 import dataclasses
+import functools
 import os
 import platform
 from collections.abc import Mapping
@@ -26,6 +27,7 @@ class Settings:
     replications: int | None = None
     length: float | None = None
     warmup: float | None = None
+    horizon: float | None = None
     seed: int = 0
     precision: float | None = None
     max_replications: int = 2**20
@@ -50,6 +52,8 @@ class Settings:
                 check_real(name, getattr(self, name), above=0, at_most=most)
         if self.warmup is not None:
             check_real("warmup", self.warmup, at_least=0, at_most=limits.LENGTH)
+        if self.horizon is not None:
+            self._check_horizon(self.horizon)
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 raise unknown(name, getattr(self, name), choices)
@@ -57,11 +61,27 @@ class Settings:
         if self.control_variates and self.mode == "reverse":
             raise InputError("control variates need mode forward or auto")
 
+    def _check_horizon(self, horizon: float) -> None:
+        check_real("horizon", horizon, above=0)
+        if self.length is not None:
+            raise InputError("horizon and length both say where a run ends; give one of them")
+        object.__setattr__(self, "warmup", warmup := self.warmup or 0)
+        if warmup >= horizon:
+            raise InputError(
+                f"warmup = {warmup:g} must be below horizon = {horizon:g}; both are clock times, and what lies "
+                "between them is measured"
+            )
+        if self.sampling == "sobol":
+            raise InputError(
+                "sobol sampling needs a fixed number of steps, which a run to a horizon does not have; use "
+                "independent or antithetic"
+            )
+
     @classmethod
     def of(cls, *layers: Mapping[str, Any]) -> "Settings":
         """Later layers override earlier ones."""
         names = [field.name for field in dataclasses.fields(cls)]
-        merged = {key: value for layer in layers for key, value in layer.items()}
+        merged = functools.reduce(_overridden, layers, dict[str, Any]())
         for key in merged:
             if key not in names:
                 raise unknown("option", key, names)
@@ -93,6 +113,15 @@ class Settings:
             "processes": processes,
             "versions": {"jaxpa": __version__, **versions, "python": platform.python_version()},
         }
+
+
+def _overridden(earlier: dict[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
+    """A horizon replaces a length, and a length a horizon. The earlier warm-up goes too, as its unit has changed."""
+    was_timed = earlier.get("horizon") is not None
+    stays = was_timed and "horizon" not in later and later.get("length") is None
+    if was_timed != (stays or later.get("horizon") is not None):
+        earlier = {key: value for key, value in earlier.items() if key not in ("length", "warmup", "horizon")}
+    return {**earlier, **later}
 
 
 _LOCAL = ("device", "threads", "tile", "checkpoint", "progress")  # these may differ within a cluster

@@ -17,10 +17,10 @@ from ..models.rebuilt import unwrapped
 from . import settling
 from .answer import Answer
 from .estimate import second_thoughts
+from .horizon import prepared
 from .options import Options, takes_options
 from .plan import Plan
-from .settings import Settings
-from .study import Parameters, Subject, as_study
+from .study import Parameters, Subject
 
 
 def _answers(plans: list[Plan], runner: Runner) -> list[Answer]:
@@ -79,8 +79,8 @@ def sweep(
         >>> [round(point.metrics["sojourn_time"].mean, 1) for point in points]
         [0.5, 2.0]
     """
-    asked, study = method_named(method), as_study(model, parameters)
-    settings = Settings.of(study.settings, options)
+    asked = method_named(method)
+    study, settings = prepared(model, parameters, options)
     grid = {name: np.atleast_1d(values).tolist() for name, values in vary.items()}
     if not grid or not 0 < math.prod(map(len, grid.values())) <= limits.SWEEP_POINTS:
         raise InputError(f"vary must give from 1 to {limits.SWEEP_POINTS:,} points")

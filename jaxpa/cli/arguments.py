@@ -45,6 +45,12 @@ def _simulating(
     add("--replications", type=number, metavar="N", help="independent runs (default 4096)")
     add("--length", type=number, metavar="N", help="what is measured in each run, after the warm-up")
     add("--warmup", type=number, metavar="N", help="makes the run finite; without it, the steady state")
+    add(
+        "--horizon",
+        type=number,
+        metavar="T",
+        help="end each run at this clock time, in place of a length; a warm-up is then a time too",
+    )
     add("--seed", type=number, metavar="N", help="default 0")
     add = command.add_argument_group("accuracy").add_argument
     add(

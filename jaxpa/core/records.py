@@ -26,6 +26,7 @@ class RunFacts(Record):
     replications: int
     length: float
     warmup: float
+    horizon: float  # the clock time at which each replication ended, if one was given
     unit: str  # of the length and the warm-up
     steady_state: bool
     seed: int

@@ -24,6 +24,7 @@ from ..estimators.outputs import metrics_of, totals_for, usual_metrics
 from ..estimators.ratios import quotient, sides
 from ..estimators.validity import Validity, is_own
 from ..models.base import Model, Ratio
+from ..models.timing import check_needs_no_horizon, timed
 from . import scan
 
 M = TypeVar("M", bound=Model)
@@ -33,6 +34,19 @@ class _Size(NamedTuple):
     length: float | None
     warmup: float
     steps: int | None
+
+
+def _sized(model: M, size: _Size, horizon: float | None) -> tuple[M, _Size]:
+    """With a horizon, the timed model and the length that ends there."""
+    if horizon is None:
+        return model, size
+    if size.length is not None:
+        raise InputError("horizon and length both say where a run ends; give one of them")
+    check_real("warmup", size.warmup, at_least=0)
+    check_real("horizon", horizon, above=size.warmup)
+    if jnp.result_type(float) != jnp.float64:
+        raise InputError("a clock in float32 loses too many digits to end a run by; turn on jax_enable_x64")
+    return timed(model), size._replace(length=horizon - size.warmup)
 
 
 def _run(
@@ -85,6 +99,7 @@ def simulate(
     replications: Whole = 1,
     warmup: float = 0,
     steps: int | None = None,
+    horizon: float | None = None,
 ) -> dict[str, Float[Array, ""]]:
     """The metrics of a finite run. A pure function, for use under `jit`, `vmap` and `grad`.
 
@@ -100,6 +115,7 @@ def simulate(
         warmup: How much is run before that, and not measured.
         steps: The most steps that a model measured in time may take; if they do not reach the end, it gives NaN.
             It is needed when the duration of a step is traced.
+        horizon: The clock time at which each replication ends, in place of `length`. It needs float64.
 
     Returns:
         Each metric by name, over all replications, as a JAX scalar in the caller's precision.
@@ -110,7 +126,8 @@ def simulate(
         >>> round(float(metrics["sojourn_time"]), 1)
         2.0
     """
-    results = _run(model, usual_metrics(model), VALUES_ONLY, seed, replications, _Size(length, warmup, steps))
+    model, size = _sized(model, _Size(length, warmup, steps), horizon)
+    results = _run(model, usual_metrics(model), VALUES_ONLY, seed, replications, size)
     return {name: value for name, (value, _) in results.items()}
 
 
@@ -167,6 +184,7 @@ def value_and_gradient(
     replications: Whole = 1,
     warmup: float = 0,
     steps: int | None = None,
+    horizon: float | None = None,
 ) -> tuple[Float[Array, ""], M]:
     """One metric of a finite run, and its gradient in the shape of the model. A pure function.
 
@@ -180,6 +198,7 @@ def value_and_gradient(
         replications: Their number, or an array of their indices (which may be traced).
         warmup: How much is run before measuring starts.
         steps: The most steps that a model measured in time may take, as in `simulate`.
+        horizon: The clock time at which each replication ends, as in `simulate`.
 
     Returns:
         The metric as a JAX scalar, and a copy of the model with the derivative in each input in that input's place.
@@ -190,11 +209,12 @@ def value_and_gradient(
         >>> round(float(value), 1), round(float(gradient.service.mean)), round(float(gradient.arrivals.mean))
         (2.0, 4, -1)
     """
-    ratios = metrics_of(model)
+    running, size = _sized(model, _Size(length, warmup, steps), horizon)
+    ratios = metrics_of(running)
     if metric not in ratios:
+        check_needs_no_horizon(model, [metric], ratios)
         raise unknown("metric", metric, ratios)
-    used = _unbiased_method(model, metric, method_named(method, (AUTO, *ONE_PATH)))
-    size = _Size(length, warmup, steps)
-    found = _run(used.runs(model), {metric: ratios[metric]}, used, seed, replications, size)
+    used = _unbiased_method(running, metric, method_named(method, (AUTO, *ONE_PATH)))
+    found = _run(used.runs(running), {metric: ratios[metric]}, used, seed, replications, size)
     value, gradient = found[metric]
     return value, tree.fill(model, list(gradient))

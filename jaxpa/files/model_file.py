@@ -18,13 +18,14 @@ from ..core.expressions import Expression, linear_constraint
 from ..estimators.outputs import metrics_of
 from ..models.fields import declared_fields
 from ..models.kinds import class_of, known_kinds
+from ..models.timing import timed_metrics
 from .recipes import Reader, as_table
 from .text import decode, marked_encoding, read_bytes
 
 _SECTIONS = ("parameters", "objective", "run")
 _RUN_KEYS = (
-    "replications", "length", "warmup", "seed", "precision", "max_replications", "max_warmup", "sampling",
-    "control_variates", "dtype",
+    "replications", "length", "warmup", "horizon", "seed", "precision", "max_replications", "max_warmup",
+    "sampling", "control_variates", "dtype",
 )  # fmt: skip
 
 
@@ -50,7 +51,10 @@ def _read_parameters(table: Any) -> dict[str, Parameter]:
 
 
 def _check_objective(study: Study, objective: dict[str, Any]) -> None:
-    metrics, constraints = metrics_of(study.model), objective.get("constraints", [])
+    constraints = objective.get("constraints", [])
+    metrics = dict.fromkeys(
+        [*metrics_of(study.model), *timed_metrics(study.model)]
+    )  # a flag may give the horizon
     for key in objective.keys() - {"constraints"}:
         if not isinstance(objective[key], str):
             raise InputError(f"{key} = {objective[key]!r} must be an expression in quotes")

@@ -14,7 +14,9 @@ TIME, RATE = "time units", "per time unit"
 def usual_labels(metrics: Collection[str]) -> dict[str, Label]:
     """The headlines come first, and then the shares of time, each in the order in which they are shown."""
     # With arrivals, a sojourn time is reported, and the throughput is merely their rate.
-    headlines = _HEADLINES if "sojourn_time" in metrics else ("throughput", *_HEADLINES)
+    headlines: tuple[str, ...] = _HEADLINES if "sojourn_time" in metrics else ("throughput", *_HEADLINES)
+    if "completed" in metrics:  # the throughput then says the same
+        headlines = ("completed", *_HEADLINES)
     found = {name: Label(name.replace("_", " "), headline=True) for name in headlines if name in metrics}
     for prefix, state in _STATES.items():
         for name in metrics:

@@ -10,11 +10,12 @@ import optax
 
 from ..analysis.answer import Answer
 from ..analysis.estimate import answer
+from ..analysis.horizon import prepared
 from ..analysis.intervals import Sample
 from ..analysis.options import Options, takes_options
 from ..analysis.plan import Plan
 from ..analysis.settings import Settings
-from ..analysis.study import Objective, Parameters, Subject, as_study
+from ..analysis.study import Objective, Parameters, Subject
 from ..core.errors import InputError, Notice, check_flag, unknown
 from ..core.records import History
 from ..core.results import Estimate, Optimum
@@ -149,12 +150,16 @@ def optimize(
         >>> round(best.optimum["rate"].mean, 1)
         2.0
     """
-    study = with_objective(as_study(model, parameters), minimize, maximize, constraints)
-    settings = Settings.of(study.settings, options)
+    study, settings = prepared(model, parameters, options)
+    study = with_objective(study, minimize, maximize, constraints)
     solver = _chosen_solver(
         solver, _Flags(method, optimizer, iterations, runs, batch, single_run, update_every, gain)
     )
     check_flag("check", check)
+    if solver.always_steady and settings.horizon:
+        raise InputError(
+            "a single run seeks the steady state's optimum, so it takes no horizon; leave one out"
+        )
     steady = solver.always_steady or (settings.warmup is None and study.model.fixed_length() is None)
     problem, runner = Problem(study, steady), settings.runner(study.model)
     plan = Plan.of(problem.study.point(), settings, problem.metrics)

@@ -20,6 +20,7 @@ from ..core.expressions import Expression, linear_constraint
 from ..estimators.outputs import metrics_of
 from ..estimators.point import Point
 from ..models.base import Ratio
+from ..models.timing import check_needs_no_horizon
 from .projection import Polytope
 
 LOAD_LIMIT = 0.99  # no step may take a station's load above this
@@ -77,7 +78,9 @@ class Problem:
                 raise InputError(
                     "an objective cannot hold a quantile; use late_probability with a wait_limit, or a sweep"
                 )
-            expression.check([*known, *self.names, *self.study.fixed], "metric or parameter")
+            names = [*known, *self.names, *self.study.fixed]
+            check_needs_no_horizon(model, expression.names, names)
+            expression.check(names, "metric or parameter")
             self._objective = lambda metrics, parameters: expression({**parameters, **metrics})
             self.metrics, self.text = [name for name in expression.names if name in known], objective
         else:

@@ -107,7 +107,7 @@ class Slopes:
 
     def _plan(self, point: Point, least: int = 0) -> Plan:
         """A steady state is measured for at least `least` steps."""
-        usual = length_of(point.model, self.settings.length, self.settings.warmup)
+        usual = length_of(point.model, self.settings)
         steps = _LENGTH if self.problem.steady else usual.skipped + usual.steps
         replications = max(_TILE * math.ceil(self.effort / steps / _TILE), _REPLICATIONS)
         replications = min(replications, limits.REPLICATIONS)

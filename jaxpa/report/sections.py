@@ -54,6 +54,12 @@ def describe(result: Outcome) -> str:
         if "states" in run:
             solved = f" of {run.states:,} states, truncation error {run.truncation_error:.1g}"
         return f"{run.model}: exact steady state{solved}"
+    if "horizon" in run:
+        measured = f"measured from {run.warmup:,.10g}" if run.warmup else "all measured"
+        return (
+            f"{run.model}, finite run: {run.replications:,} × to clock time {run.horizon:,.10g}, {measured}, "
+            f"seed {run.seed}; ± is a 95% interval"
+        )
     kind = "steady state" if run.steady_state else "finite run"
     return (
         f"{run.model}, {kind}: {run.replications:,} × {run.length:,.0f} {run.unit} after a warm-up of "

@@ -1,5 +1,6 @@
 """The GI/G/m queue (Liu and Tu), as the Kiefer-Wolfowitz recursion on sorted workloads."""
 
+import math
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -8,16 +9,17 @@ from ...core import limits
 from ...core.arrays import Real, Tree, Truth
 from ...core.errors import check_real, check_whole
 from ...core.labels import Label
-from ...core.numerics import later, wins
+from ...core.numerics import earlier, later, wins
 from ...core.traits import traits
-from ...core.tree import static
+from ...core.tree import data, static
 from ...distributions import Distribution
 from ...distributions.base import mean_of
 from .. import rows
 from ..base import Draws, Model, Outputs, PathDraws, PathWeights, Perturbation, Ratio
 from ..rows import Row
 from ..words import RATE, TIME, with_units
-from . import formulas
+from . import formulas, timed
+from .timed import Window
 from .weights import sojourn_weights
 
 
@@ -26,6 +28,7 @@ class _State(NamedTuple):
 
     free: Row  # when each server is next free, soonest first
     starts: Row  # with a capacity: when the last customers let in start service, oldest first
+    window: Window | None = None  # in a run to a clock time
 
 
 def _insert(new: Real, row: Row, passed: Row, passes_next: Row) -> Row:
@@ -53,7 +56,8 @@ class Queue(Model, kind="queue"):
     """Identical servers and one first-come first-served queue. A step is one customer.
 
     The metrics are `sojourn_time`, `waiting_time`, `utilization` and `throughput`. Times and lateness are averaged
-    over the customers let in.
+    over the customers let in. A horizon adds `completed`; times and chances are then those of the customers who
+    arrive in the measured time, even if they leave after it.
 
     Args:
         arrivals: The gap before each arrival.
@@ -75,8 +79,9 @@ class Queue(Model, kind="queue"):
     capacity: int | None = static(default=None)
     wait_limit: Real | None = None
     _smooth: bool = static(default=False, repr=False)
+    _horizon: tuple[Real, ...] = data(default=(), repr=False)
 
-    unit: ClassVar[str] = "customers"
+    unit = property(lambda self: "time units" if self._horizon else "customers")  # type: ignore[assignment]
     carried_over: ClassVar[tuple[str, ...]] = ("service",)
     quantiles: ClassVar[dict[str, Ratio]] = {
         "sojourn_time": Ratio("sojourn", "admitted"),
@@ -92,6 +97,8 @@ class Queue(Model, kind="queue"):
             check_real("wait_limit", self.wait_limit, at_least=0)
 
     def metrics(self) -> dict[str, Ratio]:
+        if self._horizon:
+            return timed.metrics(self)
         admitted = "steps" if self.capacity is None else "admitted"
         found = {
             "sojourn_time": Ratio("sojourn", admitted),
@@ -106,9 +113,8 @@ class Queue(Model, kind="queue"):
         return found
 
     def metric_labels(self) -> dict[str, Label]:
-        return with_units(
-            self.metrics(), sojourn_time=TIME, waiting_time=TIME, throughput=f"customers {RATE}"
-        )
+        counts = {"throughput": f"customers {RATE}", "completed": "customers"}
+        return with_units(self.metrics(), sojourn_time=TIME, waiting_time=TIME, **counts)
 
     def exact_metrics(self) -> dict[str, Real] | None:
         return formulas.steady_state(self)
@@ -145,16 +151,42 @@ class Queue(Model, kind="queue"):
             return "with a finite capacity, a small change lets another customer in, and the whole path jumps"
         if metric == "late_probability" and not traits(method).smoothed:
             return "a customer is either late or not, so the path's derivative is zero"
-        return None
+        return timed.bias(method, metric, path) if self._horizon else None
+
+    def timed(self) -> Self:
+        return self.between(0.0, math.inf)
+
+    def between(self, start: float, stop: float) -> Self:
+        return self._with(_horizon=(start, stop))
+
+    def step_duration(self) -> Real | None:
+        return mean_of(self.arrivals) if self._horizon else None
+
+    def finished(self, state: Tree) -> Truth:
+        if state.window is None:
+            return True
+        # Pilots run without an end, and so stop after the steps that they were given.
+        return (state.window.for_counts(self._horizon).stop < 0) | jnp.isinf(state.window.stop)
 
     def init(self) -> Tree:
-        return _State(rows.zeros(self.servers), rows.zeros((self.capacity or self.servers) - self.servers))
+        waiting = rows.zeros((self.capacity or self.servers) - self.servers)
+        return _State(rows.zeros(self.servers), waiting, Window(*self._horizon) if self._horizon else None)
 
     def _room_at(self, state: _State) -> Real:
         """When a place next comes free."""
         return state.starts[0] if len(state.starts) else state.free[0]
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        new, outputs = self._customer(state, draws)
+        if state.window is None:
+            return new, outputs
+        window = state.window.after(draws["arrivals"])
+        found = timed.measured(self, window, outputs)
+        if self._smooth:  # that chance has allowed for the window
+            found["late"] = outputs["late"]
+        return new._replace(window=window), found
+
+    def _customer(self, state: _State, draws: Draws) -> tuple[_State, Outputs]:
         gap, service = draws["arrivals"], draws["service"]
         admitted = True if self.capacity is None else wins(gap, self._room_at(state))
         free = _after(gap, state.free)
@@ -191,12 +223,27 @@ class Queue(Model, kind="queue"):
 
     def _late_chance(self, state: _State, wait_limit: Real) -> Real:
         """Given all but the last gap: the customer is late if that gap is short, yet long enough to get in."""
+        if state.window is not None:
+            shortest, longest = state.window.start, earlier(state.free[0] - wait_limit, state.window.stop)
+            if self.capacity is not None:
+                shortest = later(shortest, self._room_at(state))
+            return later(0.0, self.arrivals.cdf(longest) - self.arrivals.cdf(shortest))
         chance = self.arrivals.cdf(state.free[0] - wait_limit)
         if self.capacity is None:
             return chance
         return later(0.0, chance - self.arrivals.cdf(self._room_at(state)))
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
+        if state.window is None:
+            return self._perturb_customer(state, draws, outputs, d)
+        _, whole = self._customer(state, draws)
+        dstate, dwhole = self._perturb_customer(state, draws, whole, d)
+        window, dwindow = state.window.after(draws["arrivals"]), d.state.window.after(d.draws["arrivals"])
+        return dstate._replace(window=dwindow), timed.measured_change(self, window, whole, dwindow, dwhole)
+
+    def _perturb_customer(
+        self, state: _State, draws: Draws, outputs: Outputs, d: Perturbation
+    ) -> tuple[_State, Outputs]:
         # A customer who waits inherits the perturbation of the one whose departure lets it start.
         free = _after(draws["arrivals"], state.free)
         dgap = d.draws["arrivals"]
