@@ -1,102 +1,61 @@
-"""The steady state of a line with exponential times: by Jackson's formula, or as a chain."""
+"""The steady state of a line with exponential times: by a product form if nothing blocks or fails, or as a chain."""
 
-from collections.abc import Sequence
+import itertools
+import operator
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
-
-from ...core.arrays import Real, Tree, Truth
+from ...core.arrays import Real
 from ...distributions.positive import all_exponential
-from ..base import Outputs, Ratio
-from ..jump import JumpModel
+from ...solvers.product_form import closed_network, open_jobs
+from .chain import LineChain
+from .places import good_share, is_saturated, yields
 
 if TYPE_CHECKING:
     from .model import Line
 
 
-def _is_exponential(line: "Line") -> bool:
-    breaks_down = any(station.repair is not None for station in line.stations)
-    return not breaks_down and all_exponential(line.arrivals, *(station.service for station in line.stations))
+def _is_markovian(line: "Line") -> bool:
+    times = [time for s in line.stations for time in (s.service, s.time_to_failure, s.repair)]
+    return not line._horizon and all_exponential(line.arrivals, *times)
 
 
-def jackson(line: "Line") -> dict[str, Real] | None:
-    if line.arrivals is None or not _is_exponential(line) or any(s.buffer is not None for s in line.stations):
+def product_form(line: "Line") -> dict[str, Real] | None:
+    """Jackson's for an open line, and Gordon and Newell's for a loop of cards."""
+    stations = line.stations
+    unhindered = all(s.buffer is None and s.repair is None for s in stations)
+    if not (unhindered and _is_markovian(line)) or (line.arrivals is None) == (line.cards is None):
         return None
-    rate = 1 / line.arrivals.expectation()
-    loads = {station.name: rate * station.service.expectation() for station in line.stations}
-    wip = sum(load / (1 - load) for load in loads.values())
-    found = {"throughput": rate, "sojourn_time": wip / rate, "wip": wip}
-    for name, load in loads.items():
-        found |= {f"utilization.{name}": load, f"blocked.{name}": 0 * load, f"starved.{name}": 1 - load}
-    return found
-
-
-def chain_of(line: "Line") -> "LineChain | None":
-    """Without arrivals, an unlimited buffer may fill for ever."""
-    stable = line.arrivals is not None or all(station.buffer is not None for station in line.stations[1:])
-    return LineChain(line=line) if stable and _is_exponential(line) else None
-
-
-class LineChain(JumpModel):
-    """The state counts, for each station, the parts that are done upstream and not yet done there."""
-
-    line: "Line"
-
-    def _saturated(self) -> bool:
-        return self.line.arrivals is None
-
-    def init(self) -> Tree:
-        first = 1.0 if self._saturated() else 0.0
-        return (first,) + (0.0,) * (len(self.line.stations) - 1)
-
-    def size(self, state: Tree) -> Real:
-        unlimited = [
-            count for count, station in zip(state, self.line.stations, strict=True) if station.buffer is None
-        ]
-        return sum(unlimited)
-
-    def rates(self) -> Sequence[Real]:
-        times = [station.service for station in self.line.stations] + [self.line.arrivals]
-        return [1 / time.expectation() for time in times if time is not None]
-
-    def _blocked(self, state: Tree) -> list[Bool[Array, ""]]:
-        blocked = [jnp.array(False)]
-        for i in range(len(state) - 1, 0, -1):
-            buffer = self.line.stations[i].buffer
-            if buffer is None:
-                blocked.insert(0, jnp.array(False))
-            elif self.line.blocking == "after":
-                blocked.insert(0, state[i] + blocked[0] > buffer + 1)
-            else:
-                blocked.insert(0, (state[i] > buffer) & (state[i - 1] > 0))
-        return blocked
-
-    def enabled(self, state: Tree) -> Sequence[Truth]:
-        working = [(count > 0) & ~blocked for count, blocked in zip(state, self._blocked(state), strict=True)]
-        return working if self._saturated() else [*working, True]
-
-    def move(self, state: Tree, fired: Sequence[Real]) -> Tree:
-        entering = [fired[0] if self._saturated() else fired[-1], *fired]
-        return tuple(count + 1.0 * entering[i] - 1.0 * fired[i] for i, count in enumerate(state))
-
-    def observe(self, state: Tree) -> Outputs:
-        busy, blocked = tuple(self.enabled(state)[: len(state)]), tuple(self._blocked(state))
-        outflow = jnp.where(busy[-1], self.rates()[len(state) - 1], 0.0)
-        starved = tuple(~(works | held) for works, held in zip(busy, blocked, strict=True))
-        return {
-            "wip": sum(state),
-            "outflow": outflow,
-            "utilization": busy,
-            "blocked": blocked,
-            "starved": starved,
+    visits = list(itertools.accumulate(map(good_share, stations), operator.mul, initial=1.0))
+    demands = [share * s.service.expectation() for share, s in zip(visits, stations, strict=False)]
+    servers = [s.servers for s in stations]
+    if line.arrivals is not None:
+        rate = 1 / line.arrivals.expectation()
+        parts = open_jobs([rate * demand for demand in demands], servers)
+    else:
+        assert line.cards is not None
+        rate, parts = closed_network(demands, servers, line.cards)
+    throughput = rate * visits[-1]
+    to_be_good = sum(count * chance for count, chance in zip(parts, yields(stations), strict=False))
+    found = {
+        "throughput": throughput,
+        "sojourn_time": to_be_good / throughput,
+        "wip": parts.sum() if line.cards is None else float(line.cards),
+        "scrap_rate": rate - throughput,
+    }
+    for station, count, share, demand in zip(stations, parts, visits, demands, strict=False):
+        name, busy = station.name, rate * demand
+        found |= {
+            f"utilization.{name}": busy / station.servers,
+            f"blocked.{name}": 0.0,
+            f"starved.{name}": 1 - busy / station.servers,
+            f"wip.{name}": count,
+            f"waiting_time.{name}": (count - busy) / (rate * share),
         }
+    offered = line.metrics() | line.extra_metrics()
+    return {name: value for name, value in found.items() if name in offered}
 
-    def metrics(self) -> dict[str, Ratio]:
-        found = {"throughput": Ratio("outflow"), "sojourn_time": Ratio("wip", "outflow"), "wip": Ratio("wip")}
-        for share in ("utilization", "blocked", "starved"):
-            found |= {
-                f"{share}.{station.name}": Ratio(f"{share}[{i}]")
-                for i, station in enumerate(self.line.stations)
-            }
-        return found
+
+def chain_of(line: "Line") -> LineChain | None:
+    """With neither arrivals nor cards, an unlimited buffer may fill for ever."""
+    may_fill = is_saturated(line) and any(station.buffer is None for station in line.stations[1:])
+    return LineChain(line=line) if _is_markovian(line) and not may_fill else None

@@ -155,10 +155,10 @@ class Line(Model, kind="line"):
         return {"gantt": gantt(self.precedence(), 20, self.unit)}
 
     def exact_metrics(self) -> dict[str, Real] | None:
-        return exact.jackson(self) if self._is_simple() else None
+        return exact.product_form(self)
 
     def as_chain(self) -> JumpModel | None:
-        return exact.chain_of(self) if self._is_simple() else None
+        return exact.chain_of(self)
 
     def loads(self) -> dict[str, Real]:
         if self.arrivals is None:
