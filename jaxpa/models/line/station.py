@@ -67,8 +67,13 @@ class Station(Part):
             raise InputError("give time_to_failure or failure_probability, not both")
         elif self.repair is None:
             raise InputError("a station with a time_to_failure needs a repair")
-        elif not traced(self.time_to_failure) and not mean_of(self.time_to_failure) > 0:
-            raise InputError("time_to_failure must have a mean above 0, or the machine never works")
+        elif not traced(self):
+            life, service = mean_of(self.time_to_failure), mean_of(self.service)
+            if not life > 0 or service > limits.FAILURES_PER_PART * life:
+                raise InputError(
+                    f"time_to_failure has a mean of {life:g}; it must be above 0, and break a machine at most "
+                    f"{limits.FAILURES_PER_PART:,} times for each part"
+                )
 
     def mean_time(self) -> Real:
         """A busy machine's mean time for one part, repairs included."""

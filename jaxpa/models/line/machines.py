@@ -1,0 +1,85 @@
+"""A station of several machines, which needs no event loop.
+
+Of c machines, one is free for the next part and c - 1 hold theirs. Once that part has started, no other can until one
+of the c leaves, so the next to leave is known. A visit therefore brings one part and takes one away, maybe another.
+
+A run starts with placeholders on the machines. They leave first, at time 0, and nothing counts them.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from ...core.arrays import Real, Tree, Truth
+from ...core.numerics import earlier, later, wins
+from ...xla.hints import once
+from .. import rows
+from .decisions import Decisions, pick
+
+NEVER = 1e30  # finite, even in float32, so that arithmetic on it is safe
+
+# A machine with its part. It has "finish", and what the line needs of "good" (1 or 0), "sojourn" (until the finish)
+# and "life" (the work left until it fails).
+Machine = dict[str, Real]
+Held = Tree  # the machines that hold a part: a tuple of them, or many as one whose items are arrays
+
+
+def empty(servers: Sequence[int], unused: Sequence[Mapping[str, float]]) -> Tree:
+    """What each station holds at first, as a row. `unused` has for each a new machine, less its finish."""
+
+    def held(finishes: np.ndarray, new: Mapping[str, float]) -> Held:
+        def machine(finish: np.ndarray) -> Machine:
+            others = {name: jnp.full(finish.shape, value) for name, value in new.items()}
+            return {"finish": jnp.asarray(finish), **others}
+
+        return tuple(map(machine, finishes.T)) if finishes.shape[-1] <= rows.SHORT else machine(finishes)
+
+    if len(servers) <= rows.SHORT:
+        return tuple(
+            held(np.full(count - 1, -NEVER), new) for count, new in zip(servers, unused, strict=True)
+        )
+    # In a long line every station is as wide as the widest. The machines that it lacks never finish.
+    return held(np.where(np.arange(1, max(servers)) < np.array(servers)[:, None], -NEVER, NEVER), unused[0])
+
+
+def is_part(machine: Machine) -> Truth:
+    """Whether it holds a part, and no placeholder."""
+    return machine["finish"] > -NEVER / 2
+
+
+def _leaves_first(one: Machine, other: Machine, room: Real) -> Truth:
+    """Good parts leave in the order of their finishes. Scrap passes those that wait for `room`."""
+    in_order = wins(other["finish"], one["finish"])
+    if "good" not in one:
+        return in_order
+    first, second = (pick(m["good"] > 0, later(m["finish"], room), m["finish"]) for m in (one, other))
+    return (first < second) | ((first == second) & in_order)
+
+
+def exchange(decisions: Decisions, held: Held, new: Machine, room: Real) -> tuple[Machine, Held]:
+    """The machine whose part leaves next, of `new` and those `held`; and the others."""
+
+    def compare(decisions: Decisions, first: Machine, other: Machine) -> tuple[Machine, tuple[Machine]]:
+        swap = decisions.decide("swap", lambda: _leaves_first(other, first, room))
+        return once(pick(swap, other, first)), (pick(swap, first, other),)
+
+    new = {name: jnp.asarray(value, jnp.result_type(new["finish"])) for name, value in new.items()}
+    leaving, (others,) = decisions.fold("machines", compare, new, held)
+    return leaving, others
+
+
+def after(cycle: Real, held: Held) -> Held:
+    """The same machines, with times that count from `cycle` later."""
+    if isinstance(held, tuple):
+        return tuple(machine | {"finish": machine["finish"] - cycle} for machine in held)
+    return held | {"finish": held["finish"] - rows.spread(cycle, held["finish"])}
+
+
+def first_finish(held: Held) -> Real:
+    if not isinstance(held, tuple):
+        return jnp.min(held["finish"])
+    found: Real = NEVER
+    for machine in held:
+        found = earlier(found, machine["finish"])
+    return found
