@@ -130,10 +130,7 @@ class Flow(Model):
             found["wip"] = Ratio("carded", "elapsed")
         elif finite:
             found["wip"] = Ratio(tuple(f"stays[{i}]" for i in range(len(stations))), "elapsed")
-        return found | shares(line)
-
-    def extra_metrics(self) -> dict[str, Ratio]:
-        return at_stations(self.line, stays="machine_stays", starts="starts")
+        return found | shares(line) | at_stations(line, stays="machine_stays", starts="starts")
 
     def rare_chances(self) -> dict[str, float]:
         return measures.rare_chances(self.line)

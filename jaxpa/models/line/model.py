@@ -22,6 +22,7 @@ from ..forms import by_form
 from ..jump import JumpModel
 from ..plots import Plot, gantt
 from . import exact, flow, graph, in_order, measures
+from .events import LineEvents
 from .station import Station
 
 
@@ -93,9 +94,7 @@ class Line(Model, kind="line"):
     def _form(self) -> Model | None:
         if self._is_simple() and not self._horizon:
             return None
-        if flow.describes(self):
-            return flow.Flow(line=self)
-        raise InputError("this kind of line cannot be simulated yet")
+        return flow.Flow(line=self) if flow.describes(self) else LineEvents(line=self, _horizon=self._horizon)
 
     @property
     def unit(self) -> str:  # type: ignore[override]

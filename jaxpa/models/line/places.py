@@ -143,6 +143,8 @@ def levels(line: "Line", places: Places, *down: Row) -> dict[str, Row | Real]:
         }
 
     known = rows.like(chances[:-1], parts), rows.like(chances[1:], parts)
-    each: Tree = rows.each(station, unfinished, with_card, at_work, finished, _servers(line, parts), *down, *known)
+    each: Tree = rows.each(
+        station, unfinished, with_card, at_work, finished, _servers(line, parts), *down, *known
+    )
     found = {name: tuple(one[name] for one in each) for name in each[0]} if isinstance(each, tuple) else each
     return found | {"wip": rows.total(found["present"]), "to_be_good": rows.total(found["to_be_good"])}
