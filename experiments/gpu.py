@@ -30,7 +30,8 @@ from jaxpa.xla import gpu
 from jaxpa.xla.devices import Place
 from jaxpa.xla.shapes import GPU_WIDTH
 
-from . import launches
+from . import factories, launches
+from .benchmark.factories import six_classes
 from .common import line, means_of, table
 from .launches import OTHER, Cost
 
@@ -62,6 +63,11 @@ CASES = {
     "line of 5, reverse": Case(_line(5), ["sojourn_time"], mode="reverse"),
     "line of 100, values only": Case(_line(100), ["sojourn_time"], method="none"),
     "line of 100, reverse": Case(_line(100), ["sojourn_time"]),
+    "several machines": Case(factories.CASES["several machines"].study, ["throughput"]),
+    "failures while working": Case(factories.CASES["failures while working"].study, ["throughput"]),
+    "failures by the clock": Case(factories.CASES["failures by the clock"].study, ["throughput"]),
+    "closed network": Case(factories.CASES["closed network"].study, ["throughput"]),
+    "six classes, values only": Case(lambda: as_study(six_classes()), ["wip", "throughput"], method="none"),
 }
 
 

@@ -13,14 +13,15 @@ from importlib.metadata import version
 
 from . import wait
 from .commands import memory
+from .factories import factories, large
 from .growth import growth
 from .rivals import models, peers
 from .scaling import cores, size
 from .services import quantiles, services
 
-ONE_CORE = {part.__name__: part for part in (peers, models, services, quantiles, size, growth)}
+ONE_CORE = {part.__name__: part for part in (peers, models, factories, services, quantiles, size, growth)}
 WAITS = {"run": wait.run, "projects": wait.projects, "compare": wait.compare, "optimize": wait.optimize}
-PARTS = WAITS | ONE_CORE | {"cores": cores, "memory": memory}
+PARTS = WAITS | ONE_CORE | {"large": large, "cores": cores, "memory": memory}
 
 
 def main() -> None:

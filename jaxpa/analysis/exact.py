@@ -93,8 +93,8 @@ def _chain_of(model: Model) -> JumpModel:
         return chain
     raise NoExactAnswer(
         "this model has no exact solution here. There is one for M/M/m, M/M/m/K and M/G/1 queues, exponential lines "
-        "(if saturated, with finite buffers), plain hedging with exponential times, small chains, and a model whose "
-        "own class gives `exact_metrics`; use method auto"
+        "(if saturated, with finite buffers), plain hedging with exponential times, small chains, product-form "
+        "networks, Poisson classes at one server, and a model whose own class gives `exact_metrics`; use method auto"
     )
 
 

@@ -83,9 +83,8 @@ def closed_network(demands: Sequence[Real] | Row, servers: Sequence[float], jobs
 def _weights(ratios: Float[Array, " jobs"]) -> Weights:
     """From the falling ratio of each to the one before. Products run outward from the largest, so none overflows."""
 
-    def times(
-        product: Real, ratio: Real
-    ) -> tuple[Real, Real]:  # `cumprod` takes seconds to compile a derivative
+    def times(product: Array, ratio: Array) -> tuple[Array, Array]:
+        """`cumprod` takes seconds to compile a derivative."""
         return product * ratio, product * ratio
 
     rising, one = ratios > 1, jnp.ones((), ratios.dtype)

@@ -25,7 +25,7 @@ from ..forms import by_form
 from ..jump import JumpModel
 from ..names import look_alike
 from ..words import RATE, TIME, with_units
-from . import routing
+from . import exact, routing
 from .arrays import LongNetwork, Route, State
 from .events import NetworkEvents
 from .parts import JobClass, Policy, Workstation, check_policy
@@ -248,6 +248,10 @@ class Network(JumpModel, kind="network"):
             routes.append(Route(i, places.get(job._successor or ""), service, None if table else 1.0))
         costs = [job.cost() for job in self.classes]
         return LongNetwork(routes, list(self._stations().values()), self.preemptive, costs)
+
+    def exact_metrics(self) -> dict[str, Real] | None:
+        """A chain is solved as one, whether or not it has a formula."""
+        return None if self.scored_by_rates else exact.steady_state(self)
 
     def as_chain(self) -> JumpModel | None:  # type: ignore[override]
         if not self.scored_by_rates:
