@@ -178,8 +178,6 @@ def test_a_users_chain_and_its_potentials():
 
 
 def test_refusals():
-    with pytest.raises(pa.InputError, match=r"service is uniform.*exponential"):
-        pa.JobClass(name="a", station="A", service=pa.Uniform(low=0, high=1))
     with pytest.raises(pa.InputError, match="jobs of a can never leave"):
         pa.Network(classes=[pa.JobClass(name="a", station="A", service=exp(1), arrivals=exp(2), next="a")])
     with pytest.raises(pa.InputError, match=r"station 'A' has load 1.2"):

@@ -33,7 +33,7 @@ def answer(plan: Plan, runner: Runner) -> tuple[Answer, list[Notice]]:
     """Warm up and run a plan, again with more replications while its precision is not met."""
     settings = plan.settings
     while True:
-        plan = settling.settled(plan, runner)
+        plan = settling.settled(plan, runner).affordable()
         found = Answer(plan, runner)
         if better := second_thoughts(found):
             plan = better

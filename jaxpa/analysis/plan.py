@@ -143,6 +143,11 @@ class Plan:
             )
         return self.but(replications=wanted if self.random else 1)
 
+    def affordable(self) -> "Plan":
+        """Once the warm-up is known, which in an event loop may be many times the length."""
+        is_open = self.model.counted_sources() and not (self.settings.replications or self.settings.precision)
+        return self.sized() if is_open else self
+
     def _default_replications(self) -> int:
         jobs = [self.pilot(each, (0, 0, 1), _REPLICATIONS) for each in self.passes]
         cost = sum(kernels.step_cost(job.model, job.spec, job.backward) for job in jobs)

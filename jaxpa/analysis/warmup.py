@@ -54,6 +54,10 @@ class _Level(NamedTuple):
     def small(self) -> Bool[np.ndarray, " quantity"]:
         return self.bias + self.error <= self.tolerance
 
+    def nearly_small(self) -> Bool[np.ndarray, " quantity"]:
+        """No sign of a bias, to pilots that are about as precise as the run. One more doubling then covers it."""
+        return (self.error <= 2 * self.tolerance / _TOLERANCE) & (self.bias <= 1.5 * self.error)
+
     def unseen(self) -> Bool[np.ndarray, " quantity"]:
         return self.bias <= NormalDist().inv_cdf(1 - 0.005 / len(self.bias)) * self.error
 
@@ -71,12 +75,17 @@ def _run_pilots(plan: Plan, each: Pass, runner: Runner, marks: tuple[int, int, i
     return runner.run(job, "finding the warm-up", like)
 
 
+def _searched(plan: Plan, each: Pass) -> Pass:
+    """With counted draws the two ensembles never merge, so differences would only add noise, at many times the cost."""
+    return each.values_only() if each.method.traits.shifted and plan.model.counted_sources() else each
+
+
 def _measure(plan: Plan, runner: Runner, level: int, pilots: int) -> _Level:
     length, replications = plan.length.steps, plan.replications
     span = min(level, max(length, _FIRST))
     differences, tolerance, values, foreseen, names = [], [], {}, {}, []
     marks = 2 * level, 2 * level + span
-    for each in plan.passes:
+    for each in (_searched(plan, each) for each in plan.passes):
         early, late = (_run_pilots(plan, each, runner, (first, *marks), pilots) for first in (0, level))
         for metric, ratio in each.ratios.items():
             # Control variates shrink the final interval, and with it the bias that can be borne.
@@ -131,7 +140,7 @@ def drift(plan: Plan, each: Pass, runner: Runner) -> str | None:
     """The metric that grows without limit, if one does. It runs the kernel that the pass has compiled."""
     ratios = {metric: ratio for metric, ratio in each.ratios.items() if not ratio.is_total()}
     ends = [2 * _DRIFT_FROM // part for part in (16, 8, 4, 2, 1)]
-    job = plan.pilot(each, (0, *ends), min(plan.replications, 64), plan.settling.window)
+    job = plan.pilot(_searched(plan, each), (0, *ends), min(plan.replications, 64), plan.settling.window)
     totals = runner.run(job, "looking for drift")
     levels = {metric: over_time(totals, totals.profile, ratio) for metric, ratio in ratios.items()}
     levels[_CONGESTION] = congestion_over_time(totals)
@@ -143,33 +152,34 @@ def curve(
 ) -> tuple[Float[np.ndarray, " slice"], dict[str, Float[np.ndarray, " slice"]]]:
     """The ensemble's metrics in 40 slices of time from an empty start, with the middle of each slice."""
     ends = np.unique(np.linspace(0, steps, 41).astype(int))
-    totals = runner.run(plan.pilot(plan.passes[0], (0, *ends.tolist()), replications), "drawing the warm-up")
+    job = plan.pilot(_searched(plan, plan.passes[0]), (0, *ends.tolist()), replications)
+    totals = runner.run(job, "drawing the warm-up")
     levels = {metric: over_time(totals, totals.profile, ratio) for metric, ratio in plan.ratios.items()}
     return (ends[1:] + ends[:-1]) / 2, levels
 
 
-def _pilots(replications: int) -> int:
-    return max(256, replications // 8)
+def _pilots(plan: Plan) -> int:
+    """Pilots that never merge see no more sharply than the run, so a small run of a dear model needs no more."""
+    fewest = min(max(plan.replications, 128), 256) if plan.model.counted_sources() else 256
+    return max(fewest, plan.replications // 8)
 
 
 def level_that_sees(plan: Plan) -> int:
     """Where the pilots have made an eighth of the steps of the run itself before they are compared."""
-    return power_of_two(
-        plan.length.steps * plan.replications / (8 * _pilots(plan.replications)), _FIRST, 2**62
-    )
+    return power_of_two(plan.length.steps * plan.replications / (8 * _pilots(plan)), _FIRST, 2**62)
 
 
 def holds(plan: Plan, runner: Runner) -> bool:
     """Whether the plan's warm-up still does for so many pilots that they see what the run has seen."""
     level = plan.length.skipped // 2
-    found = _measure(plan, runner, level, _pilots(plan.replications) * max(level_that_sees(plan) // level, 1))
+    found = _measure(plan, runner, level, _pilots(plan) * max(level_that_sees(plan) // level, 1))
     return bool((found.small() | (found.widespread & found.unseen())).all())
 
 
 def find(plan: Plan, runner: Runner) -> Warmup:
     """The search starts from the plan's `least_level`, or later if the model has a rare event."""
     budget, model, random = plan.settings.max_warmup, plan.model, plan.random
-    pilots = _pilots(plan.replications) if random else 2
+    pilots = _pilots(plan) if random else 2
     event, chance = rarity.rarest(model)
     sighted = power_of_two(2 * _SIGHTINGS / (pilots * chance), _FIRST, 2**62) if random else _FIRST
     warnings = []
@@ -187,7 +197,8 @@ def find(plan: Plan, runner: Runner) -> Warmup:
         small = found.small()
         # Paths that never merge show no bias above their noise; then two more doublings stand in for proof.
         quiet = np.where(small | found.unseen(), quiet + 1, 0)
-        if (small | (found.widespread & (quiet >= _QUIET_LEVELS))).all():
+        convincing = (quiet >= _QUIET_LEVELS) | (found.nearly_small() & bool(model.counted_sources()))
+        if (small | (found.widespread & convincing)).all():
             return with_window(
                 plan, runner, 2 * level, pilots, Settling(warnings=warnings, foreseen=found.foreseen)
             )
@@ -216,7 +227,7 @@ def _counting_cycles(plan: Plan, marks: tuple[int, int, int], pilots: int) -> Jo
 def foreseen_jobs(plan: Plan) -> list[Job]:
     """Jobs with the programs that the search and the run will need, as far as that is known before the search."""
     expected = plan.but(settling=Settling(window=_window(plan, _FIRST)))
-    cycles = _counting_cycles(plan, (0, _FIRST, 2 * _FIRST), _pilots(plan.replications) if plan.random else 2)
+    cycles = _counting_cycles(plan, (0, _FIRST, 2 * _FIRST), _pilots(plan) if plan.random else 2)
     return [*map(expected.job, plan.passes), *filter(None, [cycles])]
 
 

@@ -15,7 +15,7 @@ from ..core.precision import enable_x64
 from ..models.base import Model
 from ..xla import gpu
 from ..xla.devices import Place, find_devices
-from . import cluster, identity
+from . import cluster, identity, shifts
 from .checkpoint import Arrays, Store
 from .jobs import Job, Totals
 from .tiles import ReverseTiles, Tiles, tile_width
@@ -157,10 +157,32 @@ class Runner:
 
     def prepare(self, job: Job) -> None:
         """Begin to compile what this job will need, in the background."""
-        self.compile_seconds += self._tiles(job).compile_seconds
+        self.compile_seconds += self._tiles(
+            shifts.nominal(job) if shifts.runs_apart(job) else job
+        ).compile_seconds
+
+    def _run_apart(self, job: Job, label: str, like: Job) -> Totals:
+        first, *others = shifts.parts(job)
+        like, quiet = shifts.nominal(like), copy.copy(self)
+        quiet.show_progress = False
+        _, processes = cluster.position()
+        # A single tile would leave the other threads idle.
+        side_by_side = processes == 1 and self._tiles(first, like).width >= job.replications
+        with self._progress(label, 1 + len(others)) as report:
+
+            def run(part: Job) -> Totals:
+                totals = quiet.run(part, like=like)
+                report(1)
+                return totals
+
+            found = [run(first), *(self.map if side_by_side else map)(run, others)]
+        self.compile_seconds = quiet.compile_seconds
+        return shifts.joined(job, found)
 
     def run(self, job: Job, label: str = "simulating", like: Job | None = None) -> Totals:
         """A probe that is shaped `like` the run itself needs no program of its own."""
+        if shifts.runs_apart(job):
+            return self._run_apart(job, label, like or job)
         tiles = self._tiles(job, like)
         tiles.finish_compiling()
         job, here = tiles.job, self._at(tiles.place)

@@ -90,7 +90,7 @@ class _Slots(NamedTuple):
 
     def speeds(self, running: Row) -> Row:
         def speed(copies: Real, rank: Real, pooled: Truth) -> Real:
-            return jnp.where(pooled, copies, jnp.where(copies > rank, 1.0, 0.0))
+            return jnp.where(pooled, copies, rows.where(copies > rank, 1.0, 0.0))
 
         copies = rows.take(running, self.clock)
         return rows.each(speed, copies, rows.like(self.rank, copies), rows.like(self.pooled, copies))
@@ -223,7 +223,7 @@ class EventModel(Model):
         return 0.05  # paths that have jumped stay apart, so the error falls in proportion to the step
 
     def usual_steps(self) -> int:
-        return max(10_000, 2_500 * len(self.clocks()))
+        return max(10_000, 500 * len(self.clocks()))
 
     def rare_chances(self) -> dict[str, float]:
         times = {name: time for name, time in self.counted_sources().items() if mean_of(time) > 0}

@@ -15,13 +15,14 @@ from jaxtyping import Array, Shaped
 
 from ..core import vectors
 from ..core.arrays import Real, Tree, Truth
+from ..core.numerics import floor_index
 from ..xla import ring
 from ..xla.arrange import arrange, batched_like
 from ..xla.hints import once
 
 __all__ = [
     "ahead", "align", "at", "behind", "constant", "each", "fold", "items", "like", "one_at", "padded", "spread",
-    "stack", "take", "total", "weighted", "with_first", "zeros",
+    "stack", "take", "total", "weighted", "where", "with_first", "zeros",
 ]  # fmt: skip
 
 SHORT = 8
@@ -172,8 +173,32 @@ def like(values: Sequence[Real], row: Row) -> Row:
     return tuple(values) if isinstance(row, tuple) else align(stack(values), row)
 
 
+def where(condition: Truth, chosen: Real, other: Real) -> Real:
+    """`jnp.where`, for a function that is given to `each`. With a plain number, that would transpose a long row.
+
+    Args:
+        condition: An item of a short row, or a long row whole.
+        chosen: Where it holds: the same, or a plain number.
+        other: Elsewhere.
+
+    Returns:
+        What `jnp.where` gives.
+
+    Example:
+        >>> float(pa.kit.rows.where(3 > 2, 1.0, 0.0))
+        1.0
+    """
+    row = next((x for x in (condition, chosen, other) if jnp.ndim(x)), None)
+    if row is None:
+        return jnp.where(condition, chosen, other)
+    cases = (
+        x if jnp.ndim(x) else align(jnp.full(jnp.shape(row), x), jnp.asarray(row)) for x in (chosen, other)
+    )
+    return jnp.where(condition, *cases)
+
+
 def at(row: Row, place: Real) -> Real:
-    """Read a place that differs between replications, by a loop that vectorizes over them.
+    """Read a place that differs between replications.
 
     Args:
         row: The row.
@@ -186,8 +211,12 @@ def at(row: Row, place: Real) -> Real:
         >>> float(pa.kit.rows.at((5.0, 6.0, 7.0), 1.0))
         6.0
     """
-    places = cast(Array, np.arange(float(len(row))))
-    found, _ = fold(lambda found, item, i: (jnp.where(place == i, item, found), ()), 0.0, row, places)
+    if not isinstance(row, tuple):
+        item = jnp.take(row, floor_index(jnp.asarray(place, float)), mode="clip")
+        return jnp.where((place >= 0) & (place < len(row)), item, 0.0)
+    found: Real = 0.0
+    for i, item in enumerate(row):
+        found = jnp.where(place == i, item, found)
     return found
 
 
@@ -206,7 +235,7 @@ def one_at(place: Real, row: Row) -> Row:
         [0.0, 1.0, 0.0]
     """
     places = like([float(i) for i in range(len(row))], row)
-    return each(lambda place, i: jnp.where(place == i, 1.0, 0.0), spread(place, row), places)
+    return each(lambda place, i: where(place == i, 1.0, 0.0), spread(place, row), places)
 
 
 def align(row: ArrayLike, like: Shaped[Array, " _"]) -> Shaped[Array, " place"]:

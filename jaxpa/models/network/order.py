@@ -34,7 +34,7 @@ def _two_to(power: Real) -> Real:
 
 
 class Queues:
-    """Station s keeps at least `rooms[s]` digits, each below `base`. Stations are named by real numbers, -1 for none."""
+    """Station s keeps at least `rooms[s]` digits, each below `base`. A station of -1 is none."""
 
     def __init__(self, rooms: Sequence[int], base: int) -> None:
         self.bits = max((base - 1).bit_length(), 1)
