@@ -213,3 +213,71 @@ def test_differences_keep_a_routing_table_that_sums_to_one(share):
     # Jackson's stations are M/M/1, and b gains the 1 - share that c loses.
     at_b, at_c = 0.5 / (1 - 0.5 * share) ** 2, 0.1 / (1 - 0.1 * (1 - share)) ** 2
     assert_near(found.gradients["wip"]["classes.a.next.b"], (1 - share) * (at_b - at_c), cap=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2, 14])
+def test_a_chain_has_costs_and_utilizations(size):
+    """A tandem of M/M/1 queues at load 0.5, each with one job on average."""
+    classes = [
+        pa.JobClass(
+            name=f"c{i}",
+            station=f"s{i}",
+            service=exp(1.0),
+            arrivals=None if i else exp(2.0),
+            next=f"c{i + 1}" if i + 1 < size else None,
+            holding_cost=None if i else 3.0,
+        )
+        for i in range(size)
+    ]
+    knobs = ["classes.c0.holding_cost", "classes.c0.service.mean"]
+    asked = {"metrics": ["cost", "utilization.s0", "throughput.c1"], "parameters": knobs}
+    found = pa.estimate(pa.Network(classes=classes), replications=128 * size + 256, **asked)
+    assert found.run["unit"] == "transitions"
+    for metric, value in zip(asked["metrics"], (size + 2, 0.5, 0.5), strict=True):
+        assert_near(found.metrics[metric], value, 0.01)
+    assert_near(found.gradients["cost"][knobs[0]], 1.0, 0.02)
+    assert_near(found.gradients["cost"][knobs[1]], 6.0, 0.1)
+    assert_near(found.gradients["utilization.s0"][knobs[1]], 0.5, 0.1)
+
+
+def delay(mean, **station):
+    job = pa.JobClass(name="a", station="oven", service=pa.Uniform(low=0, high=2 * mean), arrivals=exp(1.0))
+    return pa.Network(classes=[job], stations=[pa.Workstation(name="oven", servers="infinite", **station)])
+
+
+def test_too_little_room_is_refused_or_warned_of():
+    with pytest.raises(pa.InputError, match=r"'oven' has 100 jobs .* room = 160"):
+        delay(100.0)
+    for mean, codes in (1.0, ["truncated"]), (0.05, []):
+        found = pa.estimate(delay(mean, room=4), method="none", replications=64, warmup=0)
+        assert [warning.code for warning in found.warnings] == codes
+
+
+@pytest.mark.slow
+def test_a_queue_longer_than_its_room_warns_and_loses_no_job():
+    """Alike but for their names, the classes make one M/M/1 queue at load 0.95."""
+    classes = [pa.JobClass(name=name, station="A", service=exp(0.95), arrivals=exp(2.0)) for name in "ab"]
+    network = pa.Network(classes=classes, policy="fcfs", stations=[pa.Workstation(name="A", room=52)])
+    found = pa.estimate(network, method="none", replications=256, length=50_000)
+    assert_near(found.metrics["wip"], 19.0, 0.03)
+    assert [warning.code for warning in found.warnings] == ["truncated"]
+
+
+@pytest.mark.parametrize(
+    ("job", "stations", "message"),
+    [
+        ({"next": "a"}, [], r"none has jobs.*'a'"),
+        ({"jobs": 2, "next": {"a": 0.9}}, [], "closed, yet jobs leave it from a"),
+        ({"arrivals": exp(2)}, [{"name": "B"}], "unknown station 'B'"),
+        ({"arrivals": exp(2)}, [{"name": "A", "policy": ["b"]}], "must name each class once: a"),
+        ({"arrivals": exp(2)}, [{"name": "A", "servers": "many"}], 'or "infinite"'),
+        ({"arrivals": exp(2)}, [{"name": "A", "servers": 5000}], "above the limit of 2,000"),
+        ({"arrivals": pa.Trace(values=[1, 2])}, [], "arrivals of a is a trace"),
+        ({"arrivals": exp(0.4)}, [{"name": "A", "servers": 2}], r"station 'A' has load 1\.25"),
+    ],
+)
+def test_a_general_network_says_what_is_wrong(job, stations, message):
+    with pytest.raises(pa.InputError, match=message):
+        classes = [pa.JobClass(name="a", station="A", service=1.0, **job)]
+        pa.estimate(pa.Network(classes=classes, stations=[pa.Workstation(**each) for each in stations]))

@@ -102,6 +102,8 @@ class Plan:
         return self.choice.passes
 
     def _check_sampling(self) -> None:
+        if self.settings.dtype == "float32" and self.model.counted_sources():
+            raise InputError("this model counts its draws, which needs float64; leave out dtype")
         for name, source in flat_sources(self.model):
             if self.settings.control_variates and outdated(source, "expectation"):
                 raise InputError(

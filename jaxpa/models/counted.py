@@ -69,8 +69,7 @@ def uniform(key: Real, which: Real, count: Real) -> Real:
     """
     if jnp.result_type(key) != jnp.float64:
         raise InputError(
-            "this model counts its draws, which needs float64; leave out dtype, and for a pure function "
-            "such as simulate, use jax.enable_x64"
+            "this model counts its draws, which needs float64; call it under jax.enable_x64(True)"
         )
     # From 2⁵² on, a float's bits count in ones, which spares a conversion that does not vectorize.
     address = jnp.asarray(2.0**52 + which * _SPACING + count, jnp.float64)
