@@ -249,9 +249,9 @@ def delay(mean, **station):
 def test_too_little_room_is_refused_or_warned_of():
     with pytest.raises(pa.InputError, match=r"'oven' has 100 jobs .* room = 160"):
         delay(100.0)
-    for mean, codes in (1.0, ["truncated"]), (0.05, []):
+    for mean, expected in (1.0, ["truncated"]), (0.05, []):
         found = pa.estimate(delay(mean, room=4), method="none", replications=64, warmup=0)
-        assert [warning.code for warning in found.warnings] == codes
+        assert codes(found) == expected
 
 
 @pytest.mark.slow
@@ -261,7 +261,7 @@ def test_a_queue_longer_than_its_room_warns_and_loses_no_job():
     network = pa.Network(classes=classes, policy="fcfs", stations=[pa.Workstation(name="A", room=52)])
     found = pa.estimate(network, method="none", replications=256, length=50_000)
     assert_near(found.metrics["wip"], 19.0, 0.03)
-    assert [warning.code for warning in found.warnings] == ["truncated"]
+    assert codes(found) == ["truncated"]
 
 
 @pytest.mark.parametrize(
