@@ -108,7 +108,9 @@ def _table(
 
 
 def _examples(scale: float) -> dict[str, str]:
-    return {name: name for name in examples() if scale == 1 or name == "mm1"}
+    """Those that the release can run too."""
+    names = [name for name in examples() if name not in ("conwip", "job_shop", "machining")]
+    return {name: name for name in names if scale == 1 or name == "mm1"}
 
 
 def run(scale: float, rounds: int) -> None:

@@ -35,9 +35,12 @@ Remeasure = Callable[[Point], Mapping[str, Estimate]]  # by metric, the change i
 
 
 def _changes(point: Point) -> dict[str, Float[np.ndarray, " parameter"]]:
-    """Changes of 100% as vectors of parameters: each time made shorter, then each parameter left over."""
+    """Changes of 100% as vectors of parameters: each time made shorter, then each parameter left over made larger.
+
+    The model reverses some, such as a time to failure.
+    """
     places = {path: i for i, path in enumerate(tree.inputs(point.model))}
-    label = unwrapped(point.model).change_label
+    model = unwrapped(point.model)
     inverse, found = np.linalg.pinv(point.tangents.T), {}
     for path, node in tree.walk(point.model):
         if isinstance(node, Distribution):
@@ -47,12 +50,25 @@ def _changes(point: Point) -> dict[str, Float[np.ndarray, " parameter"]]:
             missed = np.abs(change @ point.tangents - stretch)
             if stretch.any() and missed.max() <= 1e-9 * np.abs(stretch).max():
                 moves = np.abs(change) > 1e-9 * point.scales()
-                found[label(path, is_time=True)] = -np.where(moves, change, 0)
+                sign = 1 if model.change_is_reversed(path) else -1
+                found[model.change_label(path, is_time=True)] = sign * np.where(moves, change, 0)
     used = np.any([change != 0 for change in found.values()], axis=0) | (point.values == 0)
-    for name, change, taken in zip(point.names, np.diag(point.values), used, strict=True):
-        if not taken:
-            found[label(name, is_time=False)] = change
+    for p, change in enumerate(np.diag(point.values)):
+        if used[p]:
+            continue
+        if (only := _scaled_input(point, p)) and model.change_is_reversed(only):
+            found[model.change_label(only, is_time=False)] = -change
+        else:
+            found[model.change_label(point.names[p], is_time=False)] = change
     return found
+
+
+def _scaled_input(point: Point, p: int) -> str | None:
+    """The path of the one input that a parameter moves, if 1% on the parameter is 1% on it."""
+    if len(moved := np.flatnonzero(point.tangents[p])) != 1:
+        return None
+    path, value = list(tree.inputs(point.model).items())[moved[0]]
+    return path if math.isclose(point.tangents[p, moved[0]] * point.values[p], value) else None
 
 
 def _weighted_sum(terms: list[tuple[float, Sample]]) -> Sample:

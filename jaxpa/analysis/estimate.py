@@ -13,6 +13,7 @@ from ..engine.runner import Runner, host
 from ..estimators.methods import AUTO, DIFFERENCES, EXACT, Method, method_named
 from . import effects, exact, settling
 from .answer import Answer
+from .bottleneck import bottleneck
 from .horizon import prepared
 from .maxplus import RANKED_STEPS, criticality, ranked_paths
 from .options import Options, takes_options
@@ -84,6 +85,12 @@ def _facts(found: Answer, method: Method, shortfall: list[Notice]) -> RunFacts:
     return facts
 
 
+def _with_bottleneck(result: Result, plan: Plan) -> Result:
+    if places := bottleneck(plan, result.metrics):
+        result.run.update(bottleneck=places)
+    return result
+
+
 @takes_options
 @host
 def estimate(
@@ -129,7 +136,8 @@ def estimate(
             raise InputError(
                 "method exact gives the steady state, but a warmup asks for a finite run; leave it out"
             )
-        return exact.solve(Plan.of(study.point(), dataclasses.replace(settings, warmup=None), metrics, EXACT))
+        plan = Plan.of(study.point(), dataclasses.replace(settings, warmup=None), metrics, EXACT)
+        return _with_bottleneck(exact.solve(plan), plan)
     plan = Plan.of(study.point(), settings, metrics, asked)
     if per_replication:
         _check_per_replication(plan)
@@ -142,7 +150,7 @@ def estimate(
         shares(*ranked_paths(plan))
     found, shortfall = answer(plan, runner)
     ranked = effects.simulated(found)
-    return Result(
+    result = Result(
         run=_facts(found, asked, shortfall),
         criticality=shares(*ranked_paths(found.plan)),
         metrics=found.metrics(),
@@ -153,3 +161,4 @@ def estimate(
         warnings=found.warnings() + shortfall + effects.warnings(ranked),
         labels=labels,
     )
+    return _with_bottleneck(result, plan)

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from ..core.errors import InputError, Notice, some_of
 from ..models.base import Ratio
+from ..models.rebuilt import unwrapped
 from .methods import (
     AUTO,
     AUTODIFF,
@@ -76,7 +77,10 @@ def first_unbiased(
     validity: Validity, wanted: Sequence[tuple[str, Support]], among: Iterable[Method] = PREFERENCE
 ) -> Method:
     """For all of some metrics, each in a direction."""
-    usable = (method for method in among if not method.lacks(validity))
+    usable = [method for method in among if not method.lacks(validity)]
+    if not validity.tried and unwrapped(validity.model).step_duration() is not None:
+        # Scores add up over the whole of a run to a clock time, so differences are the more precise.
+        usable = [method for method in usable if not method.traits.scored]
     return next(method for method in usable if not any(method.bias(validity, *each) for each in wanted))
 
 

@@ -16,7 +16,7 @@ from ..distributions import Distribution, Trace, as_distribution
 from ..solvers.maxplus import Precedence
 from .kinds import register
 from .plots import Plot
-from .words import usual_change
+from .words import is_reversed, usual_change
 
 if TYPE_CHECKING:
     from .jump import JumpModel
@@ -168,7 +168,7 @@ class Model(Part):
     - The length of a run: `unit`, `usual_steps`, `fixed_length`, and for a time `step_duration`, `between`,
       `finished` and `timed`.
     - Exact answers: `exact_metrics`, `as_chain`.
-    - Words and charts: `metric_labels`, `change_label`, `report_plots`.
+    - Words and charts: `metric_labels`, `change_label`, `change_is_reversed`, `report_plots`.
     - Particular analyses: `precedence`, `local_weights`, `most_in_service`.
 
     Example:
@@ -348,6 +348,10 @@ class Model(Part):
     def change_label(self, path: str, is_time: bool) -> str:
         """What a ranking calls 1% less of the distribution at `path` (`is_time`), or 1% more of that parameter."""
         return usual_change(path, is_time)
+
+    def change_is_reversed(self, path: str) -> bool:
+        """Whether a ranking instead takes 1% more of the distribution at `path`, or 1% less of that input."""
+        return is_reversed(path)
 
     def report_plots(self) -> Mapping[str, Plot]:
         """Charts for the report of a run, by name."""

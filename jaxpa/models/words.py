@@ -7,32 +7,58 @@ from collections.abc import Collection
 from ..core.labels import Label
 
 _HEADLINES = ("cost", "makespan", "cycle_time", "sojourn_time", "loss_probability", "late_probability")
-_STATES = {"utilization": "busy", "down": "down", "blocked": "blocked", "starved": "starved"}
+_STATES = {"utilization": "working", "down": "down", "blocked": "blocked", "starved": "starved"}
+OCCUPIED = ("working", "down")  # the states in which a place is waiting for no other
 TIME, RATE = "time units", "per time unit"
+_TEXTS = {"wip": "work in progress", "completed": "output"}
+
+# The inputs that a ranking moves the other way, because that is the way in which anyone would want them to go.
+_REVERSED = {
+    r"stations\.(.+)\.time_to_failure": r"1% longer between failures at \1",
+    r"stations\.(.+)\.scrap": r"1% less scrap at \1",
+    r"classes\.(.+)\.holding_cost": r"1% lower holding cost at \1",
+}
+_RAISED = {
+    r"stations\.(.+)\.failure_probability": r"1% more failures at \1",
+    r"classes\.(.+)\.next\.(.+)": r"1% higher chance of going from \1 to \2",
+}
 
 
-def usual_labels(metrics: Collection[str]) -> dict[str, Label]:
+def _headlines(metrics: Collection[str], closed: bool) -> tuple[str, ...]:
+    if "completed" in metrics:  # the throughput says the same
+        return ("completed", *_HEADLINES)
+    if closed:  # the sojourn time is the jobs over the throughput
+        return ("throughput", *(name for name in _HEADLINES if name != "sojourn_time"))
+    if "sojourn_time" not in metrics:
+        return ("throughput", *_HEADLINES)
+    # With arrivals the throughput is merely their rate, unless some are scrapped.
+    return ("throughput", *_HEADLINES) if "scrap_rate" in metrics else _HEADLINES
+
+
+def usual_labels(metrics: Collection[str], closed: bool = False) -> dict[str, Label]:
     """The headlines come first, and then the shares of time, each in the order in which they are shown."""
-    # With arrivals, a sojourn time is reported, and the throughput is merely their rate.
-    headlines: tuple[str, ...] = _HEADLINES if "sojourn_time" in metrics else ("throughput", *_HEADLINES)
-    if "completed" in metrics:  # the throughput then says the same
-        headlines = ("completed", *_HEADLINES)
-    found = {name: Label(name.replace("_", " "), headline=True) for name in headlines if name in metrics}
+    texts = {name: _TEXTS.get(name, name.replace("_", " ")) for name in metrics}
+    found = {
+        name: Label(texts[name], headline=True) for name in _headlines(metrics, closed) if name in metrics
+    }
     for prefix, state in _STATES.items():
         for name in metrics:
             if name.startswith(f"{prefix}."):
-                found[name] = Label(name.replace("_", " "), axis="station", share=state)
+                found[name] = Label(texts[name], axis="station", share=state)
     for name in metrics:
-        found.setdefault(name, Label("work in progress" if name == "wip" else name.replace("_", " ")))
+        found.setdefault(name, Label(texts[name]))
     return found
 
 
-def with_units(metrics: Collection[str], axis: str | None = None, **units: str) -> dict[str, Label]:
+def with_units(
+    metrics: Collection[str], axis: str | None = None, *, closed: bool = False, **units: str
+) -> dict[str, Label]:
     """The usual labels of some metrics, with units.
 
     Args:
         metrics: Their names.
         axis: What kind of place the WHERE is in the names of the form `WHAT.WHERE`.
+        closed: Whether a fixed number of jobs circulates, which makes the throughput the headline.
         **units: The unit of each WHAT that has one.
 
     Returns:
@@ -42,16 +68,27 @@ def with_units(metrics: Collection[str], axis: str | None = None, **units: str) 
         >>> pa.kit.with_units(["wip", "wip.paint"], "station", wip="cars")["wip.paint"].unit
         'cars'
     """
-    found = usual_labels(metrics)
+    found = usual_labels(metrics, closed)
     for name, label in found.items():
         what, _, where = name.partition(".")
         found[name] = dataclasses.replace(label, unit=units.get(what), axis=axis if where else None)
     return found
 
 
+def _worded(path: str, phrases: dict[str, str]) -> str | None:
+    matches = ((re.fullmatch(pattern, path), phrase) for pattern, phrase in phrases.items())
+    return next((match.expand(phrase) for match, phrase in matches if match), None)
+
+
+def is_reversed(path: str) -> bool:
+    return _worded(path, _REVERSED) is not None
+
+
 def usual_change(path: str, is_time: bool) -> str:
+    if phrase := _worded(path, _REVERSED):
+        return phrase
     if not is_time:
-        return "1% more " + re.sub(r"^stations\.(.+)\.failure_probability$", r"failures at \1", path)
+        return _worded(path, _RAISED) or f"1% more {path}"
     if match := re.fullmatch(r"(?:stations|classes|arcs)\.(.+)\.(service|time|repair|arrivals)", path):
         place, time = match.groups()
         return f"1% faster at {place}" if time in ("service", "time") else f"1% faster {time} at {place}"

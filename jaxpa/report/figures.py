@@ -41,7 +41,7 @@ STYLE: Any = {
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
 }
-_STATE_COLOURS = {"busy": BLUE, "down": RED, "blocked": ORANGE, "starved": GREY}
+_STATE_COLOURS = {"working": BLUE, "busy": BLUE, "down": RED, "blocked": ORANGE, "starved": GREY}
 _WIDTH = 6.4
 
 
@@ -93,6 +93,8 @@ def _shares(result: Result) -> Figure:
     name_rows(axes, stations)
     stride = math.ceil(len(stations) / MOST_ROWS)
     axes.set_yticks(range(0, len(stations), stride), [shortened(name) for name in stations][::stride])
+    for name, text in zip(list(stations)[::stride], axes.get_yticklabels(), strict=True):
+        text.set_fontweight("bold" if name in result.run.get("bottleneck", ()) else "normal")
     axes.set_xlim(0, 1)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(loc="outside upper center", ncols=4)

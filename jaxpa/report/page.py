@@ -85,7 +85,7 @@ def write_report(
         for name, (heading, note) in captions.items()
         if name in drawn
     ]
-    facts = dict(result.run)
+    facts = {key: value for key, value in result.run.items() if key != "bottleneck"}
     facts |= facts.pop("versions", {})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters["printable"] = printable

@@ -1,6 +1,6 @@
 """What each result says, as titled tables that the terminal and the page both show."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..core.labels import Label
@@ -10,6 +10,8 @@ from ..models.words import usual_labels
 
 _RANKED = 8
 _LISTED = 24
+_MOST_SLOPES = 64
+_RIVALS = 4
 
 
 class Section(NamedTuple):
@@ -120,27 +122,69 @@ def _gradient_section(result: Result) -> Section:
     detail = {metric for metric, label in labels_in(result, result.gradients).items() if label.axis}
     total = sum(map(len, result.gradients.values()))
     listed = [m for m in result.gradients if m not in detail or total <= _LISTED] or list(result.gradients)
-    rows = [
-        [m, name, str(slope), slope.method or ""]
-        for m in listed
-        for name, slope in result.gradients[m].items()
-    ]
-    notes = []
-    if len(rows) < total:
+    slopes, notes = {metric: result.gradients[metric] for metric in listed}, []
+    if len(listed) < len(result.gradients):
         notes.append("The gradients of single stations are in the JSON, or name one as a metric.")
+    if max(map(len, slopes.values())) > (most := max(_MOST_SLOPES // len(listed), _RANKED)):
+        slopes = {metric: _largest(row, result.parameters, most) for metric, row in slopes.items()}
+        notes.append(
+            f"These are the {most} parameters that move each metric most. The JSON and the CSV have all."
+        )
+    rows = [
+        [m, name, str(slope), slope.method or ""] for m, row in slopes.items() for name, slope in row.items()
+    ]
     return Section("Gradients", ["metric", "parameter", "derivative", "method"], rows, notes)
+
+
+def _largest(slopes: Mapping[str, Estimate], values: Mapping[str, float], most: int) -> dict[str, Estimate]:
+    ranked = sorted(slopes, key=lambda name: -abs(slopes[name].mean * (values.get(name) or 1)))
+    return {name: slopes[name] for name in ranked[:most]}
+
+
+def _by_place(result: Result, metrics: Collection[str]) -> list[Section]:
+    """A row for each station or class, and a column for each metric that it has."""
+    tables: dict[str, dict[str, dict[str, str]]] = {}
+    for metric in metrics:
+        (what, _, place), label = metric.partition("."), label_of(result, metric)
+        column = f"{what} ({label.unit})" if label.unit else what
+        tables.setdefault(str(label.axis), {}).setdefault(place, {})[column] = str(result.metrics[metric])
+    found = []
+    for axis, places in tables.items():
+        columns = list(dict.fromkeys(column for row in places.values() for column in row))
+        rows = [[place, *(row.get(column, "") for column in columns)] for place, row in places.items()]
+        found.append(Section(f"By {axis}", [axis, *columns], rows))
+    return found
+
+
+def _bottleneck_section(places: Mapping[str, float], breaks_down: bool) -> Section:
+    (first, share), *rivals = places.items()
+    state = "working or down" if breaks_down else "working"
+    text = f"The bottleneck is {first}, which is {state} {share:.1%} of the time."
+    if rivals:
+        named = ", ".join(f"{place} ({share:.1%})" for place, share in rivals[:_RIVALS])
+        more = f" and {len(rivals) - _RIVALS} more" if len(rivals) > _RIVALS else ""
+        text += f" Too close to tell from it: {named}{more}."
+    return Section("Bottleneck", notes=[text])
 
 
 def _run(result: Result) -> list[Section]:
     time = shares(result)
     shared = time.metrics()
-    overall = [[metric, str(value)] for metric, value in result.metrics.items() if metric not in shared]
+    labels = labels_in(result, result.metrics)
+    placed = [m for m in result.metrics if labels[m].axis and "." in m and m not in shared]
+    placed = placed if len(placed) > _RANKED else []  # a few read best beside the others
+    apart = {*shared, *placed}
+    overall = [[metric, str(value)] for metric, value in result.metrics.items() if metric not in apart]
     found = [_value_section("Metrics", result, ["metric", "value"], overall)] if overall else []
+    if places := result.run.get("bottleneck"):
+        found.append(_bottleneck_section(places, "down" in time.states.values()))
     if shared:
         rows = [
             [name, *(str(each.get(state, "")) for state in time.states)] for name, each in time.places.items()
         ]
-        found.append(Section("Shares of time", [time.axis, *time.states], rows, figure="shares"))
+        header = [word if word == name else f"{word} ({name})" for name, word in time.states.items()]
+        found.append(Section("Shares of time", [time.axis, *header], rows, figure="shares"))
+    found += _by_place(result, placed)
     if result.criticality:
         ranked = sorted(result.criticality.items(), key=lambda item: -item[1].mean)
         rows = [[arc, str(chance)] for arc, chance in ranked]
@@ -160,7 +204,11 @@ def _compare(result: Comparison) -> list[Section]:
     methods = result.methods.values()
     exact = result.methods[EXACT.name].metrics if EXACT.name in result.methods else {}
     header = ["metric", "simulated"]
-    values = [[metric, str(value)] for metric, value in result.metrics.items()]
+    gradients = result.methods[DIFFERENCES.name].gradients
+    listed = list(result.metrics)
+    if sum(map(len, gradients.values())) > _MOST_SLOPES:
+        listed = [metric for metric in listed if not label_of(result, metric).axis] or listed
+    values = [[metric, str(result.metrics[metric])] for metric in listed]
     if exact:
         header.append(EXACT.name)
         values = [[metric, value, str(exact.get(metric, ""))] for metric, value in values]
@@ -169,8 +217,8 @@ def _compare(result: Comparison) -> list[Section]:
             f"d {metric} / d {name}",
             *(str(each.gradients.get(metric, {}).get(name, "")) for each in methods),
         ]
-        for metric, slopes in result.methods[DIFFERENCES.name].gradients.items()
-        for name in slopes
+        for metric in listed
+        for name in gradients.get(metric, ())
     ]
     rows.append(["seconds", *(f"{each.seconds:.2f}" for each in methods)])
     rows.append(["verdict", *(each.verdict for each in methods)])
@@ -183,6 +231,10 @@ def _compare(result: Comparison) -> list[Section]:
         for pair, gap in gaps.items()
         if gap is not None
     ]
+    if len(listed) < len(result.metrics):
+        notes.append(
+            "The metrics of single stations and classes are in the JSON. The verdict covers them too."
+        )
     if exact and not result.run.steady_state:
         notes.append("The exact column is the steady state, and this run is finite.")
     return [

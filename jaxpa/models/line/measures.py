@@ -40,10 +40,10 @@ def shares(line: "Line") -> dict[str, str]:
     return found | {"down": "down"} if any(s.repair is not None for s in line.stations) else found
 
 
-def labels(metrics: Collection[str]) -> dict[str, Label]:
+def labels(metrics: Collection[str], closed: bool) -> dict[str, Label]:
     times = dict.fromkeys(["makespan", "sojourn_time", "waiting_time"], TIME)
     rates = dict.fromkeys(["throughput", "scrap_rate"], f"parts {RATE}")
-    return with_units(metrics, "station", wip="parts", completed="parts", **times, **rates)
+    return with_units(metrics, "station", closed=closed, wip="parts", completed="parts", **times, **rates)
 
 
 def reaching(line: "Line") -> list[Real]:

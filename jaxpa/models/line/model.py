@@ -127,7 +127,7 @@ class Line(Model, kind="line"):
         return found | flow.at_stations(self, stays="stays", starts=None)
 
     def metric_labels(self) -> dict[str, Label]:
-        return measures.labels(self.metrics() | self.extra_metrics())
+        return measures.labels(self.metrics() | self.extra_metrics(), closed=self.arrivals is None)
 
     def report_plots(self) -> dict[str, Plot]:
         precedence = self.precedence()

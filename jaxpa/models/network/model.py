@@ -186,7 +186,7 @@ class Network(JumpModel, kind="network"):
         metrics = [*self.metrics(), *self.extra_metrics()]
         units = {"wip": "jobs", "sojourn_time": TIME, "throughput": f"jobs {RATE}", "completed": "jobs"}
         shares = with_units([name for name in metrics if name.startswith("utilization.")], "station")
-        return with_units(metrics, "class", cost=RATE, **units) | shares
+        return with_units(metrics, "class", closed=self.is_closed(), cost=RATE, **units) | shares
 
     def loads(self) -> dict[str, Real]:
         if self.is_closed():

@@ -153,6 +153,9 @@ class Queue(Model, kind="queue"):
             return "a customer is either late or not, so the path's derivative is zero"
         return timed.bias(method, metric, path) if self._horizon else None
 
+    def difference_step(self) -> float | None:
+        return 0.05 if self._horizon else None  # a count moves by whole customers
+
     def timed(self) -> Self:
         return self.between(0.0, math.inf)
 
