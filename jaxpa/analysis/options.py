@@ -44,7 +44,6 @@ class Options(TypedDict, total=False):
     replications: int | None
     length: float | None
     warmup: float | None
-    horizon: float | None
     seed: int | None
     precision: float | None
     max_replications: int | None
@@ -59,6 +58,7 @@ class Options(TypedDict, total=False):
     tile: int | None
     checkpoint: str | os.PathLike[str] | None
     progress: bool | None
+    horizon: float | None
 
 
 def takes_options(function: F) -> F:

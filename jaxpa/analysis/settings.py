@@ -27,7 +27,6 @@ class Settings:
     replications: int | None = None
     length: float | None = None
     warmup: float | None = None
-    horizon: float | None = None
     seed: int = 0
     precision: float | None = None
     max_replications: int = 2**20
@@ -42,6 +41,7 @@ class Settings:
     tile: int | None = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | None = None
+    horizon: float | None = None
 
     def __post_init__(self) -> None:
         for name, (low, high) in _WHOLE.items():
