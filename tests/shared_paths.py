@@ -89,3 +89,36 @@ def check_events(line, warmup=20.0, horizon=150.0, events=4096, replications=2):
         assert counts["completed"] > 0
         for name, truth in expected.items():
             np.testing.assert_allclose(paths[name][r].sum(axis=0), truth, 1e-9, 1e-8, err_msg=name)
+
+
+def draws_of_recursion(line, paths):
+    """The n-th part to start at a station has the draws of the n-th visit. Wear and its repair must be constant."""
+    visits = [np.flatnonzero(column) for column in paths["starts"].T]
+    gaps = iter(paths.get("offered" if _pauses(line) else "draws.arrivals", ()))
+
+    def draw(kind, j, machine, part):
+        if kind == "arrivals":
+            return next(gaps)
+        if kind in ("time_to_failure", "repair") and line.stations[j].time_to_failure is not None:
+            return getattr(line.stations[j], kind).value
+        source = {"breaks": "failures", "repair": "repairs"}.get(kind, kind)
+        return paths[f"draws.{source}"][visits[j][part.turns[j]], j]
+
+    return draw
+
+
+def _pauses(line):
+    """Such a stream has no lost parts to count."""
+    return line.stations[0].buffer is not None and isinstance(line.arrivals, pa.Exponential)
+
+
+def check_recursion(line, warmup=20.0, horizon=150.0):
+    """Raise unless each metric of a timed run is as in the plain simulation."""
+    paths = {name: each[0] for name, each in pa.sample_paths(line, length=2048).items()}
+    plain = plain_plant.simulate(line, draws_of_recursion(line, paths), horizon, warmup).metrics
+    with enable_x64(True):
+        found = pa.simulate(line, seed=0, horizon=horizon, warmup=warmup, replications=1)
+    assert plain["completed"] > 0
+    for name, value in found.items():
+        if name != "loss_probability" or not _pauses(line):
+            np.testing.assert_allclose(value, plain[name], 1e-9, 1e-9, err_msg=name)

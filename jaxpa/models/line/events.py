@@ -17,21 +17,18 @@ from .. import rows
 from ..base import Draws, Outputs, Perturbation, Ratio, tail_chance
 from ..events import Clock, EventModel
 from ..rows import Row
-from . import places
+from . import places, turns
 from .places import Places
 from .station import Station
 
 if TYPE_CHECKING:
     from .model import Line
 
-_UNROLLED = 16  # clocks. More are kept in arrays
-_AT_WORK = -1.0
+_UNROLLED = 24  # clocks. More are kept in arrays
 
 
 class _System(NamedTuple):
     places: Places
-    # Each machine's place among those of its station that are not at work: first the idle ones, the longest free in
-    # front, and then the blocked ones as they finished. So a blocked machine that is freed keeps its place.
     turns: Row | None  # None if every station has one machine
     down: Row | None  # a 0 or 1 for each machine; None if none breaks down
 
@@ -51,16 +48,12 @@ class LineEvents(EventModel):
 
     ignores_no_clock: ClassVar[bool] = True
 
-    def _homes(self) -> list[int]:
-        """Each machine's station."""
-        return [j for j, station in enumerate(self.line.stations) for _ in range(station.servers)]
-
     def _timers(self) -> list[_Timer]:
         """In the order in which they ring at a tie."""
         found = [
             _Timer(field, j, machine)
             for field in ("service", "time_to_failure", "repair")
-            for machine, j in enumerate(self._homes())
+            for machine, j in enumerate(turns.homes(self.line))
             if getattr(self.line.stations[j], field) is not None
         ]
         return found if self.line.arrivals is None else [*found, _Timer("arrivals", 0, 0)]
@@ -73,29 +66,8 @@ class LineEvents(EventModel):
         numbers = {timer.machine: float(i) for i, timer in enumerate(self._timers()) if timer.field == field}
         return rows.like([numbers.get(machine, -2.0) for machine in range(len(row))], row)
 
-    def _for_machines(self, row: Row) -> Row:
-        """A row of the stations, repeated for their machines."""
-        homes = self._homes()
-        return row if len(homes) == len(row) else rows.take(row, homes)
-
-    def _for_stations(self, combine: Callable[[Real, Real], Real], row: Row) -> Row:
-        """A row of the machines, with those of each station combined."""
-        homes = self._homes()
-        if len(homes) == len(self.line.stations):
-            return row
-
-        def gather(so_far: Real, item: Real, is_first: Real) -> tuple[Real, tuple[Real]]:
-            so_far = jnp.where(is_first, item, combine(so_far, item))
-            return so_far, (so_far,)
-
-        firsts = [m == 0 or home != homes[m - 1] for m, home in enumerate(homes)]
-        _, (combined,) = rows.fold(
-            gather, 0.0, row, tuple(firsts) if isinstance(row, tuple) else jnp.array(firsts)
-        )
-        return rows.take(combined, [m for m, is_last in enumerate([*firsts[1:], True]) if is_last])
-
     def clocks(self) -> Sequence[Clock]:
-        found, homes = [], self._homes()
+        found, homes = [], turns.homes(self.line)
         for field, j, machine in self._timers():
             station = self.line.stations[j]
             if field == "arrivals":
@@ -118,26 +90,20 @@ class LineEvents(EventModel):
         parts, zeros = places.first_parts(line), [0.0] * len(line.stations)
         room = places.rooms_ahead(line)[0] if line.blocking == "before" else math.inf
         at_work = [float(min(parts[0], line.stations[0].servers, room)), *zeros[1:]]
-        turns = [
-            max(k - n, _AT_WORK)
-            for s, n in zip(line.stations, at_work, strict=True)
-            for k in range(s.servers)
-        ]
+        order = turns.first(line, at_work)
         return _System(
             Places(row(parts), row(at_work), row(zeros), 0.0),
-            row(turns) if len(turns) > len(parts) else None,
-            row([0.0] * len(turns)) if any(s.repair is not None for s in line.stations) else None,
+            row(order) if len(order) > len(parts) else None,
+            row([0.0] * len(order)) if any(s.repair is not None for s in line.stations) else None,
         )
 
     def _at_work(self, system: _System) -> Row:
-        if system.turns is None:
-            return system.places.at_work
-        return rows.each(lambda turn: jnp.where(turn == _AT_WORK, 1.0, 0.0), system.turns)
+        return system.places.at_work if system.turns is None else turns.at_work(system.turns)
 
     def running(self, system: Tree) -> Row:
         def runs(at_work: Real, down: Real, arrivals: Real, repair: Real, by_clock: Real) -> Real:
-            while_up = (1 - down) * jnp.where(by_clock, 1.0, at_work)
-            return jnp.where(arrivals, 1.0, jnp.where(repair, down, while_up))
+            while_up = (1 - down) * rows.where(by_clock, 1.0, at_work)
+            return rows.where(arrivals, 1.0, jnp.where(repair, down, while_up))
 
         machines = [timer.machine for timer in self._timers()]
         at_work = rows.take(self._at_work(system), machines)
@@ -189,10 +155,10 @@ class LineEvents(EventModel):
             lambda new, old, good, bad: new - old + good + bad, new.at_work, old.at_work, good, bad
         )
         down = None if system.down is None else self._down_after(system.down, clock, breaks)
-        turns = None
-        if system.turns is not None:
-            turns = self._join_turns(system, jnp.where(finishes > 0, clock, -1.0), good, bad)
-            turns = self._take_turns(turns, down, started, places.idle(line, new))
+        if (order := system.turns) is not None:
+            finisher = self._finisher(order, jnp.where(finishes > 0, clock, -1.0))
+            order = turns.after_finish(line, order, finisher, places.idle(line, old), old.finished, good, bad)
+            order = turns.after_starts(line, order, down, started, places.idle(line, new))
         counts = {
             "good": good[-1],
             "scrapped": scrapped,
@@ -200,50 +166,25 @@ class LineEvents(EventModel):
             "lost": lost,
             "started": started,
         }
-        return _System(new, turns, down), counts
+        return _System(new, order, down), counts
 
     def _down_after(self, down: Row, clock: Real, breaks: Real) -> Row:
         def after(down: Real, rang: Real, broke: Real, service: Real, failure: Real, repair: Real) -> Real:
-            down = jnp.where(rang == failure, 1.0, jnp.where(rang == repair, 0.0, down))
-            return jnp.where(broke == service, 1.0, down)
+            down = rows.where(rang == failure, 1.0, rows.where(rang == repair, 0.0, down))
+            return rows.where(broke == service, 1.0, down)
 
         rang = rows.spread(clock, down), rows.spread(jnp.where(breaks > 0, clock, -1.0), down)
         own = (self._each_machine(field, down) for field in ("service", "time_to_failure", "repair"))
         return once(rows.each(after, down, *rang, *own))
 
-    def _join_turns(self, system: _System, clock: Real, good: Row, bad: Row) -> Row:
-        """The machine whose `clock` has finished a part goes last, or with scrap in front of the blocked ones."""
+    def _finisher(self, machines: Row, clock: Real) -> Row:
+        """A 1 for the machine whose clock that is."""
 
-        def joins_at(idle: Real, finished: Real, good: Real, bad: Real) -> Real:
-            return jnp.where(good > 0, idle + finished, jnp.where(bad > 0, idle, math.inf))
+        def owns(rang: Real, service: Real, repair: Real) -> Real:
+            return rows.where(rang == service, 1.0, rows.where(rang == repair, 1.0, 0.0))
 
-        def after(turn: Real, joins_at: Real, rang: Real, service: Real, repair: Real) -> Real:
-            moved = jnp.where(turn >= joins_at, turn + 1, turn)
-            return jnp.where(rang == service, joins_at, jnp.where(rang == repair, joins_at, moved))
-
-        assert system.turns is not None
-        turns, old = system.turns, system.places
-        joined = once(rows.each(joins_at, places.idle(self.line, old), old.finished, good, bad))
-        own = (self._each_machine(field, turns) for field in ("service", "repair"))
-        return rows.each(after, turns, self._for_machines(joined), rows.spread(clock, turns), *own)
-
-    def _take_turns(self, turns: Row, down: Row | None, started: Row, idle: Row) -> Row:
-        """An event starts at most one part at each station, after which `idle` machines are left."""
-
-        def if_up(turn: Real, down: Real) -> Real:
-            return jnp.where(jnp.maximum(down, -turn) > 0, math.inf, turn)
-
-        def choose(started: Real, first_up: Real, idle: Real) -> Real:
-            return jnp.where(started > 0, jnp.where(first_up <= idle, first_up, 0.0), math.inf)
-
-        def after(turn: Real, chosen: Real) -> Real:
-            return jnp.where(turn == chosen, _AT_WORK, jnp.where(turn > chosen, turn - 1, turn))
-
-        first_up = rows.spread(0.0, started)
-        if down is not None and any(s.failures == "clock" and s.servers > 1 for s in self.line.stations):
-            turns = once(turns)
-            first_up = self._for_stations(jnp.minimum, rows.each(if_up, turns, down))
-        return rows.each(after, turns, self._for_machines(once(rows.each(choose, started, first_up, idle))))
+        own = (self._each_machine(field, machines) for field in ("service", "repair"))
+        return rows.each(owns, rows.spread(clock, machines), *own)
 
     def observe(self, system: Tree) -> Outputs:
         line, now = self.line, system.places
@@ -251,15 +192,11 @@ class LineEvents(EventModel):
             return places.levels(line, now, *[rows.spread(0.0, now.parts)] * 3)
         is_idle = places.idle(line, now)
         if system.turns is not None:
-            is_idle = rows.each(
-                lambda turn, idle: jnp.where(turn < idle, jnp.minimum(turn + 1, 1.0), 0.0),
-                system.turns,
-                self._for_machines(is_idle),
-            )
+            is_idle = turns.are_idle(line, system.turns, is_idle)
         at_work = self._at_work(system)
         blocked = rows.each(lambda one, other: 1 - one - other, at_work, is_idle)
         down = (rows.each(jnp.multiply, system.down, group) for group in (at_work, is_idle, blocked))
-        return places.levels(line, now, *(self._for_stations(jnp.add, row) for row in down))
+        return places.levels(line, now, *(turns.for_stations(line, jnp.add, row) for row in down))
 
     def _holds_few(self) -> list[bool]:
         """A saturated line's unlimited buffer may fill for ever while all else settles."""

@@ -72,7 +72,7 @@ def _servers(line: "Line", row: Row) -> Row:
 
 def _at_first(value: Real, others: float, row: Row) -> Row:
     firsts = rows.like([j == 0 for j in range(len(row))], row)
-    return rows.each(lambda first, value: jnp.where(first, value, others), firsts, rows.spread(value, row))
+    return rows.each(lambda first, value: rows.where(first, value, others), firsts, rows.spread(value, row))
 
 
 def _cards_for_first(line: "Line", parts: Row) -> Row:
