@@ -112,7 +112,9 @@ def job_cost(job: Job, device: jax.Device) -> Cost:
     while cuts[-1] < job.marks[-1]:
         cuts.append(waves.slice_end(job, tuning, cuts[-1], length))
     segments = [b - a for a, b in itertools.pairwise(sorted({*cuts, *job.marks}))]
-    return _each_step(launches.count(text, len(cuts) - 1, _turns(segments, tuning.lap)), job.length())
+    # A loop within a step, such as over a part's failures, depends on the draws and counts as one turn.
+    turns = _turns(segments, tuning.lap) | {OTHER: sum(segments)}
+    return _each_step(launches.count(text, len(cuts) - 1, turns), job.length())
 
 
 def run_cost(case: Case, device: jax.Device) -> Cost:
@@ -157,7 +159,7 @@ def counts(names: list[str]) -> None:
         return
     with enable_x64(True):
         costs = {name: COSTS[name](device) for name in names}
-    rows = [[name, f"{cost.launches:.2f}", f"{1 / cost.waits:.0f}"] for name, cost in costs.items()]
+    rows = [[name, f"{cost.launches:.2f}", f"{1 / cost.waits:.{int(cost.waits > 0.5) * 2}f}"] for name, cost in costs.items()]
     header = ["Model", "Launches for a step", "Steps for a wait"]
     table(f"Compiled for an A100 by JAX {jax.__version__}", header, rows)
 
