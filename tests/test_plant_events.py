@@ -84,3 +84,8 @@ def test_plain_ipa_runs_and_is_shown_to_be_biased():
     slope = result.gradients["throughput"]["m1"]
     assert 0 < slope.stderr < 0.01 and slope.mean > -0.425797 + 0.03
     assert "biased_estimator" in codes(result)
+
+
+def test_too_many_machines_that_fail_by_the_clock_are_refused():
+    with pytest.raises(pa.InputError, match="2,400 are above the limit of 2,000"):
+        pa.estimate(plant(*[{"service": 1.0, "servers": 200, **CLOCK}] * 4))

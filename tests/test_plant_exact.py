@@ -132,3 +132,13 @@ def test_a_line_of_single_machines_offers_its_waits_and_stocks_by_name():
 def test_a_line_that_is_no_chain_with_a_steady_state_is_declined(line):
     with pytest.raises(pa.InputError, match="no exact solution"):
         pa.estimate(line, method="exact")
+
+
+@pytest.mark.parametrize(("stations", "servers"), [(30, 3), (2, 40)])
+def test_a_large_plant_is_refused_before_anything_is_compiled(stations, servers, compilations):
+    fields = {"service": 1.0, "servers": servers, "time_to_failure": 9.0, "repair": 1.0, "failures": "clock"}
+    line = plant(fields, *[fields | {"buffer": 2}] * (stations - 1))
+    before = compilations()
+    with pytest.raises(pa.InputError, match="over 500,000 states"):
+        line.as_chain()
+    assert compilations() == before

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
+from ...core import limits
 from ...core.arrays import Real, Tree
+from ...core.errors import InputError
 from ...distributions.base import mean_of
 from ...distributions.selection import pick
 from ...xla.hints import once
@@ -82,10 +84,15 @@ class LineEvents(EventModel):
         return any(s.scrap is not None or s.failure_probability is not None for s in self.line.stations)
 
     def start(self) -> Tree:
-        line = self.line
+        line, clocks = self.line, len(self._timers())
+        if clocks > limits.CLOCKS:
+            raise InputError(
+                f"this line is simulated from event to event, with a clock for each machine's work, failure and "
+                f"repair: {clocks:,} are above the limit of {limits.CLOCKS:,}; use fewer machines"
+            )
 
         def row(values: Sequence[float]) -> Row:
-            return tuple(values) if len(self._timers()) <= _UNROLLED else jnp.array(values)
+            return tuple(values) if clocks <= _UNROLLED else jnp.array(values)
 
         parts, zeros = places.first_parts(line), [0.0] * len(line.stations)
         room = places.rooms_ahead(line)[0] if line.blocking == "before" else math.inf
@@ -238,6 +245,9 @@ class LineEvents(EventModel):
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         return self.perturb_by_autodiff(state, draws, outputs, d)
+
+    def usual_steps(self) -> int:
+        return max(10_000, 400 * len(turns.homes(self.line)))  # failures add clocks, but few events
 
     def rare_chances(self) -> dict[str, float]:
         line = self.line

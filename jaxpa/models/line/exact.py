@@ -1,14 +1,19 @@
 """The steady state of a line with exponential times: by a product form if nothing blocks or fails, or as a chain."""
 
 import itertools
+import math
 import operator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ...core import limits
 from ...core.arrays import Real
+from ...core.errors import InputError
 from ...distributions.positive import all_exponential
 from ...solvers.product_form import closed_network, open_jobs
 from .chain import LineChain
-from .places import good_share, is_saturated, yields
+from .places import good_share, is_saturated, rooms_ahead, yields
 
 if TYPE_CHECKING:
     from .model import Line
@@ -55,7 +60,31 @@ def product_form(line: "Line") -> dict[str, Real] | None:
     return {name: value for name, value in found.items() if name in offered}
 
 
+def _fewest_states(line: "Line") -> float:
+    """A lower bound, so that a large plant is refused before its chain is compiled."""
+    most = math.inf if line.cards is None else line.cards
+    rooms = rooms_ahead(line)[:-1]
+    ways = np.ones(1)  # to place each number of parts after the first station
+    for room in rooms:
+        held = 1 if room == most == math.inf else min(room, most)
+        ways = np.convolve(ways, np.ones(int(held) + 1))[: None if line.cards is None else line.cards + 1]
+        if ways.sum() > limits.EXACT_STATES:
+            break
+    count = float(ways.sum())
+    for station, room in zip(line.stations, [*rooms, math.inf], strict=True):
+        if station.failures == "clock":
+            blocked = min(station.servers, most - room) if line.blocking == "after" and room < math.inf else 0
+            count = max(count * (station.servers + 1), 2.0 ** min(blocked, 64))
+    return count
+
+
 def chain_of(line: "Line") -> LineChain | None:
     """With neither arrivals nor cards, an unlimited buffer may fill for ever."""
     may_fill = is_saturated(line) and any(station.buffer is None for station in line.stations[1:])
-    return LineChain(line=line) if _is_markovian(line) and not may_fill else None
+    if may_fill or not _is_markovian(line):
+        return None
+    if _fewest_states(line) > limits.EXACT_STATES:
+        raise InputError(
+            f"the exact solution needs over {limits.EXACT_STATES:,} states; simulate with method auto"
+        )
+    return LineChain(line=line)
