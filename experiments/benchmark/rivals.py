@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..common import hedging, line, means_of, mmm, reentrant, table
+import jaxpa as pa
+
+from ..common import exp, hedging, line, means_of, mmm, reentrant, table
 from .peers import single_server
 from .timing import check, laps, ours, ratios, shown, theirs
 
@@ -56,9 +58,27 @@ def _over_lanes(mean: float) -> Callable[[int], Any]:
     return lambda count: lanes.single_server(count, 1.0, mean)
 
 
+def _plant(means: list[float], servers: list[int], buffers: list[int]) -> pa.Line:
+    return pa.Line(
+        stations=[
+            pa.Station(
+                name=f"s{j}", service=exp(means[j]), servers=servers[j], buffer=buffers[j] if j else None
+            )
+            for j in range(len(means))
+        ]
+    )
+
+
+def _plant_with_numba(*columns: list[Any]) -> Callable[[int], Any]:
+    from .peers import plant
+
+    return lambda count: plant.several_machines(count, *map(np.array, columns))
+
+
 def models(scale: float, rounds: int) -> None:
     loops, rates = _numba(), np.array([1.0, 3, 3, 3, 3]) / 13
     by_rate = ["classes.c1.arrivals.rate", *(f"classes.c{i}.service.rate" for i in range(1, 5))]
+    plant = [2.0, 3.0, 0.9], [2, 3, 1], [0, 1, 2]
     cases = {
         "M/M/5, 1 derivative": (
             mmm(0.7, 5),
@@ -80,6 +100,13 @@ def models(scale: float, rounds: int) -> None:
             None,
             5e6,
             lambda n: loops.blocked_line(n, np.ones(5)),
+        ),
+        "line with 2, 3 and 1 machines, 3 derivatives": (
+            _plant(*plant),
+            "throughput",
+            None,
+            1e7,
+            _plant_with_numba(*plant),
         ),
         "re-entrant network, 5 derivatives": (
             reentrant(),
