@@ -21,7 +21,9 @@ def long_plant(scrap, **keys):
     """Its rows are arrays, and so are the machines of its stations if there is scrap."""
     servers = [2, 1, 3, 1, 11 if scrap else 4, 2, 1, 1, 2, 3]
     buffers = [None, 0, 2, 7, 1, 0, 12, None, 1, 2]
-    stations = [{"service": 0.9 * c, "servers": c, "buffer": b} for c, b in zip(servers, buffers, strict=True)]
+    stations = [
+        {"service": 0.9 * c, "servers": c, "buffer": b} for c, b in zip(servers, buffers, strict=True)
+    ]
     stations[5] |= BREAKS
     if scrap:
         stations[2] |= {"scrap": 0.2, **WEARS}
@@ -83,7 +85,11 @@ def test_a_plant_follows_the_plain_simulation(name):
     paths = {key: rows[0] for key, rows in pa.sample_paths(model, length=512).items()}
     plain = plain_plant.simulate(model, shared_draws(model, paths), horizon, warmup)
 
-    good = sorted((p.leaves[-1], p.entered) for p in plain.parts if len(p.leaves) == len(model.stations) and not p.scrapped)
+    good = sorted(
+        (p.leaves[-1], p.entered)
+        for p in plain.parts
+        if len(p.leaves) == len(model.stations) and not p.scrapped
+    )
     leaves, entered = np.transpose(good)
     assert len(good) > 20
     ours = np.flatnonzero(paths["good"])[: len(good)]
@@ -91,8 +97,9 @@ def test_a_plant_follows_the_plain_simulation(name):
     if "sojourn" in paths:
         np.testing.assert_allclose(paths["sojourn"][ours], leaves - entered, rtol=1e-9)
 
-    with enable_x64(True):
-        timed = pa.simulate(model, seed=0, horizon=horizon, warmup=warmup, replications=1)
-    for metric, value in timed.items():
-        if metric != "loss_probability" or model.arrivals is UNIFORM:  # a paused stream has no lost parts to count
+    options = {"horizon": horizon, "warmup": warmup, "replications": 2, "per_replication": True}
+    for metric, (value, _) in pa.estimate(model, method="none", **options).samples.items():
+        if (
+            metric != "loss_probability" or model.arrivals is UNIFORM
+        ):  # a paused stream has no lost parts to count
             assert value == pytest.approx(plain.metrics[metric], rel=1e-9, abs=1e-10), metric

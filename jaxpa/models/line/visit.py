@@ -16,7 +16,7 @@ from .machines import NEVER, Held, Machine
 class Passage(NamedTuple):
     """What goes from one station to the next."""
 
-    gap: Real  # between the station's last two departures, of which this is the later
+    gap: Real | None  # since the station's last departure. None for a part that comes as a machine is free
     present: Truth  # False after scrap, a lost arrival or a placeholder
     sojourn: Real | None  # of the part so far, where the line measures it
     clock: Real | None  # of this departure, in a timed run
@@ -80,11 +80,11 @@ class Visitor(NamedTuple):
         self, decisions: Decisions, part: Passage, lag: Real, held: Held, free: Machine, stop: Stop
     ) -> tuple[Passage, tuple[Tree, ...]]:
         """`lag` is how much later the last departure here was than that of the station before."""
-        lead = part.gap - lag  # when the part comes
+        lead = 0.0 if part.gap is None else part.gap - lag  # when the part comes
         horizon = Horizon(self.edges, 0.0 if part.clock is None else part.clock - lead)
         room = None if stop.room is None else pick(stop.limited, stop.room, decisions.constant(-NEVER))
 
-        start = ready = once(decisions.later("idle", lead, 0.0))
+        start = ready = 0.0 if part.gap is None else once(decisions.later("idle", lead, 0.0))
         if self.before and room is not None:
             start = decisions.later("free to start", ready, room)
         finish = start + stop.service if stop.repair is None else start + stop.service + stop.repair
@@ -106,7 +106,13 @@ class Visitor(NamedTuple):
         )
         record = Record(left.time, start - joins, part.present)
         outputs = _measure(decisions, horizon, part.present, stop, service, left)
-        return onward, (left.time - lead, machines.after(left.time, held), free, record, outputs)
+        return onward, (
+            lag if part.gap is None else left.time - lead,
+            machines.after(left.time, held),
+            free,
+            record,
+            outputs,
+        )
 
 
 def _depart(
@@ -132,7 +138,10 @@ def _depart(
         free = free | {"life": machine["life"]} if free else free
         happens = decisions.decide("leaves", lambda: machines.is_part(machine))
     good = happens if stop.scrapped is None else decisions.decide("good", lambda: machine["good"] > 0)
-    time = finish = pick(happens, machine["finish"], 0.0)
+    # A placeholder leaves at once. Its perturbation is 0 as it is.
+    time = finish = (
+        pick(happens, machine["finish"], 0.0) if decisions.nominal or not len(held) else machine["finish"]
+    )
     if room is not None:
         time = jnp.where(decisions.decide("blocked", lambda: good & (room > finish)), room, finish)
     time = once(time)

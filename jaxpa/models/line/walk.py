@@ -176,7 +176,7 @@ def walk(
             card_wait = entry - (gap - state.card_wait)
     clock = None if state.clock is None else state.clock + gap
     part = Passage(
-        gap=entry,
+        gap=entry if measures.is_fed(line) or clock is not None or not isinstance(lags, tuple) else None,
         present=present,
         sojourn=jnp.zeros_like(gap) if measures.is_fed(line) else None,
         clock=clock if clock is None or card_wait is None else clock + card_wait,
