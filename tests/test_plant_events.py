@@ -89,3 +89,14 @@ def test_plain_ipa_runs_and_is_shown_to_be_biased():
 def test_too_many_machines_that_fail_by_the_clock_are_refused():
     with pytest.raises(pa.InputError, match="2,400 are above the limit of 2,000"):
         pa.estimate(plant(*[{"service": 1.0, "servers": 200, **CLOCK}] * 4))
+
+
+@pytest.mark.parametrize("failures", ["clock", "working"])
+def test_a_run_spans_many_planned_stops_or_warns(failures):
+    def line(up):
+        station = pa.Station(name="press", service=1.0, time_to_failure=up, repair=up / 5, failures=failures)
+        return pa.Line(stations=[station])
+
+    near, far = (pa.estimate(line(up), metrics=["throughput"], method="none") for up in (3100.0, 16000.0))
+    assert near.metrics["throughput"].mean == pytest.approx(5 / 6, rel=1e-3) and not near.warnings
+    assert codes(far) == ["initial_bias"]

@@ -21,7 +21,7 @@ from ..event_graph import EventGraph
 from ..forms import by_form
 from ..jump import JumpModel
 from ..plots import Plot, gantt
-from . import exact, flow, graph, in_order, measures
+from . import cycles, exact, flow, graph, in_order, measures
 from .events import LineEvents
 from .station import Station
 
@@ -178,9 +178,11 @@ class Line(Model, kind="line"):
     def fixed_length(self) -> int | None:
         return super().fixed_length()
 
-    @by_form
     def usual_steps(self) -> int:
-        return super().usual_steps()
+        return max((self._form() or super()).usual_steps(), cycles.least_steps(self))
+
+    def structure_warnings(self) -> list[Notice]:
+        return cycles.warnings(self)
 
     def timed(self) -> Self:
         return self.between(0.0, math.inf)
