@@ -24,7 +24,7 @@ from ..engine.runner import Runner, host
 from ..estimators.methods import AUTO, BY_RULE, PREFERENCE
 from .batches import BATCH, SPSA, GradientSearch
 from .convergence import active_faces, conclude_search
-from .problem import Problem, Vector, with_objective
+from .problem import Problem, Vector, with_objective, without_pinned
 from .single_run import SingleRun
 from .solver import Solver
 
@@ -151,7 +151,8 @@ def optimize(
         2.0
     """
     study, settings = prepared(model, parameters, options)
-    study = with_objective(study, minimize, maximize, constraints)
+    names = list(study.parameters)
+    study, pinned = without_pinned(with_objective(study, minimize, maximize, constraints))
     solver = _chosen_solver(
         solver, _Flags(method, optimizer, iterations, runs, batch, single_run, update_every, gain)
     )
@@ -177,14 +178,15 @@ def optimize(
     doubts = [doubt for doubt in (*late, *doubts) if doubt.code not in given]
     active = np.flatnonzero(active_faces(problem, checked.optimum))
     path = searched.path
+    optimum = problem.named(checked.optimum) | {name: Estimate.exactly(x) for name, x in pinned.items()}
+    history = problem.named(np.moveaxis(path.history, -1, 0).tolist())
+    history |= {name: np.full(np.shape(path.history)[:-1], x).tolist() for name, x in pinned.items()}
     return Optimum(
-        optimum=problem.named(checked.optimum),
+        optimum={name: optimum[name] for name in names},
         objective=assessed.objective,
         metrics=assessed.found.metrics(),
         active_constraints=list(dict.fromkeys(problem.labels[face] for face in active)),
-        history=History(
-            iterations=path.iterations, parameters=problem.named(np.moveaxis(path.history, -1, 0).tolist())
-        ),
+        history=History(iterations=path.iterations, parameters={name: history[name] for name in names}),
         warnings=[*searched.warnings, *doubts, *assessed.warnings],
         labels=assessed.found.plan.labels(),
         run=assessed.found.plan.facts(

@@ -220,6 +220,18 @@ class Problem:
         return limits - normals @ values <= np.abs(normals) @ margin
 
 
+def without_pinned(study: Study) -> tuple[Study, dict[str, float]]:
+    """The study with those parameters fixed whose bounds leave them one value, and these values.
+
+    Only for a model whose gradients take differences, at two more paths for each parameter.
+    """
+    pinned = {name: low for name, p in study.parameters.items() for low, high in [p.bounds] if low == high}
+    free = {name: p for name, p in study.parameters.items() if name not in pinned}
+    if not pinned or not free or study.model.difference_step() is None:
+        return study, {}
+    return dataclasses.replace(study, parameters=free, fixed={**study.fixed, **pinned}), pinned
+
+
 def with_objective(
     study: Study, minimize: Objective | None, maximize: Objective | None, constraints: Sequence[str] | None
 ) -> Study:

@@ -113,8 +113,10 @@ class Queue(Model, kind="queue"):
         return found
 
     def metric_labels(self) -> dict[str, Label]:
-        counts = {"throughput": f"customers {RATE}", "completed": "customers"}
-        return with_units(self.metrics(), sojourn_time=TIME, waiting_time=TIME, **counts)
+        rate = f"customers {RATE}"
+        return with_units(
+            self.metrics(), sojourn_time=TIME, waiting_time=TIME, throughput=rate, completed="customers"
+        )
 
     def exact_metrics(self) -> dict[str, Real] | None:
         return formulas.steady_state(self)
