@@ -159,7 +159,10 @@ def counts(names: list[str]) -> None:
         return
     with enable_x64(True):
         costs = {name: COSTS[name](device) for name in names}
-    rows = [[name, f"{cost.launches:.2f}", f"{1 / cost.waits:.{int(cost.waits > 0.5) * 2}f}"] for name, cost in costs.items()]
+    rows = [
+        [name, f"{cost.launches:.2f}", f"{1 / cost.waits:.{int(cost.waits > 0.5) * 2}f}"]
+        for name, cost in costs.items()
+    ]
     header = ["Model", "Launches for a step", "Steps for a wait"]
     table(f"Compiled for an A100 by JAX {jax.__version__}", header, rows)
 

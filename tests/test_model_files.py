@@ -149,3 +149,17 @@ def test_a_mistyped_name_reaches_the_result(tmp_path):
         pa.JobClass(name=name, station=station, **times) for name, station in (("a", "oven"), ("b", "Oven"))
     ]
     assert "two stations" in pa.Network(classes=classes).structure_warnings()[0].message
+
+
+def test_a_count_that_may_be_a_word_takes_a_parameter_too(load):
+    def mills(value, **changes):
+        text = examples()["job_shop"].read_text().replace("servers = 2", f"servers = {value}")
+        return (
+            load(text.replace("[parameters]", "[parameters]\nm = 3")).set(changes).model.stations[0].servers
+        )
+
+    assert [mills('"infinite"'), mills('"m + 1"'), mills('"m"', m=5)] == ["infinite", 4, 5]
+    with pytest.raises(pa.InputError, match=r"servers = 2\.5 must be a whole number"):
+        mills(2.5)
+    with pytest.raises(pa.InputError, match='a whole number, or "infinite"'):
+        mills('"endless"')

@@ -41,7 +41,10 @@ def _answers(plans: list[Plan], runner: Runner) -> list[Answer]:
 
 def _point(place: dict[str, float], found: Answer, previous: Answer | None) -> SweepPoint:
     before = previous.values if previous else {}
-    differences = {metric: found.values[metric].minus(old).estimates()[0] for metric, old in before.items()}
+    shared = [
+        metric for metric in before if metric in found.values
+    ]  # a change of structure may add or drop some
+    differences = {metric: found.values[metric].minus(before[metric]).estimates()[0] for metric in shared}
     return SweepPoint(
         values=place, metrics=found.metrics(), gradients=found.gradients(), differences=differences
     )
@@ -96,7 +99,8 @@ def sweep(
             point = study.set(place).point()
             varied = point.only([p for p, name in enumerate(point.names) if name in grid])
             plans.append(Plan.of(varied, settings, metrics, asked))
-    labels, runner = plans[0].labels(), settings.runner(unwrapped(study.at({})))
+    labels = {metric: label for plan in plans for metric, label in plan.labels().items()}
+    runner = settings.runner(unwrapped(study.at({})))
     replications = min(plan.replications for plan in plans)
     answers = _answers([plan.sized(replications) for plan in plans], runner)
     row_length = len(list(grid.values())[-1])

@@ -120,7 +120,7 @@ class Reader:
     def value(self, field: Field, annotation: Any, value: Any) -> Recipe:
         """For a field, or for an entry of it that has the type `annotation`."""
         kind, key = _fitting(annotation, value), field.key
-        if isinstance(value, str) and int in alternatives(annotation) and self._is_expression(value):
+        if {int, str} == set(alternatives(annotation)) - {type(None)} and not self._is_word(value):
             kind = int  # a count that may also be a word, such as "infinite"
         if field.role == "data":
             return _constant(_array(value))
@@ -144,12 +144,14 @@ class Reader:
             raise InputError(f"{value!r} is not a number")
         return _at(key, self.number(value))
 
-    def _is_expression(self, text: str) -> bool:
-        try:
-            Expression(text).check(self.parameters)
-        except InputError:
-            return False
-        return True
+    def _is_word(self, value: Any) -> bool:
+        """Whether it is text that is no expression in the parameters."""
+        if isinstance(value, str):
+            try:
+                Expression(value).check(self.parameters)
+            except InputError:
+                return True
+        return False
 
     def structure(self, key: str, annotation: Any, kind: Any, value: Any) -> Recipe:
         if kind is int and value == math.inf and type(None) in alternatives(annotation):

@@ -76,6 +76,7 @@ def _effects(result: Result, metric: str) -> Figure:
             text, color = (" overload ", RED) if effect.method == OVERLOAD else (" at least ", "black")
             axes.text(0, row, text, color=color, va="center", ha="left" if right > 0 else "right")
     name_rows(axes, effects)
+    axes.set_yticklabels([shortened(phrase, 46) for phrase in effects])  # a phrase is longer than a name
     figure.supxlabel(f"% change in {shortened(label_of(result, metric).text)}", fontsize=11)
     return figure
 

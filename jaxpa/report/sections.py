@@ -206,7 +206,7 @@ def _compare(result: Comparison) -> list[Section]:
     header = ["metric", "simulated"]
     gradients = result.methods[DIFFERENCES.name].gradients
     listed = list(result.metrics)
-    if sum(map(len, gradients.values())) > _MOST_SLOPES:
+    if sum(map(len, gradients.values())) > _LISTED:
         listed = [metric for metric in listed if not label_of(result, metric).axis] or listed
     values = [[metric, str(result.metrics[metric])] for metric in listed]
     if exact:
@@ -272,7 +272,9 @@ def _optimize(result: Optimum) -> list[Section]:
 
 
 def swept_metrics(result: Sweep) -> list[str]:
-    metrics = list(result.points[0].metrics)
+    metrics = [
+        name for name in result.points[0].metrics if all(name in each.metrics for each in result.points)
+    ]
     return metrics if len(metrics) <= 8 else [metric for metric in metrics if "." not in metric] or metrics
 
 
