@@ -1,5 +1,7 @@
 """A plant's recursion, against a plain simulation on the same draws, against autodiff, and against known values."""
 
+import functools
+
 import numpy as np
 import plain_plant
 import plants
@@ -199,6 +201,12 @@ def test_machines_that_age_fail_as_in_the_plain_simulation():
     for metric in ("completed", "down.s1", "blocked.s1"):
         values = [run[metric] for run in runs]
         assert_near(result.metrics[metric], np.mean(values), 0.02, np.std(values) / len(values) ** 0.5)
+
+
+@pytest.mark.slow
+def test_a_short_run_that_leaves_parts_on_machines_says_so():
+    run = functools.partial(pa.estimate, plants.several_machines(), metrics=["wip"], warmup=0, method="none")
+    assert (codes(run(length=250)), codes(run(length=350))) == (["unfinished"], [])
 
 
 def test_a_shift_of_constant_times_counts_the_part_that_leaves_at_its_end():

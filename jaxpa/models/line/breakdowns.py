@@ -75,7 +75,8 @@ def work_through(
     horizon: Horizon,
 ) -> tuple[Real, Real, Machine]:
     """The time that `work` spends in repairs, how much of that is measured, and the machine afterwards."""
-    life, failures, key = wear.fresh, 0.0, draws.get("part_key", draws["key"])
+    life, key = wear.fresh, draws["part_key" if "part_key" in draws else "key"]
+    failures: Real = 0.0
     if wear.remembers is not None:
         life = jnp.where(wear.remembers & (machine["life"] >= 0), machine["life"], life)
         failures = jnp.where(wear.remembers, machine["failures"], failures)

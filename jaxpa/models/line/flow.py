@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 import jax.numpy as jnp
 
 from ...core.arrays import Real, Tree, Truth
-from ...core.errors import InputError
+from ...core.errors import InputError, Notice
 from ...core.traits import traits
 from ...distributions import Bernoulli, Constant, Distribution, Trace
 from ...distributions.base import mean_of
@@ -135,6 +135,15 @@ class Flow(Model):
     def rare_chances(self) -> dict[str, float]:
         return measures.rare_chances(self.line)
 
+    def alarms(self) -> Mapping[str, Notice]:
+        if self.line._horizon or not (parts := walk.in_hand(self.line)):
+            return {}
+        message = (
+            f"a run that is counted in parts ends with up to {parts} of them still on machines, which is too many "
+            "for one so short: its figures cover different parts at each station; give a horizon in place of length"
+        )
+        return {"filling": Notice("unfinished", message)}
+
     def congestion(self, state: Tree) -> Real:
         stays = rows.total(
             rows.each(jnp.multiply, state.lags, rows.constant(measures.finite_wips(self.line)))
@@ -207,7 +216,10 @@ class Flow(Model):
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         decisions = Decisions()
         new, outputs = walk.walk(self.line, decisions, state, draws, draws)
-        return new, outputs | {"decisions": decisions.made}
+        # It raises the alarm if the steps that fill the machines are over 1% of those that are measured.
+        filling = jnp.where(draws["index"] < walk.in_hand(self.line), 1e-3, 0.0)
+        return new, outputs | {"filling": filling, "decisions": decisions.made}
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
-        return walk.walk(self.line, Decisions(outputs["decisions"]), d.state, d.draws, draws)
+        dstate, doutputs = walk.walk(self.line, Decisions(outputs["decisions"]), d.state, d.draws, draws)
+        return dstate, doutputs | {"filling": 0.0}

@@ -44,9 +44,8 @@ class Horizon(NamedTuple):
         if not self.edges:
             return happens
         (start, _), clock = self.edges, self.origin + time
-        return decisions.decide(
-            name, lambda: happens & ((clock > _past(start, clock)) | (start == 0)) & ~self.is_over(time)
-        )
+        begun = jnp.greater(clock, _past(start, clock)) | (start == 0)
+        return decisions.decide(name, lambda: begun & happens & jnp.logical_not(self.is_over(time)))
 
     def is_over(self, time: Real) -> Truth:
         (_, stop), clock = self.edges, self.origin + time

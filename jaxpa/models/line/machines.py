@@ -50,11 +50,11 @@ def is_part(machine: Machine) -> Truth:
 
 def _leaves_first(one: Machine, other: Machine, room: Real) -> Truth:
     """Good parts leave in the order of their finishes. Scrap passes those that wait for `room`."""
-    in_order = wins(other["finish"], one["finish"])
     if "good" not in one:
-        return in_order
+        return wins(other["finish"], one["finish"])
     first, second = (pick(m["good"] > 0, later(m["finish"], room), m["finish"]) for m in (one, other))
-    return (first < second) | ((first == second) & in_order)
+    # It is stored as a number, since every item of both machines asks, and truth values are slow to store.
+    return once(jnp.where(first == second, other["finish"] - one["finish"], second - first)) >= 0
 
 
 def exchange(decisions: Decisions, held: Held, new: Machine, room: Real) -> tuple[Machine, Held]:

@@ -89,7 +89,7 @@ def loads(line: "Line") -> dict[str, Real]:
         return {}
     work = demands(line)
     pairs = list(zip(line.stations, work, strict=True))[head:]
-    found = {f"station {s.name!r}": jnp.divide(time, s.servers * gap) for s, time in pairs}
+    found: dict[str, Real] = {f"station {s.name!r}": jnp.divide(time, s.servers * gap) for s, time in pairs}
     if line.cards is not None:  # by Little's law, even if no part ever waited
         found[f"the loop, with too few cards ({line.cards}),"] = jnp.divide(sum(work), line.cards * gap)
     return found

@@ -48,11 +48,11 @@ class Registers(NamedTuple):
             )
         widths = np.array(self.widths)
         if self._as_windows():
-            return window.total(widths, registers)
+            return jnp.asarray(window.total(widths, registers))
         oldest = rows.take(registers, np.cumsum(widths)[widths > 0] - 1)
         if widths.all():
             return oldest
-        return rows.take(rows.join([oldest, rows.spread(0.0, oldest[:1])]), _places(widths > 0))
+        return rows.take(rows.join([oldest, jnp.asarray(rows.spread(0.0, oldest[:1]))]), _places(widths > 0))
 
     def push(self, registers: Tree, cycles: Row, visited: Row, index: Whole) -> Tree:
         """After a step. A station that was not visited has a cycle of 0."""
@@ -60,9 +60,11 @@ class Registers(NamedTuple):
             return tuple(map(functools.partial(_push, index), *self, registers, cycles, visited))
         widths = np.array(self.widths)
         if self._as_windows():
-            return window.push(widths, registers, cycles, index)
+            return window.push(widths, registers, jnp.asarray(cycles), index)
         owners = np.repeat(np.arange(len(widths)), widths)
-        older = rows.behind(registers, 0.0) * rows.align(np.diff(owners, prepend=-1) == 0, registers)
+        older = jnp.asarray(rows.behind(registers, 0.0)) * rows.align(
+            np.diff(owners, prepend=-1) == 0, registers
+        )
         moves = rows.take(jnp.asarray(visited, registers.dtype), owners) > 0
         return jnp.where(moves, older + rows.take(jnp.asarray(cycles), owners), registers)
 

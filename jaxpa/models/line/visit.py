@@ -76,7 +76,7 @@ class Visitor(NamedTuple):
     edges: tuple[Real, ...]
     breakdowns: Breakdowns
 
-    def __call__(
+    def visit(
         self, decisions: Decisions, part: Passage, lag: Real, held: Held, free: Machine, stop: Stop
     ) -> tuple[Passage, tuple[Tree, ...]]:
         """`lag` is how much later the last departure here was than that of the station before."""
@@ -88,7 +88,8 @@ class Visitor(NamedTuple):
         if self.before and room is not None:
             start = decisions.later("free to start", ready, room)
         finish = start + stop.service if stop.repair is None else start + stop.service + stop.repair
-        repairs = measured = 0.0
+        repairs: Real = 0.0
+        measured: Real = 0.0
         if stop.wear is not None and decisions.nominal:
             work = pick(part.present, stop.service, 0.0)
             repairs, measured, free = self.breakdowns(stop.wear, free, work, start, horizon)

@@ -185,9 +185,9 @@ def walk(
 
     times = list(breakdowns.counted_sources(line.stations).values())
     repairs = functools.partial(breakdowns.work_through, times, nominal)
-    visit = Visitor(line.blocking == "before", line._horizon, repairs)
+    visitor = Visitor(line.blocking == "before", line._horizon, repairs)
     stations = lags, state.held, state.free, _stops(line, draws, nominal, rooms)
-    last, (lags, held, free, *results) = decisions.fold("stations", visit, part, *stations)
+    last, (lags, held, free, *results) = decisions.fold("stations", visitor.visit, part, *stations)
     (cycles, waits, visited), visits = (_by_name(each, isinstance(lags, tuple)) for each in results)
 
     new = State(
@@ -206,9 +206,8 @@ def walk(
 def _exit(line: "Line", decisions: Decisions, last: Passage, visits: Outputs) -> Outputs:
     """The outputs of the line as a whole."""
     horizon = Horizon(line._horizon, 0.0 if last.clock is None else last.clock)
-    good, elapsed = horizon.counts(decisions, "completed", 0.0, last.present), last.gap
-    if horizon.edges:
-        elapsed = visits["cycles"][-1]
+    good = horizon.counts(decisions, "completed", 0.0, last.present)
+    elapsed: Real = visits["cycles"][-1] if horizon.edges else last.gap
     found = {"good": decisions.count(good), "elapsed": elapsed}
     if last.sojourn is not None:
         found["sojourn"] = pick(good, last.sojourn, 0.0)
