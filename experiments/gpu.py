@@ -20,7 +20,7 @@ from jaxpa.analysis.settings import Settings
 from jaxpa.analysis.study import as_study
 from jaxpa.core.precision import enable_x64
 from jaxpa.core.streams import Streams
-from jaxpa.engine import histograms, kernels, paths, tallies, tiles, waves
+from jaxpa.engine import histograms, kernels, paths, shifts, tallies, tiles, waves
 from jaxpa.engine.jobs import Job
 from jaxpa.engine.runner import Runner
 from jaxpa.estimators.base import KernelSpec
@@ -85,6 +85,8 @@ def _each_step(cost: Cost, steps: int) -> Cost:
 
 def job_cost(job: Job, device: jax.Device) -> Cost:
     """For a step of one tile. In reverse mode, over one span."""
+    if shifts.runs_apart(job):
+        return Cost(*np.multiply(job_cost(shifts.nominal(job), device), len(shifts.parts(job))))
     width, tuning = kernels.shape_for(job.model, job.spec, job.backward, job.length(), on_cpu=False)
     inputs, streams = kernels.inputs_for(job.model, job.tangents), job.streams(np.arange(width)[None])
 
@@ -113,7 +115,7 @@ def job_cost(job: Job, device: jax.Device) -> Cost:
         cuts.append(waves.slice_end(job, tuning, cuts[-1], length))
     segments = [b - a for a, b in itertools.pairwise(sorted({*cuts, *job.marks}))]
     # A loop within a step, such as over a part's failures, depends on the draws and counts as one turn.
-    turns = _turns(segments, tuning.lap) | {OTHER: sum(segments)}
+    turns = _turns(segments, tuning.lap) | {OTHER: None}
     return _each_step(launches.count(text, len(cuts) - 1, turns), job.length())
 
 

@@ -68,11 +68,11 @@ def _computations(program: str) -> dict[str, list[tuple[str, str]]]:
     return dict(found)
 
 
-def count(program: str, calls: int, turns: Mapping[str, int]) -> Cost:
+def count(program: str, calls: int, turns: Mapping[str, int | None]) -> Cost:
     """Over so many `calls` of a compiled program, each of which ends in a wait.
 
-    `turns` says, by its name, how often in all a loop turns whose length the compiler does not know. The host
-    waits for each test of such a loop, the last one too.
+    `turns` says, by its name, how often in all a loop turns whose length the compiler does not know; None is
+    once each time that it is reached. The host waits for each test of such a loop, the last one too.
     """
     computations = _computations(program)
 
@@ -85,6 +85,7 @@ def count(program: str, calls: int, turns: Mapping[str, int]) -> Cost:
             elif kind == "while":
                 scope = re.search(r'op_name="[^"]*?(\w+)\)*/while"', text)
                 made = turns[scope[1] if scope and scope[1] in turns else OTHER]
+                made = times if made is None else made
                 parts += [cost(called["body"], made), cost(called["condition"], made + times)]
                 parts.append(Cost(0, made + times))
             elif kind == "conditional":  # at worst
