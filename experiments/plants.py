@@ -23,9 +23,9 @@ Plants = Iterator[tuple[int, pa.Line]]
 _LIMIT = 4.5  # standard errors, as a table holds about a thousand estimates
 
 
-def plants(times: tuple[str, ...], suits: Callable[[pa.Line], bool], count: int, first: int) -> Plants:
+def plants(times: tuple[str, ...], suits: Callable[[pa.Line], bool], count: int) -> Plants:
     """The first that suit, by seed."""
-    every = ((seed, random_plant(seed, times[seed % len(times)])) for seed in itertools.count(first))
+    every = ((seed, random_plant(seed, times[seed % len(times)])) for seed in itertools.count())
     for seed, line in itertools.islice(((seed, line) for seed, line in every if suits(line)), count):
         yield seed, line
         jax.clear_caches()
@@ -114,27 +114,29 @@ def estimates(title: str, lines: Plants, compare: Callable[[pa.Line], dict[str, 
     return all(row[-1] == "yes" for row in rows)
 
 
-def main(quick: bool, first: int = 0) -> None:
+def main(quick: bool) -> None:
     count, timings = 1 if quick else 40, ("mixed", "constant")
     agreed = [
         paths(
             "The event loop against an event list, on shared draws",
-            plants(timings, lambda line: True, count, first),
+            plants(timings, lambda line: True, count),
             shared_paths.check_events,
         ),
         paths(
             "The recursion against an event list, on shared draws",
-            plants(timings, has_recursion, count, first),
+            plants(timings, has_recursion, count),
             lambda line: shared_paths.check_recursion(with_constant_wear(line)),
         ),
-        estimates(
+        quick
+        or estimates(
             "The recursion against the event loop, with random times to failure",
-            plants(("mixed",), lambda line: has_recursion(line) and wears(line), count // 4, first),
+            plants(("mixed",), lambda line: has_recursion(line) and wears(line), count // 4),
             against_events,
         ),
-        estimates(
+        quick
+        or estimates(
             "Values and derivatives against solved chains",
-            plants(("exponential",), has_small_chain, count // 2, first),
+            plants(("exponential",), has_small_chain, count // 2),
             against_chain,
         ),
     ]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from ...core import limits
-from ...core.arrays import Real, Tree
+from ...core.arrays import Real, Tree, Truth
 from ...core.errors import InputError
 from ...distributions.base import mean_of
 from ...distributions.selection import pick
@@ -108,7 +108,7 @@ class LineEvents(EventModel):
         return system.places.at_work if system.turns is None else turns.at_work(system.turns)
 
     def running(self, system: Tree) -> Row:
-        def runs(at_work: Real, down: Real, arrivals: Real, repair: Real, by_clock: Real) -> Real:
+        def runs(at_work: Real, down: Real, arrivals: Truth, repair: Truth, by_clock: Truth) -> Real:
             while_up = (1 - down) * rows.where(by_clock, 1.0, at_work)
             return rows.where(arrivals, 1.0, jnp.where(repair, down, while_up))
 

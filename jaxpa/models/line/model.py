@@ -179,7 +179,8 @@ class Line(Model, kind="line"):
         return super().fixed_length()
 
     def usual_steps(self) -> int:
-        return max((self._form() or super()).usual_steps(), cycles.least_steps(self))
+        form = self._form()
+        return super().usual_steps() if form is None else max(form.usual_steps(), cycles.least_steps(self))
 
     def structure_warnings(self) -> list[Notice]:
         return cycles.warnings(self)
