@@ -211,12 +211,14 @@ def test_the_best_speed_for_a_shift_is_that_of_the_transient_chain():
     grid = np.linspace(0.7, 1.7, 101)
     best = grid[np.argmax([transient(1.0, service, 4)["completed"] - 2 / service for service in grid])]
     found = pa.optimize(
-        lambda service: desk(service=service, capacity=4),
-        parameters={"service": pa.Parameter(2.5, bounds=(0.3, 4))},
+        lambda gap, service: desk(gap, service, capacity=4),
+        parameters={"gap": pa.Parameter(0.9, bounds=(1, 1)), "service": pa.Parameter(2.5, bounds=(0.3, 4))},
         maximize="completed - 2 / service",
         **SHIFT,
     )
     assert 0.7 < best < 1.7
+    assert found.optimum["gap"] == pa.Estimate.exactly(1.0)
+    assert np.shape(found.history.parameters["gap"]) == np.shape(found.history.parameters["service"])
     assert_near(found.optimum["service"], best, cap=0.02, truth_error=0.003)
 
 

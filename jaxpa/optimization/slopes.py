@@ -119,6 +119,9 @@ class Slopes:
             (metric, name): self._pass.method for metric in self.problem.metrics for name in point.names
         }
         choice = Choice([dataclasses.replace(self._pass, point=point)], methods)
+        if self._step and point.model.difference_step():
+            # `at` checks the step itself. An answer would do so again, with several runs of the whole effort.
+            choice = Choice([choice.passes[0].values_only()])
         return Plan.of(point, settings, self.problem.metrics).but(choice=choice)
 
     def _warmed(self, point: Point) -> Answer:
@@ -139,7 +142,7 @@ class Slopes:
                 break
             # Richardson's extrapolation removes the bias of a wide difference, if that is mild.
             half, _ = self._run(plan, point, values, 0.5)
-            central = plan.passes[0].steps(plan.length.skipped).all(axis=0)
+            central = dataclasses.replace(self._pass, point=point).steps(plan.length.skipped).all(axis=0)
             gap, factor = half.minus(gradient), np.where(central, 1 / 3, 1)
             gradient = Sample(half.means + factor * gap.means, half.influence + factor * gap.influence)
             gross = np.abs(gap.means) > np.maximum(4 * gap.stderr(), 3 * gradient.stderr())
