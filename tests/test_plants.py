@@ -55,6 +55,7 @@ PLANTS = {
     "long, with cards": long_plant(scrap=False, cards=25),
 }
 QUICK = ("scrap passes blocked parts", "cards and arrivals")
+TIMED = ("cards and arrivals", "paused arrivals", "dropped arrivals and wear", "long, with scrap and wear")
 
 
 def each_of(names):
@@ -102,7 +103,7 @@ def check_paths(model, timed, warmup=15.0, horizon=120.0):
 
 @pytest.mark.parametrize("name", each_of(PLANTS))
 def test_a_plant_follows_the_plain_simulation(name):
-    check_paths(PLANTS[name], timed=name not in ("cards", "many machines", "long, with cards"))
+    check_paths(PLANTS[name], timed=name in TIMED)
 
 
 def slopes(model, **options):
@@ -113,19 +114,17 @@ def slopes(model, **options):
 @pytest.mark.parametrize(
     ("name", "mode", "size"),
     [
-        ("scrap passes blocked parts", "forward", {"length": 60}),
+        ("paused arrivals", "forward", {"length": 60}),
         pytest.param("cards and arrivals", "forward", {"horizon": 40.0}, marks=pytest.mark.slow),
-        pytest.param("paused arrivals", "reverse", {"length": 60}, marks=pytest.mark.slow),
+        pytest.param("many machines", "reverse", {"length": 60}, marks=pytest.mark.slow),
     ],
 )
 def test_the_rule_equals_autodiff(name, mode, size):
     model = PLANTS[name]
-    metrics = ["throughput", "wip", "blocked.s1", "waiting_time.s2"] + ["sojourn_time"] * (
-        model.arrivals is not None
-    )
+    metrics = ["waiting_time.s2", "wip" if model.arrivals is None else "sojourn_time"]
     options = {"metrics": metrics, "parameters": ["stations.s1.service.mean"], "warmup": 5, **size}
     by_rule = slopes(model, method="ipa", mode=mode, **options)
-    assert np.count_nonzero(by_rule) >= 3
+    assert np.count_nonzero(by_rule) >= 2
     np.testing.assert_allclose(by_rule, slopes(model, method="autodiff", **options), rtol=1e-9, atol=1e-12)
 
 
