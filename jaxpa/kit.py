@@ -20,7 +20,7 @@ from .distributions.base import Bernoulli, Constant, mean_of
 from .distributions.positive import all_exponential
 from .distributions.selection import pick
 from .models import counted, rows, window
-from .models.base import Perturbation, check_parts, tail_chance
+from .models.base import Cycle, Perturbation, check_parts, tail_chance
 from .models.events import Clock, EventModel
 from .models.firing import Firing
 from .models.forms import by_form
@@ -34,7 +34,7 @@ from .xla import ring
 from .xla.hints import once
 
 __all__ = [
-    "RATE", "TIME", "Bernoulli", "Clock", "Constant", "EventModel", "Firing", "JumpModel", "Link", "Notice",
+    "RATE", "TIME", "Bernoulli", "Clock", "Constant", "Cycle", "EventModel", "Firing", "JumpModel", "Link", "Notice",
     "Perturbation", "Precedence", "all_exponential", "by_form", "check_flag", "check_names", "check_parts",
     "check_real", "check_whole", "closed_network", "counted", "data", "firing_order", "gantt", "last_nodes",
     "limits", "located", "look_alike", "mean_of", "once", "open_jobs", "outdated", "pick", "ring", "rows",

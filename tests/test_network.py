@@ -281,3 +281,17 @@ def test_a_general_network_says_what_is_wrong(job, stations, message):
     with pytest.raises(pa.InputError, match=message):
         classes = [pa.JobClass(name="a", station="A", service=1.0, **job)]
         pa.estimate(pa.Network(classes=classes, stations=[pa.Workstation(**each) for each in stations]))
+
+
+@pytest.mark.slow
+def test_a_run_spans_many_planned_stops_or_warns():
+    """A stop of 400 in every 2,000 takes the server from jobs that keep it a tenth busy."""
+    work = pa.JobClass(name="work", station="A", service=exp(0.1), arrivals=exp(1.0))
+    network = pa.Network(
+        classes=[work, pa.JobClass(name="stop", station="A", service=400.0, arrivals=2000.0)]
+    )
+    asked = {"metrics": ["utilization.A"], "method": "none", "replications": 64}
+    found = pa.estimate(network, **asked)
+    assert found.metrics["utilization.A"].mean == pytest.approx(0.3, rel=3e-3)
+    short = pa.estimate(network, length=10_000, max_warmup=4096, **asked)
+    assert ["long and regular" in str(each.warnings) for each in (found, short)] == [False, True]

@@ -191,6 +191,7 @@ class Answer:
         plan, first = self.plan, self.plan.passes[0]
         found = [*plan.warnings, *plan.settling.warnings]
         found += diagnostics.alarms(plan.model, self.totals[0])
+        found += diagnostics.broken_cycles(plan.model, plan.length.steps) if plan.steady else []
         found += settling.drift(plan, self.totals[0], self.runner)
         found += settling.cycles(plan, self.values, self.totals[0])
         if plan.random:

@@ -71,6 +71,19 @@ def before_running(model: Model, steady: bool) -> list[Notice]:
     return [*overload(model, steady), *tails(model), *clipping(model)]
 
 
+def broken_cycles(model: Model, steps: int) -> list[Notice]:
+    """For a steady run of that many steps."""
+    return [
+        Notice(
+            "initial_bias",
+            f"{name} are long and regular, so all replications go through them together; with a length under "
+            f"{cycle.steps_needed():.2g} {model.unit}, an interval may miss the steady state",
+        )
+        for name, cycle in model.cycles().items()
+        if cycle.steps_needed() > steps
+    ][:3]
+
+
 def alarms(model: Model, totals: Totals) -> list[Notice]:
     sums = dict(zip(totals.columns, totals.sums[..., 0].sum(axis=0), strict=False))
     return [notice for output, notice in model.alarms().items() if sums[output] > _ALARMING * sums["steps"]]

@@ -11,6 +11,7 @@ from ..models.rebuilt import unwrapped
 from .settings import Settings
 
 _STEPS = 10_000
+_MOST_STEPS = 1_000_000  # by default
 
 
 class Length(NamedTuple):
@@ -36,10 +37,20 @@ def length_of(model: Model, settings: Settings) -> Length:
     length, warmup = settings.length, settings.warmup
     duration = uncompiled(model.step_duration, unwrapped(model))
     if duration is None:
-        return _in_steps(model, length, warmup or 0)
+        return _in_steps(model, length or (_steady_steps(model) if warmup is None else None), warmup or 0)
     if settings.horizon is not None:
         return _to_horizon(float(duration), warmup or 0, settings.horizon, settings.dtype)
     return _in_time(model.fixed_length(), float(duration), length, warmup)
+
+
+def _steady_steps(model: Model) -> int | None:
+    """More than usual, if a cycle needs them."""
+    needed = max((cycle.steps_needed() for cycle in model.cycles().values()), default=0)
+    return (
+        math.ceil(min(needed, _MOST_STEPS))
+        if needed > model.usual_steps() and not model.fixed_length()
+        else None
+    )
 
 
 def _in_steps(model: Model, length: float | None, warmup: float) -> Length:

@@ -159,8 +159,17 @@ def mean_of(source: Distribution) -> Real:
     """
     if not outdated(source, "expectation"):
         return source.expectation()
+    return _moment(source, 1)
+
+
+def variance_of(source: Distribution) -> Real:
+    """Likewise."""
+    return _moment(source, 2) - _moment(source, 1) ** 2 if outdated(source, "variance") else source.variance()
+
+
+def _moment(source: Distribution, order: int) -> Real:
     u = 1 / (1 + np.exp(-np.linspace(-15, 15, 2**13)))  # dense in the tails
-    return jnp.average(source.quantile(as_float(u), source.tabulate()), weights=u * (1 - u))
+    return jnp.average(source.quantile(as_float(u), source.tabulate()) ** order, weights=u * (1 - u))
 
 
 class Constant(Distribution):

@@ -13,6 +13,7 @@ from ..core.inheritance import built_in
 from ..core.labels import Label
 from ..core.tree import Node, field_names, keeping_order
 from ..distributions import Distribution, Trace, as_distribution
+from ..distributions.base import mean_of, variance_of
 from ..solvers.maxplus import Precedence
 from .kinds import register
 from .plots import Plot
@@ -94,6 +95,35 @@ class Perturbation(NamedTuple):
     draws: Draws
 
 
+class Cycle(NamedTuple):
+    """Something that recurs, and that every replication begins together. `Model.cycles` gives them.
+
+    Args:
+        steps: How many one round takes, roughly.
+        spread: The variance of its duration over the square of its mean. From 0.5 on, it is as good as random.
+
+    Example:
+        >>> pa.kit.Cycle(steps=480, spread=0.0).steps_needed()
+        96000.0
+    """
+
+    steps: float
+    spread: float
+
+    @classmethod
+    def of(cls, steps: float, *times: Distribution) -> "Cycle":
+        """One that is the sum of some times."""
+        mean, variance = (sum(float(moment(time)) for time in times) for moment in (mean_of, variance_of))
+        return cls(steps, variance / mean**2)
+
+    def steps_needed(self) -> float:
+        """For a steady state: rounds enough that the replications fall out of step, or else very many.
+
+        What a run's last, broken round adds to a mean is otherwise a bias, which no interval shows.
+        """
+        return self.steps * 2 / max(self.spread, 0.01) if self.spread < 0.5 else 0.0
+
+
 class Part(Node):
     """A piece of a model, such as a station. Subclass it, and declare its fields and `check` as for a `Model`.
 
@@ -165,8 +195,8 @@ class Model(Part):
       future no longer depends on the past but for the sources in `carried_over`, cuts the likelihood ratio's variance.
     - The steady state and warnings: `loads`, `bounded`, `congestion`, `rare_chances`, `true_zeros`,
       `structure_warnings`, `alarms`.
-    - The length of a run: `unit`, `usual_steps`, `fixed_length`, and for a time `step_duration`, `between`,
-      `finished` and `timed`.
+    - The length of a run: `unit`, `usual_steps`, `cycles`, `fixed_length`, and for a time `step_duration`,
+      `between`, `finished` and `timed`.
     - Exact answers: `exact_metrics`, `as_chain`.
     - Words and charts: `metric_labels`, `change_label`, `change_is_reversed`, `report_plots`.
     - Particular analyses: `precedence`, `local_weights`, `most_in_service`.
@@ -313,6 +343,10 @@ class Model(Part):
     def usual_steps(self) -> int:
         """How many steps are measured if no length is given."""
         return 10_000
+
+    def cycles(self) -> Mapping[str, Cycle]:
+        """By a plural name, what recurs at regular times, so that a steady run must span many rounds."""
+        return {}
 
     def timed(self) -> Self | None:
         """For the option `horizon`: the same model with a `step_duration`, so that its length is a time."""

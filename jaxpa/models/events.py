@@ -11,8 +11,10 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..core import limits, tree
+from ..core.arithmetic import uncompiled
 from ..core.arrays import Real, Tree, Truth
 from ..core.errors import InputError
 from ..core.traits import traits
@@ -23,7 +25,7 @@ from ..distributions.positive import all_exponential
 from ..distributions.selection import pick
 from ..xla.hints import once
 from . import counted, rows
-from .base import Draws, Model, Outputs, Perturbation, Sources, tail_chance
+from .base import Cycle, Draws, Model, Outputs, Perturbation, Sources, tail_chance
 from .rows import Row
 
 _NEVER = 1e100
@@ -225,6 +227,24 @@ class EventModel(Model):
     def usual_steps(self) -> int:
         return max(10_000, 500 * len(self.clocks()))
 
+    def _first_rates(self) -> Float[Array, " clock"]:
+        """How often each clock rings while the system is as it starts."""
+        means = rows.stack([mean_of(each.time) for each in self.clocks()])
+        return jnp.asarray(self.running(self.start()), float) / jnp.where(means > 0, means, jnp.inf)
+
+    def cycles(self) -> Mapping[str, Cycle]:
+        """The clocks that run from the start. The others are taken to ring as often."""
+        times = list(self.counted_sources().items())
+        if all_exponential(*(time for _, time in times)):
+            return {}
+        rates = np.asarray(uncompiled(self._first_rates, self))
+        found = {}
+        for (name, time), rate in zip(times, rates, strict=True):
+            if rate > 0:
+                steps = float(mean_of(time)) * float(rates.sum()) * len(rates) / np.count_nonzero(rates)
+                found[f"the times of {name}"] = Cycle.of(steps, time)
+        return found
+
     def rare_chances(self) -> dict[str, float]:
         times = {name: time for name, time in self.counted_sources().items() if mean_of(time) > 0}
         rates = {name: 1 / float(mean_of(time)) for name, time in times.items()}
@@ -248,10 +268,8 @@ class EventModel(Model):
         """At the first pace. A system that fills grows busier, and its run then goes on."""
         if not self._horizon:
             return None
-        means = rows.stack([mean_of(each.time) for each in self.clocks()])
-        copies = jnp.asarray(self.running(self.start()), float)
-        rate = jnp.sum(copies / jnp.where(means > 0, means, jnp.inf))
-        return jnp.where(rate > 0, 1 / rate, means.max())
+        rate = self._first_rates().sum()
+        return jnp.where(rate > 0, 1 / rate, rows.stack([mean_of(each.time) for each in self.clocks()]).max())
 
     def _slack(self) -> Real:
         """Sums of constant times miss the end of the run by their rounding."""

@@ -18,7 +18,7 @@ from ..core.tracing import dependencies
 from ..core.traits import traits
 from ..core.tree import data, static
 from ..distributions import Distribution
-from .base import Draws, Model, Outputs, Perturbation, Ratio, Sources
+from .base import Cycle, Draws, Model, Outputs, Perturbation, Ratio, Sources
 from .jump import JumpModel, scored
 
 Order = Float[Array, "..."] | Float[np.ndarray, "..."]  # the places that sort some data
@@ -121,6 +121,9 @@ class Rebuilt(Model):
 
     def difference_step(self) -> float | None:
         return self.model.difference_step()
+
+    def cycles(self) -> Mapping[str, Cycle]:
+        return self.model.cycles()
 
     def usual_steps(self) -> int:
         return self.model.usual_steps()

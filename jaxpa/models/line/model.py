@@ -16,7 +16,7 @@ from ...core.tree import data, static
 from ...distributions import Distribution
 from ...solvers.maxplus import Link, Paths, Precedence
 from .. import rows
-from ..base import Draws, Model, Outputs, Perturbation, Ratio, Sources, check_parts
+from ..base import Cycle, Draws, Model, Outputs, Perturbation, Ratio, Sources, check_parts
 from ..event_graph import EventGraph
 from ..forms import by_form
 from ..jump import JumpModel
@@ -178,12 +178,12 @@ class Line(Model, kind="line"):
     def fixed_length(self) -> int | None:
         return super().fixed_length()
 
+    @by_form
     def usual_steps(self) -> int:
-        form = self._form()
-        return super().usual_steps() if form is None else max(form.usual_steps(), cycles.least_steps(self))
+        return super().usual_steps()
 
-    def structure_warnings(self) -> list[Notice]:
-        return cycles.warnings(self)
+    def cycles(self) -> dict[str, Cycle]:
+        return cycles.of_failures(self)
 
     def timed(self) -> Self:
         return self.between(0.0, math.inf)
