@@ -207,7 +207,8 @@ def _exit(line: "Line", decisions: Decisions, last: Passage, visits: Outputs) ->
     """The outputs of the line as a whole."""
     horizon = Horizon(line._horizon, 0.0 if last.clock is None else last.clock)
     good = horizon.counts(decisions, "completed", 0.0, last.present)
-    elapsed: Real = visits["cycles"][-1] if horizon.edges else last.gap
+    assert last.gap is not None
+    elapsed = visits["cycles"][-1] if horizon.edges else last.gap
     found = {"good": decisions.count(good), "elapsed": elapsed}
     if last.sojourn is not None:
         found["sojourn"] = pick(good, last.sojourn, 0.0)
