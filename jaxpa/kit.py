@@ -23,7 +23,7 @@ from .models import counted, rows, window
 from .models.base import Cycle, Perturbation, check_parts, tail_chance
 from .models.events import Clock, EventModel
 from .models.firing import Firing
-from .models.forms import by_form
+from .models.forms import FromForm, by_form
 from .models.jump import JumpModel
 from .models.names import look_alike
 from .models.plots import gantt
@@ -34,9 +34,9 @@ from .xla import ring
 from .xla.hints import once
 
 __all__ = [
-    "RATE", "TIME", "Bernoulli", "Clock", "Constant", "Cycle", "EventModel", "Firing", "JumpModel", "Link", "Notice",
-    "Perturbation", "Precedence", "all_exponential", "by_form", "check_flag", "check_names", "check_parts",
-    "check_real", "check_whole", "closed_network", "counted", "data", "firing_order", "gantt", "last_nodes",
-    "limits", "located", "look_alike", "mean_of", "once", "open_jobs", "outdated", "pick", "ring", "rows",
-    "some_of", "tail_chance", "traced", "traits", "unknown", "window", "wins", "with_units",
+    "RATE", "TIME", "Bernoulli", "Clock", "Constant", "Cycle", "EventModel", "Firing", "FromForm", "JumpModel",
+    "Link", "Notice", "Perturbation", "Precedence", "all_exponential", "by_form", "check_flag", "check_names",
+    "check_parts", "check_real", "check_whole", "closed_network", "counted", "data", "firing_order", "gantt",
+    "last_nodes", "limits", "located", "look_alike", "mean_of", "once", "open_jobs", "outdated", "pick", "ring",
+    "rows", "some_of", "tail_chance", "traced", "traits", "unknown", "window", "wins", "with_units",
 ]  # fmt: skip

@@ -295,3 +295,19 @@ def test_a_run_spans_many_planned_stops_or_warns():
     assert found.metrics["utilization.A"].mean == pytest.approx(0.3, rel=3e-3)
     short = pa.estimate(network, length=10_000, max_warmup=4096, **asked)
     assert ["long and regular" in str(each.warnings) for each in (found, short)] == [False, True]
+
+
+def test_littles_law_warns_in_a_short_run():
+    short, long = (
+        pa.estimate(delay(0.05, room=4), method="none", replications=64, warmup=0, length=length)
+        for length in (12, 10_000)
+    )
+    assert (codes(short), codes(long)) == (["unfinished"], [])
+
+
+def test_the_classes_keep_their_released_attributes():
+    assert (pa.Network.unit, pa.Line.unit, list(pa.Line.quantiles)) == (
+        "transitions",
+        "customers",
+        ["sojourn_time"],
+    )

@@ -187,11 +187,23 @@ class Answer:
                         found[metric][:, 1 + names.index(name)] = kept[:, p]
         return found
 
+    def _of_length(self) -> list[Notice]:
+        """Warnings that the run is too short for what it measures."""
+        plan = self.plan
+        if plan.steady:
+            return diagnostics.broken_cycles(plan.model, plan.length.steps)
+        passes = zip(plan.passes, self.totals, strict=True)
+        found = (
+            diagnostics.unfinished(plan.model, each.ratios, totals, plan.replications)
+            for each, totals in passes
+        )
+        return next(filter(None, found), [])
+
     def warnings(self) -> list[Notice]:
         plan, first = self.plan, self.plan.passes[0]
         found = [*plan.warnings, *plan.settling.warnings]
         found += diagnostics.alarms(plan.model, self.totals[0])
-        found += diagnostics.broken_cycles(plan.model, plan.length.steps) if plan.steady else []
+        found += self._of_length()
         found += settling.drift(plan, self.totals[0], self.runner)
         found += settling.cycles(plan, self.values, self.totals[0])
         if plan.random:

@@ -7,17 +7,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..core.arithmetic import uncompiled
-from ..core.errors import InputError, Notice
+from ..core.errors import InputError, Notice, some_of
 from ..core.inheritance import outdated
 from ..engine.jobs import Job, Totals
 from ..engine.runner import Runner
 from ..estimators.choice import Pass
 from ..models.base import Model, Ratio, all_sources
 from ..models.rebuilt import unwrapped
-from .intervals import Sample, congestion_over_time, over_time, ratio_sample
+from .intervals import Sample, congestion_over_time, congestion_sample, over_time, ratio_sample
 
 _NOTABLE_SHARE = 0.05
 _ALARMING = 1e-5
+_UNFINISHED = 0.01
 
 
 def loads_of(model: Model) -> dict[str, float]:
@@ -82,6 +83,23 @@ def broken_cycles(model: Model, steps: int) -> list[Notice]:
         for name, cycle in model.cycles().items()
         if cycle.steps_needed() > steps
     ][:3]
+
+
+def unfinished(model: Model, ratios: Mapping[str, Ratio], totals: Totals, replications: int) -> list[Notice]:
+    """For a finite run: whether those still there at its end are many beside those that were counted."""
+    sums = dict(zip(totals.columns, totals.sums[..., 0].sum(axis=0) / replications, strict=False))
+    present = abs(congestion_sample(totals).means[0])
+    doubtful = [
+        metric
+        for metric in model.by_littles_law()
+        if metric in ratios
+        and present > _UNFINISHED * sum(sums[count] for count in ratios[metric].sides()[1])
+    ]
+    message = (
+        f"{some_of(doubtful)} comes from Little's law, which takes in the time of those still there when the run "
+        "ends; in a run so short, it is no mean over those that finished. Raise the length, or leave out the warmup"
+    )
+    return [Notice("unfinished", message)] if doubtful else []
 
 
 def alarms(model: Model, totals: Totals) -> list[Notice]:

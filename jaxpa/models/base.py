@@ -1,7 +1,7 @@
 """The protocol that every model follows, built in or a user's own."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -194,7 +194,7 @@ class Model(Part):
     - Gradients: `perturb`, `bias`, `finite_bias`, `smoothed`, `difference_step`. An output `"renewal"`, true where the
       future no longer depends on the past but for the sources in `carried_over`, cuts the likelihood ratio's variance.
     - The steady state and warnings: `loads`, `bounded`, `congestion`, `rare_chances`, `true_zeros`,
-      `structure_warnings`, `alarms`.
+      `structure_warnings`, `alarms`, `by_littles_law`.
     - The length of a run: `unit`, `usual_steps`, `cycles`, `fixed_length`, and for a time `step_duration`,
       `between`, `finished` and `timed`.
     - Exact answers: `exact_metrics`, `as_chain`.
@@ -278,6 +278,10 @@ class Model(Part):
         """More metrics, which are computed only when they are asked for by name."""
         return {}
 
+    def by_littles_law(self) -> Collection[str]:
+        """The metrics that divide the time of all jobs, finished or not, by a count. A short run warns of them."""
+        return ()
+
     def alarms(self) -> Mapping[str, Notice]:
         """By the name of an output that counts a mishap, the warning to give if one step in 100,000 has it."""
         return {}
@@ -302,7 +306,7 @@ class Model(Part):
         return None
 
     def finite_bias(self, method: str, metric: str, path: str) -> str | None:
-        """As `bias`, for one that comes from where a finite run ends, and that a steady state does not have."""
+        """Why `method` is biased for `metric` in the input at `path` by where a finite run ends, if it is."""
         return None
 
     def difference_step(self) -> float | None:

@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 
 def by_form(method: F) -> F:
@@ -41,3 +42,29 @@ def by_form(method: F) -> F:
         return getattr(form, method.__name__)(*arguments, **keywords)
 
     return cast(F, handed_on)
+
+
+class FromForm(Generic[T]):
+    """Likewise for a class attribute, such as `unit`.
+
+    Args:
+        usual: Its value where there is no other form, and on the class itself.
+
+    Example:
+        >>> class Tank(pa.Model):
+        ...     unit = pa.kit.FromForm("days")
+        ...     def _form(self):
+        ...         return pa.Queue(arrivals=2, service=1)
+        >>> Tank.unit, Tank().unit
+        ('days', 'customers')
+    """
+
+    def __init__(self, usual: T) -> None:
+        self.usual = usual
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: Any, owner: type) -> T:
+        form = None if model is None else model._form()
+        return self.usual if form is None else getattr(form, self.name)

@@ -4,7 +4,7 @@ Such a parameter moves none of the model's inputs, so an estimator would find it
 is one more input.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -112,6 +112,9 @@ class Rebuilt(Model):
 
     def extra_metrics(self) -> dict[str, Ratio]:
         return self.model.extra_metrics()
+
+    def by_littles_law(self) -> Collection[str]:
+        return self.model.by_littles_law()
 
     def alarms(self) -> Mapping[str, Notice]:
         return self.model.alarms()

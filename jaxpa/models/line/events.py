@@ -243,6 +243,9 @@ class LineEvents(EventModel):
         waits = [(j, name) for j, name in names if has_times and few[j] and (j or fed)]
         return found | {f"waiting_time.{name}": Ratio(f"waiting[{j}]", f"started[{j}]") for j, name in waits}
 
+    def by_littles_law(self) -> list[str]:
+        return [name for name in self.metrics() if name.startswith(("sojourn_time", "waiting_time"))]
+
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         return self.perturb_by_autodiff(state, draws, outputs, d)
 

@@ -1,7 +1,7 @@
 """The serial line: what it is made of, and which form simulates it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from ...solvers.maxplus import Link, Paths, Precedence
 from .. import rows
 from ..base import Cycle, Draws, Model, Outputs, Perturbation, Ratio, Sources, check_parts
 from ..event_graph import EventGraph
-from ..forms import by_form
+from ..forms import FromForm, by_form
 from ..jump import JumpModel
 from ..plots import Plot, gantt
 from . import cycles, exact, flow, graph, in_order, measures
@@ -54,6 +54,8 @@ class Line(Model, kind="line"):
     cards: int | None = static(default=None)
     _horizon: tuple[Real, ...] = data(default=(), repr=False)
 
+    unit = FromForm("customers")  # type: ignore[assignment]
+    quantiles = FromForm({"sojourn_time": Ratio("sojourn")})  # type: ignore[assignment]
     carried_over: ClassVar[tuple[str, ...]] = ("service", "failures", "repairs")
 
     def check(self) -> None:
@@ -95,16 +97,6 @@ class Line(Model, kind="line"):
         if self._is_simple() and not self._horizon:
             return None
         return flow.Flow(line=self) if flow.describes(self) else LineEvents(line=self, _horizon=self._horizon)
-
-    @property
-    def unit(self) -> str:  # type: ignore[override]
-        form = self._form()
-        return "time units" if self._horizon else "customers" if form is None else form.unit
-
-    @property
-    def quantiles(self) -> dict[str, Ratio]:  # type: ignore[override]
-        form = self._form()
-        return {"sojourn_time": Ratio("sojourn")} if form is None else form.quantiles
 
     @by_form
     def sources(self) -> Sources:
@@ -151,6 +143,10 @@ class Line(Model, kind="line"):
 
     def true_zeros(self) -> set[str]:
         return measures.true_zeros(self)
+
+    @by_form
+    def by_littles_law(self) -> Collection[str]:
+        return ()
 
     @by_form
     def alarms(self) -> Mapping[str, Notice]:

@@ -197,6 +197,9 @@ class NetworkEvents(EventModel):
         timed = {name: ratio for name, ratio in found.items() if not name.startswith("sojourn_time")}
         return {"completed": Ratio("completed", "runs")} | timed
 
+    def by_littles_law(self) -> list[str]:
+        return [name for name in self.metrics() if name.startswith("sojourn_time")]
+
     def extra_metrics(self) -> dict[str, Ratio]:
         return {"cost": Ratio("cost", "time")}
 

@@ -21,7 +21,7 @@ from ...distributions import Distribution, Exponential
 from ...distributions.positive import all_exponential
 from .. import rows
 from ..base import Draws, Outputs, Ratio, check_parts
-from ..forms import by_form
+from ..forms import FromForm, by_form
 from ..jump import JumpModel
 from ..names import look_alike
 from ..words import RATE, TIME, with_units
@@ -72,22 +72,16 @@ class Network(JumpModel, kind="network"):
     stations: tuple[Workstation, ...] = ()
     _horizon: tuple[Real, ...] = data(default=(), repr=False)
 
-    @property
-    def scored_by_rates(self) -> bool:  # type: ignore[override]
-        """Whether it is simulated as a Markov chain, and not event by event."""
-        return (
+    unit = FromForm("transitions")  # type: ignore[assignment]
+    scored_by_rates = FromForm(True)  # type: ignore[assignment]
+
+    def _form(self) -> NetworkEvents | None:
+        is_chain = (
             not (self._horizon or self.is_closed() or self.policy == "fcfs")
             and all(all_exponential(job.service, job.arrivals) and not job.jobs for job in self.classes)
             and all(s.servers == 1 and s.policy is None and s.preemptive is None for s in self.stations)
         )
-
-    @property
-    def unit(self) -> str:  # type: ignore[override]
-        """What `length` counts."""
-        return "transitions" if (form := self._form()) is None else form.unit
-
-    def _form(self) -> NetworkEvents | None:
-        return None if self.scored_by_rates else NetworkEvents(network=self, _horizon=self._horizon)
+        return None if is_chain else NetworkEvents(network=self, _horizon=self._horizon)
 
     def check(self) -> None:
         check_parts("classes", self.classes, JobClass, limits.CLASSES)
@@ -209,6 +203,7 @@ class Network(JumpModel, kind="network"):
 
     sources = by_form(JumpModel.sources)
     counted_sources = by_form(JumpModel.counted_sources)
+    by_littles_law = by_form(JumpModel.by_littles_law)
     alarms = by_form(JumpModel.alarms)
     congestion = by_form(JumpModel.congestion)
     rare_chances = by_form(JumpModel.rare_chances)
