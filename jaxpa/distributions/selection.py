@@ -86,7 +86,7 @@ def _family_quantile(
         logs = [each for each in members if isinstance(each, Empirical)]
         sizes = [float(len(each.values)) for each in logs]
         place = chosen(*np.cumsum([0.0, *sizes]).tolist()) + jnp.floor(u * chosen(*sizes))
-        observed = once(jnp.take(table, floor_index(place), mode="clip"))
+        observed = once(jnp.take(table, floor_index(jnp.asarray(place)), mode="clip"))
         return chosen(*(each.scale for each in logs)) * observed
     if type(first) is Gamma:
         member = jnp.asarray(chosen(*map(float, range(len(members)))))

@@ -129,6 +129,8 @@ def choose(
             reasons.setdefault(reason, []).append(f"{metric} in {name}")
         if automatic and used is AUTODIFF and _rule_is_wrong(validity, metric, support):
             mismatched.append(f"{metric} in {name}")
+    if automatic and reasons and validity.model.difference_step():  # a plant has a reason for each knob
+        reasons = {next(iter(reasons)): list(itertools.chain(*reasons.values()))}
     warnings = [_explain(method, reason, pairs) for reason, pairs in reasons.items()]
     if mismatched:
         message = f"{RULE_DIFFERS} for {some_of(mismatched)}, so autodiff is used; mend `perturb`"

@@ -17,7 +17,7 @@ from ..distributions.base import mean_of, variance_of
 from ..solvers.maxplus import Precedence
 from .kinds import register
 from .plots import Plot
-from .words import is_reversed, usual_change
+from .words import usual_change
 
 if TYPE_CHECKING:
     from .jump import JumpModel
@@ -112,7 +112,7 @@ class Cycle(NamedTuple):
 
     @classmethod
     def of(cls, steps: float, *times: Distribution) -> "Cycle":
-        """One that is the sum of some times."""
+        """One of so many `steps`, whose duration is the sum of some `times`."""
         mean, variance = (sum(float(moment(time)) for time in times) for moment in (mean_of, variance_of))
         return cls(steps, variance / mean**2)
 
@@ -389,7 +389,7 @@ class Model(Part):
 
     def change_is_reversed(self, path: str) -> bool:
         """Whether a ranking instead takes 1% more of the distribution at `path`, or 1% less of that input."""
-        return is_reversed(path)
+        return False
 
     def report_plots(self) -> Mapping[str, Plot]:
         """Charts for the report of a run, by name."""

@@ -178,7 +178,7 @@ class EventModel(Model):
         raise NotImplementedError
 
     def running(self, system: Tree) -> Row:
-        """For each clock, how many copies run. A tuple compiles to straight code, and an array to loops."""
+        """For each clock, how many copies run in `system`. A tuple compiles to straight code, an array to loops."""
         raise NotImplementedError
 
     def fire(self, system: Tree, clock: Real, chance: Real) -> tuple[Tree, Outputs]:
@@ -192,7 +192,7 @@ class EventModel(Model):
         raise NotImplementedError
 
     def observe(self, system: Tree) -> Outputs:
-        """The levels that hold until the next event, such as the jobs present. Each is summed over time."""
+        """The levels that hold in `system` until the next event, such as the jobs present, to sum over time."""
         raise NotImplementedError
 
     def takes_chances(self) -> bool:
@@ -332,7 +332,7 @@ class EventModel(Model):
     def perturb_by_autodiff(
         self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation
     ) -> tuple[Tree, Outputs]:
-        """What `perturb` would give, with its arguments, for a model that has a rule only in its other forms."""
+        """As `perturb`, with its `state`, `draws`, `outputs` and `d`, where a model's other forms have a rule."""
 
         def floats(values: Tree) -> Tree:
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), values)

@@ -57,9 +57,11 @@ class JumpModel(Model, Jumps):
         return self
 
     def congestion(self, state: Tree) -> Real:
+        """The size of `state`."""
         return self.size(state)
 
     def sources(self) -> Sources:
+        """One uniform number, which picks the event."""
         return {"event": Uniform(low=0.0, high=1.0)}
 
     def rate_row(self) -> Float[Array, " event"] | None:
@@ -67,6 +69,7 @@ class JumpModel(Model, Jumps):
         return None
 
     def rare_chances(self) -> dict[str, float]:
+        """That of the slowest event."""
         rates = [float(rate) for rate in self.rates() if rate > 0]
         return {"the chain's slowest event": min(rates) / sum(rates)}
 

@@ -354,14 +354,14 @@ def weighted(row: Shaped[Array, " place"], weights: Shaped[Array, " place"]) -> 
 
 
 def fold(
-    function: Callable[..., tuple[Tree, tuple[Tree, ...]]], carry: Tree, *rows: Row
+    function: Callable[..., tuple[Tree, tuple[Tree, ...]]], carry: Tree, *rows: Row | np.ndarray
 ) -> tuple[Tree, tuple[Row, ...]]:
     """Scan along rows.
 
     Args:
         function: `function(carry, *items)` returns the next carry and a tuple of results.
         carry: The first carry.
-        *rows: Equally long.
+        *rows: Equally long. After the first, one may be a NumPy array of constants.
 
     Returns:
         The last carry, and a row for each of the results.

@@ -12,17 +12,6 @@ OCCUPIED = ("working", "down")  # the states in which a place is waiting for no 
 TIME, RATE = "time units", "per time unit"
 _TEXTS = {"wip": "work in progress", "completed": "output"}
 
-# The inputs that a ranking moves the other way, because that is the way in which anyone would want them to go.
-_REVERSED = {
-    r"stations\.(.+)\.time_to_failure": r"1% longer between failures at \1",
-    r"stations\.(.+)\.scrap": r"1% less scrap at \1",
-    r"classes\.(.+)\.holding_cost": r"1% lower holding cost at \1",
-}
-_RAISED = {
-    r"stations\.(.+)\.failure_probability": r"1% more failures at \1",
-    r"classes\.(.+)\.next\.(.+)": r"1% higher chance of going from \1 to \2",
-}
-
 
 def _headlines(metrics: Collection[str], closed: bool) -> tuple[str, ...]:
     if "completed" in metrics:  # the throughput says the same
@@ -75,20 +64,9 @@ def with_units(
     return found
 
 
-def _worded(path: str, phrases: dict[str, str]) -> str | None:
-    matches = ((re.fullmatch(pattern, path), phrase) for pattern, phrase in phrases.items())
-    return next((match.expand(phrase) for match, phrase in matches if match), None)
-
-
-def is_reversed(path: str) -> bool:
-    return _worded(path, _REVERSED) is not None
-
-
 def usual_change(path: str, is_time: bool) -> str:
-    if phrase := _worded(path, _REVERSED):
-        return phrase
     if not is_time:
-        return _worded(path, _RAISED) or f"1% more {path}"
+        return "1% more " + re.sub(r"^stations\.(.+)\.failure_probability$", r"failures at \1", path)
     if match := re.fullmatch(r"(?:stations|classes|arcs)\.(.+)\.(service|time|repair|arrivals)", path):
         place, time = match.groups()
         return f"1% faster at {place}" if time in ("service", "time") else f"1% faster {time} at {place}"

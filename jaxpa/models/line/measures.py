@@ -46,6 +46,16 @@ def labels(metrics: Collection[str], closed: bool) -> dict[str, Label]:
     return with_units(metrics, "station", closed=closed, wip="parts", completed="parts", **times, **rates)
 
 
+def improvements(line: "Line") -> dict[str, str]:
+    """By path, the words for the inputs that a ranking moves the other way, as anyone would want them to go."""
+    changes = {"time_to_failure": "longer between failures", "scrap": "less scrap"}
+    return {
+        f"stations.{s.name}.{key}": f"1% {words} at {s.name}"
+        for s in line.stations
+        for key, words in changes.items()
+    }
+
+
 def reaching(line: "Line") -> list[Real]:
     """The share of the parts let in that reach each station, and last the share that are good."""
     kept = (1.0 if s.scrap is None else 1 - s.scrap for s in line.stations)

@@ -121,6 +121,12 @@ class Line(Model, kind="line"):
     def metric_labels(self) -> dict[str, Label]:
         return measures.labels(self.metrics() | self.extra_metrics(), closed=self.arrivals is None)
 
+    def change_label(self, path: str, is_time: bool) -> str:
+        return measures.improvements(self).get(path) or super().change_label(path, is_time)
+
+    def change_is_reversed(self, path: str) -> bool:
+        return path in measures.improvements(self)
+
     def report_plots(self) -> dict[str, Plot]:
         precedence = self.precedence()
         return {} if precedence is None else {"gantt": gantt(precedence, 20, self.unit)}

@@ -5,6 +5,7 @@ Any other runs in the event loop.
 
 import itertools
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -181,6 +182,17 @@ class Network(JumpModel, kind="network"):
         units = {"wip": "jobs", "sojourn_time": TIME, "throughput": f"jobs {RATE}", "completed": "jobs"}
         shares = with_units([name for name in metrics if name.startswith("utilization.")], "station")
         return with_units(metrics, "class", closed=self.is_closed(), cost=RATE, **units) | shares
+
+    def change_label(self, path: str, is_time: bool) -> str:
+        if match := re.fullmatch(r"classes\.(.+)\.holding_cost", path):
+            return match.expand(r"1% lower holding cost at \1")
+        # A chain keeps the plain words, which are keys of its results.
+        if not self.scored_by_rates and (match := re.fullmatch(r"classes\.(.+)\.next\.(.+)", path)):
+            return match.expand(r"1% higher chance of going from \1 to \2")
+        return super().change_label(path, is_time)
+
+    def change_is_reversed(self, path: str) -> bool:
+        return path.startswith("classes.") and path.endswith(".holding_cost")
 
     def loads(self) -> dict[str, Real]:
         if self.is_closed():

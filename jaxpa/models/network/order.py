@@ -69,8 +69,8 @@ class Queues:
         fits = word < self._of(self.sizes, station)
         value = digit * _two_to(self.bits * (length - word * self.digits))
         place, value = once((jnp.where(fits, self._of(self.firsts, station) + word, -1.0), value))
-        marked, value = rows.one_at(place, order.words), rows.spread(value, order.words)
-        words = rows.each(lambda word, marked, value: word + marked * value, order.words, marked, value)
+        marked, values = rows.one_at(place, order.words), rows.spread(value, order.words)
+        words = rows.each(lambda word, marked, value: word + marked * value, order.words, marked, values)
         lengths = rows.each(
             jnp.add, order.lengths, rows.one_at(once(jnp.where(fits, queue, -1.0)), order.lengths)
         )

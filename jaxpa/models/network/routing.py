@@ -87,7 +87,8 @@ def next_class(
     tables: Sequence[dict[int, Real]], otherwise: Sequence[int], which: Real, chance: Real
 ) -> Real:
     """Where a job goes by the probabilities in `tables[which]`, as in `JobClass.routes`, or else `otherwise[which]`."""
-    widest, edge, edges = max(map(len, tables)), 0.0, list[Real]()
+    widest, edges = max(map(len, tables)), list[Real]()
+    edge: Real = 0.0
     for k in range(widest):
         edge += pick([list(table.values())[k] if k < len(table) else 0.0 for table in tables], which)
         edges.append(edge)

@@ -75,7 +75,8 @@ class Serving:
         """
         leaves, joins = (rows.one_at(each, shop.jobs) for each in (source, target))
         jobs = once(rows.each(lambda jobs, out, into: jobs - out + into, shop.jobs, leaves, joins))
-        shop, crowded = Shop(jobs, rows.each(jnp.subtract, shop.serving, leaves), shop.order), False
+        shop = Shop(jobs, rows.each(jnp.subtract, shop.serving, leaves), shop.order)
+        crowded: Truth = False
         if any(station.holds() for station in self.stations):
             shop, crowded = self._hand_on(shop, source, target)
         if not all(station.holds() for station in self.stations):
@@ -122,7 +123,8 @@ class Serving:
         )
         starts = once(jnp.where((joined != freed) & (busy < servers), target, -1.0))
 
-        order, crowded = shop.order, False
+        order = shop.order
+        crowded: Truth = False
         if self.queues.words:
             firsts = np.cumsum([0, *(len(station.members) for station in self.stations)]).tolist()
             waits_at = jnp.where(starts < 0, joined, -1.0)
