@@ -194,7 +194,8 @@ def where(condition: Truth, chosen: Real, other: Real) -> Real:
     cases = (
         x if jnp.ndim(x) else align(jnp.full(jnp.shape(row), x), jnp.asarray(row)) for x in (chosen, other)
     )
-    return jnp.where(condition, *cases)
+    chosen, other = cases
+    return jnp.where(condition, chosen, other)
 
 
 def at(row: Row, place: Real) -> Real:
