@@ -311,7 +311,7 @@ class EventModel(Model):
         slots = _Slots.of(clocks)
         speeds = slots.speeds(tuple(running) if isinstance(running, list) else running)
         due, marked = slots.first_to_ring(state.left, speeds)
-        rang, is_event = jnp.floor(marked), due > -_NEVER
+        rang, is_event = once(jnp.floor(marked)), due > -_NEVER
         time, clock = once((jnp.where(is_event, due, 0.0), jnp.where(is_event, rang, -1.0)))
 
         count = once(rows.at(state.drawn, rang))

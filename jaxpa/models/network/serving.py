@@ -74,7 +74,7 @@ class Serving:
         Also returns the source as a row, and whether the job found no room in the order of its queue.
         """
         leaves, joins = (rows.one_at(each, shop.jobs) for each in (source, target))
-        jobs = once(rows.each(lambda jobs, out, into: jobs - out + into, shop.jobs, leaves, joins))
+        jobs = rows.each(lambda jobs, out, into: jobs - out + into, shop.jobs, leaves, joins)
         shop = Shop(jobs, rows.each(jnp.subtract, shop.serving, leaves), shop.order)
         crowded: Truth = False
         if any(station.holds() for station in self.stations):
