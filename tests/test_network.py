@@ -311,3 +311,10 @@ def test_the_classes_keep_their_released_attributes():
         "customers",
         ["sojourn_time"],
     )
+
+
+@pytest.mark.slow
+def test_the_warm_up_outlasts_the_setting_of_many_clocks():
+    """An oven that holds 100 jobs on average, whose 160 clocks take as many steps to set."""
+    found = pa.estimate(delay(100.0, room=160), metrics=["wip"], method="none", replications=256)
+    assert_near(found.metrics["wip"], 100.0, 0.002)

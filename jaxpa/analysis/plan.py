@@ -153,6 +153,8 @@ class Plan:
     def _default_replications(self) -> int:
         jobs = [self.pilot(each, (0, 0, 1), _REPLICATIONS) for each in self.passes]
         cost = sum(kernels.step_cost(job.model, job.spec, job.backward) for job in jobs)
+        if self.model.difference_step() and any(each.checks_its_step() for each in self.passes):
+            cost *= 2  # so wide a step takes one more run to check, and often two
         affordable = _DEFAULT_WORK / (cost * (self.length.skipped + self.length.steps))
         # A short shift holds few events, so it takes more replications to count them well.
         wanted = _TIMED_STEPS / self.length.steps if self.settings.horizon else 0

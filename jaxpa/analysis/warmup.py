@@ -189,7 +189,8 @@ def find(plan: Plan, runner: Runner) -> Warmup:
             f"miss the steady state; raise max_warmup to {8 * sighted:,}, or give a warmup for a finite run"
         )
         sighted, warnings = _FIRST, [Notice("initial_bias", message)]
-    level = max(sighted, power_of_two(budget / 2, _FIRST, plan.least_level))
+    least = max(plan.least_level, power_of_two(model.least_warmup(), 0, 2**62))
+    level = max(sighted, power_of_two(budget / 2, _FIRST, least))
     quiet, history = np.zeros(1), []
     while True:
         found = _measure(plan, runner, level, pilots)

@@ -195,8 +195,8 @@ class Model(Part):
       future no longer depends on the past but for the sources in `carried_over`, cuts the likelihood ratio's variance.
     - The steady state and warnings: `loads`, `bounded`, `congestion`, `rare_chances`, `true_zeros`,
       `structure_warnings`, `alarms`, `by_littles_law`.
-    - The length of a run: `unit`, `usual_steps`, `cycles`, `fixed_length`, and for a time `step_duration`,
-      `between`, `finished` and `timed`.
+    - The length of a run: `unit`, `usual_steps`, `least_warmup`, `cycles`, `fixed_length`, and for a time
+      `step_duration`, `between`, `finished` and `timed`.
     - Exact answers: `exact_metrics`, `as_chain`.
     - Words and charts: `metric_labels`, `change_label`, `change_is_reversed`, `report_plots`.
     - Particular analyses: `precedence`, `local_weights`, `most_in_service`.
@@ -347,6 +347,10 @@ class Model(Part):
     def usual_steps(self) -> int:
         """How many steps are measured if no length is given."""
         return 10_000
+
+    def least_warmup(self) -> int:
+        """The steps in which so little happens that pilots would agree, and in which their search cannot begin."""
+        return 0
 
     def cycles(self) -> Mapping[str, Cycle]:
         """By a plural name, what recurs at regular times, so that a steady run must span many rounds."""

@@ -225,7 +225,10 @@ class EventModel(Model):
         return 0.05  # paths that have jumped stay apart, so the error falls in proportion to the step
 
     def usual_steps(self) -> int:
-        return max(10_000, 500 * len(self.clocks()))
+        return max(10_000, 500 * len(self.clocks()), 4 * self.least_warmup())
+
+    def least_warmup(self) -> int:
+        return 16 * sum(each.slots() for each in self.clocks())
 
     def _first_rates(self) -> Float[Array, " clock"]:
         """How often each clock rings while the system is as it starts."""

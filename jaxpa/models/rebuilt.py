@@ -128,6 +128,9 @@ class Rebuilt(Model):
     def cycles(self) -> Mapping[str, Cycle]:
         return self.model.cycles()
 
+    def least_warmup(self) -> int:
+        return self.model.least_warmup()
+
     def usual_steps(self) -> int:
         return self.model.usual_steps()
 

@@ -195,6 +195,9 @@ class Flow(Model):
             return "parts overtake, so a small change alters which of them have left when a finite run ends"
         return None
 
+    def least_warmup(self) -> int:
+        return 4 * walk.in_hand(self.line)
+
     def difference_step(self) -> float:
         return 0.05
 

@@ -184,6 +184,10 @@ class Line(Model, kind="line"):
     def usual_steps(self) -> int:
         return super().usual_steps()
 
+    @by_form
+    def least_warmup(self) -> int:
+        return 0
+
     def cycles(self) -> dict[str, Cycle]:
         return cycles.of_failures(self)
 

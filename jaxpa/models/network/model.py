@@ -222,6 +222,7 @@ class Network(JumpModel, kind="network"):
     finite_bias = by_form(JumpModel.finite_bias)
     difference_step = by_form(JumpModel.difference_step)
     cycles = by_form(JumpModel.cycles)
+    least_warmup = by_form(JumpModel.least_warmup)
     usual_steps = by_form(JumpModel.usual_steps)
     step_duration = by_form(JumpModel.step_duration)
     finished = by_form(JumpModel.finished)
