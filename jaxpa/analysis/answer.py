@@ -21,6 +21,8 @@ from .differences import Difference, kinked, refine
 from .intervals import Sample, per_replication, without_rounding
 from .plan import Plan
 
+_NOISY = 0.05
+
 
 class Slope(NamedTuple):
     sample: Sample
@@ -39,7 +41,7 @@ class Answer:
                 self.values.setdefault(metric, sample.take(slice(1)))
             for (metric, name), slope in self._slopes_in(each, totals).items():
                 self.slopes.setdefault(metric, {})[name] = Slope(slope, each.method)
-            if each.checks_its_step():
+            if each.checks_its_step() and not self._drowns_step(each, totals):
                 self._differences |= refine(functools.partial(self._differences_of_means, each))
         for metric in dict.fromkeys(request.metric for request in plan.quantiles.values()):
             self._add_quantiles(metric)
@@ -56,6 +58,11 @@ class Answer:
             for p, name in enumerate(each.point.names, 1)
             if self.plan.choice.methods[metric, name] == each.method
         }
+
+    def _drowns_step(self, each: Pass, totals: Totals) -> bool:
+        """Whether the slopes are all so noisy that the bias of the model's own step is not worth a run to measure."""
+        slopes = self._slopes_in(each, totals).values()
+        return bool(each.rule.declared) and all(s.stderr()[0] > _NOISY * abs(s.means[0]) for s in slopes)
 
     def _natural(self, metric: str, name: str) -> float:
         point = self.plan.point
