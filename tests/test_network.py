@@ -318,3 +318,13 @@ def test_the_warm_up_outlasts_the_setting_of_many_clocks():
     """An oven that holds 100 jobs on average, whose 160 clocks take as many steps to set."""
     found = pa.estimate(delay(100.0, room=160), metrics=["wip"], method="none", replications=256)
     assert_near(found.metrics["wip"], 100.0, 0.002)
+
+
+def test_a_rare_route_is_foreseen_and_a_quick_class_makes_nothing_rare():
+    def rarest_in(chance):
+        first = pa.JobClass(name="a", station="A", service=1e-6, arrivals=exp(1.0), next={"b": chance})
+        network = pa.Network(classes=[first, pa.JobClass(name="b", station="B", service=0.5)])
+        return min(network.rare_chances().items(), key=lambda item: item[1])
+
+    assert rarest_in(1e-6)[1] == pytest.approx(1e-6, rel=1e-3)
+    assert rarest_in(0.5) == ("a long gap before a", pytest.approx(1 / 6 / 1.5))

@@ -28,6 +28,7 @@ from ..estimators.steps import StepRule
 from ..models.base import Model, Ratio, flat_sources
 from ..models.rebuilt import unwrapped
 from ..models.timing import check_needs_no_horizon
+from ..models.words import TIME
 from ..xla import gpu
 from ..xla.shapes import GPU_WIDTH
 from . import diagnostics
@@ -242,7 +243,7 @@ class Plan:
             control_variates=self.settings.control_variates,
         )
         if self.settings.horizon:
-            facts.update(horizon=self.settings.horizon)
+            facts.update(horizon=self.settings.horizon, unit=TIME)
         here = runner.suited(self.replications)
         if here.place.on_cpu and (slow := slow_operations(self.model)):
             facts.update(slow_operations=slow)

@@ -167,6 +167,7 @@ class EventModel(Model):
 
     _horizon: tuple[Real, ...] = data(default=(), repr=False)
 
+    unit: ClassVar[str] = "events"
     ignores_no_clock: ClassVar[bool] = False
 
     def clocks(self) -> Sequence[Clock]:
@@ -199,11 +200,6 @@ class EventModel(Model):
         """Whether `fire` uses its `chance`. If not, and all times are constant, one replication is enough."""
         return True
 
-    @property
-    def unit(self) -> str:  # type: ignore[override]
-        """What `length` counts."""
-        return "time units" if self._horizon else "events"
-
     def sources(self) -> Sources:
         return {"key": counted.Key(matters=self.takes_chances() or any(c.time.random for c in self.clocks()))}
 
@@ -235,25 +231,25 @@ class EventModel(Model):
         means = rows.stack([mean_of(each.time) for each in self.clocks()])
         return jnp.asarray(self.running(self.start()), float) / jnp.where(means > 0, means, jnp.inf)
 
-    def cycles(self) -> Mapping[str, Cycle]:
-        """The clocks that run from the start. The others are taken to ring as often."""
-        times = list(self.counted_sources().items())
-        if all_exponential(*(time for _, time in times)):
-            return {}
+    def _pace(self) -> tuple[Float[np.ndarray, " clock"], float]:
+        """The first rates, and roughly the events in a time unit, if the other clocks come to ring as often."""
         rates = np.asarray(uncompiled(self._first_rates, self))
-        found = {}
-        for (name, time), rate in zip(times, rates, strict=True):
-            if rate > 0:
-                steps = float(mean_of(time)) * float(rates.sum()) * len(rates) / np.count_nonzero(rates)
-                found[f"the times of {name}"] = Cycle.of(steps, time)
-        return found
+        return rates, float(rates.sum()) * len(rates) / max(np.count_nonzero(rates), 1)
+
+    def cycles(self) -> Mapping[str, Cycle]:
+        """The clocks that run from the start."""
+        rates, pace = self._pace()
+        return {
+            f"the times of {name}": Cycle.of(float(mean_of(time)) * pace, time)
+            for (name, time), rate in zip(self.counted_sources().items(), rates, strict=True)
+            if rate > 0
+        }
 
     def rare_chances(self) -> dict[str, float]:
-        times = {name: time for name, time in self.counted_sources().items() if mean_of(time) > 0}
-        rates = {name: 1 / float(mean_of(time)) for name, time in times.items()}
+        _, pace = self._pace()
         return {
-            f"a long draw of {name}": tail_chance(*time.tail_moments()) * rates[name] / sum(rates.values())
-            for name, time in times.items()
+            f"a long draw of {name}": tail_chance(*time.tail_moments()) / max(float(mean_of(time)) * pace, 1)
+            for name, time in self.counted_sources().items()
         }
 
     def congestion(self, state: Tree) -> Real:

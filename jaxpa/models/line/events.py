@@ -16,10 +16,10 @@ from ...distributions.base import mean_of
 from ...distributions.selection import pick
 from ...xla.hints import once
 from .. import rows
-from ..base import Draws, Outputs, Perturbation, Ratio, tail_chance
+from ..base import Draws, Outputs, Perturbation, Ratio
 from ..events import Clock, EventModel
 from ..rows import Row
-from . import places, turns
+from . import measures, places, turns
 from .places import Places
 from .station import Station
 
@@ -253,11 +253,8 @@ class LineEvents(EventModel):
         return max(10_000, 400 * len(turns.homes(self.line)))  # failures add clocks, but few events
 
     def rare_chances(self) -> dict[str, float]:
-        line = self.line
-        found = {f"a long stop at {s.name!r}": tail_chance(*s.tail_moments()) for s in line.stations}
-        if line.arrivals is not None:
-            found["a long draw of arrivals"] = tail_chance(*line.arrivals.tail_moments())
-        return {name: chance / len(found) for name, chance in found.items()}
+        events = len(self.line.stations) + (self.line.arrivals is not None)  # for each part
+        return {name: chance / events for name, chance in measures.rare_chances(self.line).items()}
 
     def step_duration(self) -> Real | None:
         """Each part makes an event at each station. Blocking may well halve the pace of the slowest."""

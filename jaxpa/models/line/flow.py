@@ -91,11 +91,8 @@ class Flow(Model):
 
     line: "Line"
 
+    unit: ClassVar[str] = "customers"
     quantiles: ClassVar[dict[str, Ratio]] = {"sojourn_time": Ratio("sojourn", "good")}
-
-    @property
-    def unit(self) -> str:  # type: ignore[override]
-        return "time units" if self.line._horizon else "customers"
 
     def sources(self) -> Sources:
         return sources(self.line)

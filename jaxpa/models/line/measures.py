@@ -116,6 +116,9 @@ def rare_chances(line: "Line") -> dict[str, float]:
         f"a long stop at {s.name!r}": float(share) * tail_chance(*s.tail_moments())
         for share, s in zip(reaching(line), line.stations, strict=False)
     }
+    for share, s in zip(reaching(line), line.stations, strict=False):
+        if s.scrap is not None:
+            found[f"scrap at {s.name!r}"] = float(share * s.scrap)
     if line.arrivals is not None:
         found["a long draw of arrivals"] = tail_chance(*line.arrivals.tail_moments())
     return found

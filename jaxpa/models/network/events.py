@@ -15,10 +15,11 @@ from ...core.arrays import Real, Tree
 from ...core.errors import InputError, Notice, some_of, traced
 from ...core.traits import traits
 from ...distributions import Trace
+from ...distributions.base import mean_of
 from ...distributions.positive import all_exponential
 from ...xla.hints import once
 from .. import rows
-from ..base import Outputs, Ratio
+from ..base import Outputs, Ratio, tail_chance
 from ..events import Clock, EventModel
 from ..rows import Row
 from . import routing
@@ -128,6 +129,21 @@ class NetworkEvents(EventModel):
             f"example to {4 * max(self._room(s, _ORDERED) for s in self._stations if s.name in names)}"
         )
         return {"crowded": Notice("truncated", message)}
+
+    def rare_chances(self) -> dict[str, float]:
+        flows, rates = routing.rough_flows(self.network.classes), {}
+        for job in routing.lasting(self.network.classes):
+            rates[f"a long service of {job.name}"] = flows[job.name] * tail_chance(
+                *job.service.tail_moments()
+            )
+            if job.arrivals is not None:
+                chance = tail_chance(*job.arrivals.tail_moments())
+                rates[f"a long gap before {job.name}"] = chance / float(mean_of(job.arrivals))
+            for target, probability in job.routes().items():
+                rates[f"the way from {job.name} to {target or 'the exit'}"] = flows[job.name] * float(
+                    probability
+                )
+        return {event: rate / sum(flows.values()) for event, rate in rates.items()}
 
     def takes_chances(self) -> bool:
         return any(job._probabilities() for job in self.network.classes)

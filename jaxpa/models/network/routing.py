@@ -67,6 +67,14 @@ def unreached(classes: Sequence[JobClass]) -> list[str]:
     return [job.name for job in classes if job.name not in reached]
 
 
+def lasting(classes: Sequence[JobClass]) -> list[JobClass]:
+    """Without the classes that the jobs of a closed network pass only on their way in."""
+    if not is_closed(classes):
+        return list(classes)
+    reach = {job.name: reached_from(classes, {job.name}) for job in classes}
+    return [job for job in classes if all(job.name in reach[other] for other in reach[job.name])]
+
+
 def offered_work(classes: Sequence[JobClass]) -> list[Real]:
     """For each class of an open network, the servers that it keeps busy, by the traffic equations."""
     places, size = {job.name: i for i, job in enumerate(classes)}, len(classes)
@@ -81,6 +89,25 @@ def offered_work(classes: Sequence[JobClass]) -> list[Real]:
     arrays: Any = np if plain else jnp
     flow = arrays.linalg.solve(arrays.eye(size) - arrays.asarray(moves), 1 / arrays.asarray(gaps))
     return [flow[i] * mean_of(job.service) for i, job in enumerate(classes)]
+
+
+def rough_flows(classes: Sequence[JobClass]) -> dict[str, float]:
+    """How often each class serves a job: in a closed network, if none ever waited."""
+    places, size = {job.name: i for i, job in enumerate(classes)}, len(classes)
+    moves = np.zeros((size, size))
+    for source, job in enumerate(classes):
+        for target, probability in job.routes().items():
+            if target is not None:
+                moves[source, places[target]] = probability
+    visits = np.linalg.inv(np.eye(size) - (1 - 1e-8) * moves)  # from each class, over a very long life
+    if is_closed(classes):
+        lives = visits @ np.array([float(mean_of(job.service)) for job in classes])
+        starts = np.array([job.jobs for job in classes]) / np.maximum(lives, 1e-100)
+    else:
+        starts = np.array(
+            [0 if job.arrivals is None else 1 / float(mean_of(job.arrivals)) for job in classes]
+        )
+    return dict(zip(places, (starts @ visits).tolist(), strict=True))
 
 
 def next_class(

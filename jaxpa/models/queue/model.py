@@ -81,7 +81,7 @@ class Queue(Model, kind="queue"):
     _smooth: bool = static(default=False, repr=False)
     _horizon: tuple[Real, ...] = data(default=(), repr=False)
 
-    unit = property(lambda self: "time units" if self._horizon else "customers")  # type: ignore[assignment]
+    unit: ClassVar[str] = "customers"
     carried_over: ClassVar[tuple[str, ...]] = ("service",)
     quantiles: ClassVar[dict[str, Ratio]] = {
         "sojourn_time": Ratio("sojourn", "admitted"),
@@ -168,7 +168,7 @@ class Queue(Model, kind="queue"):
         return mean_of(self.arrivals) if self._horizon else None
 
     def finished(self, state: Tree) -> Truth:
-        if state.window is None:
+        if not self._horizon:
             return True
         # Pilots run without an end, and so stop after the steps that they were given.
         return (state.window.for_counts(self._horizon).stop < 0) | jnp.isinf(state.window.stop)
