@@ -16,7 +16,7 @@ from .core.inheritance import outdated
 from .core.numerics import wins
 from .core.traits import traits
 from .core.tree import data
-from .distributions.base import Bernoulli, Constant, mean_of
+from .distributions.base import Bernoulli, Constant, mean_of, tie_slack
 from .distributions.positive import all_exponential
 from .distributions.selection import pick
 from .models import counted, rows, window
@@ -38,5 +38,5 @@ __all__ = [
     "Link", "Notice", "Perturbation", "Precedence", "all_exponential", "by_form", "check_flag", "check_names",
     "check_parts", "check_real", "check_whole", "closed_network", "counted", "data", "firing_order", "gantt",
     "last_nodes", "limits", "located", "look_alike", "mean_of", "once", "open_jobs", "outdated", "pick", "ring",
-    "rows", "some_of", "tail_chance", "traced", "traits", "unknown", "window", "wins", "with_units",
+    "rows", "some_of", "tail_chance", "tie_slack", "traced", "traits", "unknown", "window", "wins", "with_units",
 ]  # fmt: skip

@@ -193,8 +193,8 @@ def test_a_mean_that_a_distribution_of_ones_own_does_not_give(service):
     assert queue.loads()["the queue"] == pytest.approx(0.5, rel=1e-4)
     with pytest.raises(pa.InputError, match="an `expectation`"):
         pa.estimate(queue, control_variates=True)
-    with pytest.raises(pa.InputError, match="needs exponential times"):
-        pa.Network(classes=[pa.JobClass(name="a", station="s", arrivals=exp(4.0), service=service)])
+    network = pa.Network(classes=[pa.JobClass(name="a", station="s", arrivals=exp(4.0), service=service)])
+    assert network.unit == "events"  # and no chain, as with a true exponential
 
 
 TIMES = np.array([0.8, 0.2, 0.5])

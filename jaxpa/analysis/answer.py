@@ -18,7 +18,7 @@ from ..estimators.methods import DIFFERENCES, Method
 from ..models.base import Model, Ratio
 from . import diagnostics, quantiles, rarity, settling
 from .differences import Difference, kinked, refine
-from .intervals import Sample, per_replication, without_rounding
+from .intervals import Sample, at_least, per_replication, without_rounding
 from .plan import Plan
 
 _NOISY = 0.05
@@ -36,6 +36,9 @@ class Answer:
         self.values: dict[str, Sample] = {}
         self.slopes: dict[str, dict[str, Slope]] = {}
         self._differences: dict[Pair, Difference] = {}
+        self._broken_share = (
+            diagnostics.broken_share(plan.model, plan.length.steps, plan.random) if plan.steady else 0
+        )
         for each, totals in zip(plan.passes, self.totals, strict=True):
             for metric, sample in plan.samples(each, totals).items():
                 self.values.setdefault(metric, sample.take(slice(1)))
@@ -68,12 +71,22 @@ class Answer:
         point = self.plan.point
         return abs(self.values[metric].means[0]) / point.scales()[point.names.index(name)]
 
+    def _grain(self, metric: str) -> float:
+        """What a last, broken cycle can add to a metric, in all replications alike."""
+        return self._broken_share * abs(self.values[metric].means[0])
+
     def _differences_of_means(self, each: Pass, factor: float) -> dict[Pair, Difference]:
         job = self.plan.job(each.scaled(factor))
         assert job.steps is not None
         central = dict(zip(each.point.names, job.steps.min(axis=0) > 0, strict=True))
+        widths = dict(zip(each.point.names, job.steps.sum(axis=0), strict=True))
         return {
-            (metric, name): Difference(slope, central[name], self._natural(metric, name))
+            (metric, name): Difference(
+                slope,
+                central[name],
+                self._natural(metric, name),
+                grain=2 * self._grain(metric) / widths[name],
+            )
             for (metric, name), slope in self._slopes_in(each, self.runner.run(job)).items()
         }
 
@@ -137,7 +150,10 @@ class Answer:
         return [*self.plan.ratios, *self.plan.quantiles]
 
     def metrics(self) -> dict[str, Estimate]:
-        found = {metric: self.values[metric].estimates()[0] for metric in self._order()}
+        found = {
+            metric: at_least(self.values[metric].estimates()[0], self._grain(metric))
+            for metric in self._order()
+        }
         return found | {
             metric: rarity.widened(found[metric], bound) for metric, bound in self._bounds.items()
         }
@@ -145,6 +161,8 @@ class Answer:
     def _gradient(self, metric: str, name: str, scale: float) -> Estimate:
         slope, method = self.slopes[metric][name]
         found = without_rounding(slope.estimates(method.name)[0], self._natural(metric, name))
+        if difference := self._differences.get((metric, name)):
+            found = at_least(found, difference.grain)
         return rarity.widened_slope(found, self._bounds[metric], scale) if metric in self._bounds else found
 
     def gradients(self) -> Gradients:

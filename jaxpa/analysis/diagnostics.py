@@ -85,6 +85,17 @@ def broken_cycles(model: Model, steps: int) -> list[Notice]:
     ][:3]
 
 
+def broken_share(model: Model, steps: int, random: bool) -> float:
+    """How much of a steady run its last, broken cycle can be, if the replications stay in step.
+
+    Such a cycle moves a mean by a quarter of its share at the most, unless the mean rests on a short part of it.
+    """
+    rounds = [cycle.steps for cycle in model.cycles().values() if cycle.spread < 0.01]
+    if not random and model.difference_step():  # the whole path is then a cycle, or several
+        return max([*rounds, 4.0, model.least_warmup() / 4]) / steps
+    return max(rounds, default=0.0) / 4 / steps
+
+
 def unfinished(model: Model, ratios: Mapping[str, Ratio], totals: Totals, replications: int) -> list[Notice]:
     """For a finite run: whether those still there at its end are many beside those that were counted."""
     sums = dict(zip(totals.columns, totals.sums[..., 0].sum(axis=0) / replications, strict=False))

@@ -23,13 +23,14 @@ class Difference(NamedTuple):
     kinked: bool = False  # its two halves have clearly different slopes
     factor: float = 1.0  # on the first step
     settled: bool = True
+    grain: float = 0.0  # what the last, broken cycle of each run can add to it
 
 
 def _unbiased(narrow: Difference, wide: Difference) -> bool:
     gap, growth = wide.slope.minus(narrow.slope), 3 if narrow.central else 1
     tolerated = (
         _TOLERANCE * narrow.slope.stderr()[0] + 1e-4 * abs(narrow.slope.means[0]) + 1e-9 * narrow.natural
-    )
+    ) + narrow.grain
     return not (narrow.kinked or abs(gap.means[0]) > max(growth * tolerated, _SIGNIFICANT * gap.stderr()[0]))
 
 

@@ -126,3 +126,10 @@ def congestion_over_time(totals: Totals) -> Float[np.ndarray, " segment"]:
 
 def congestion_sample(totals: Totals) -> Sample:
     return Sample.of_values(totals.sums[:, -1:, 0] / totals.sums[:, :1, 0])
+
+
+def at_least(found: Estimate, reach: float) -> Estimate:
+    """With an interval that reaches so far to each side, if it does not already."""
+    if not (reach := float(reach)) > found.half_width:
+        return found
+    return Estimate(found.mean, reach / 2, (found.mean - reach, found.mean + reach), found.method)

@@ -6,8 +6,10 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
+from ..core import vectors
 from ..core.arrays import Real, Tree
 from ..core.errors import check_real, traced
 from ..core.inheritance import outdated
@@ -162,8 +164,33 @@ def mean_of(source: Distribution) -> Real:
     return _moment(source, 1)
 
 
+def tie_slack(*times: Distribution | None) -> Real:
+    """By how much two instants may differ through rounding and still be one, as 3 * 1.2 and 3.6 are.
+
+    Args:
+        *times: Those whose sums are compared. Continuous ones never tie.
+
+    Returns:
+        A tiny share of the shortest of their medians, or 0.
+
+    Example:
+        >>> pa.kit.tie_slack(pa.Exponential(mean=2))
+        0.0
+    """
+    atoms = [time for time in times if time is not None and not time.continuous]
+    if not atoms:
+        return 0.0
+    row = vectors.stack([_typical(time) for time in atoms])
+    return 1e-11 * lax.stop_gradient(jnp.where(row > 0, row, row.max()).min())
+
+
+def _typical(time: Distribution) -> Real:
+    """The median, or a trace's first time. In a step, a log's mean would be summed again and again."""
+    return time.value if isinstance(time, Constant) else time.quantile(0.5 if time.random else 0)
+
+
 def variance_of(source: Distribution) -> Real:
-    """Likewise."""
+    """As `mean_of`."""
     return _moment(source, 2) - _moment(source, 1) ** 2 if outdated(source, "variance") else source.variance()
 
 

@@ -16,11 +16,11 @@ from jaxtyping import Array, Float
 from ..core import limits, tree
 from ..core.arithmetic import uncompiled
 from ..core.arrays import Real, Tree, Truth
-from ..core.errors import InputError
+from ..core.errors import InputError, Notice
 from ..core.traits import traits
 from ..core.tree import data
 from ..distributions import Distribution
-from ..distributions.base import mean_of
+from ..distributions.base import mean_of, tie_slack
 from ..distributions.positive import all_exponential
 from ..distributions.selection import pick
 from ..xla.hints import once
@@ -97,14 +97,15 @@ class _Slots(NamedTuple):
         copies = rows.take(running, self.clock)
         return rows.each(speed, copies, rows.like(self.rank, copies), rows.like(self.pooled, copies))
 
-    def first_to_ring(self, left: Row, speeds: Row) -> tuple[Real, Real]:
-        """In how long, and the slot's mark. If none runs, that is -1."""
+    def first_to_ring(self, left: Row, speeds: Row, slack: Real) -> tuple[Real, Real]:
+        """In how long, and the slot's mark, or -1 if none runs. A later one must be sooner by `slack`."""
         divides = any(self.pooled)
 
         def compare(first: tuple[Real, Real], left: Real, speed: Real, mark: Real) -> Tree:
             (time, marked), due = first, left / jnp.maximum(speed, 1.0) if divides else left
             due += jnp.where(speed > 0, 0.0, _NEVER)
-            return (jnp.where(due < time, due, time), jnp.where(due < time, mark, marked)), ()
+            sooner = due + slack < time
+            return (jnp.where(sooner, due, time), jnp.where(sooner, mark, marked)), ()
 
         first, _ = rows.fold(compare, (_NEVER, -1.0), left, speeds, np.array(self.mark))
         return once(first)
@@ -120,6 +121,14 @@ class _Slots(NamedTuple):
         shared = rows.spread(marked, left), rows.spread(fresh, left)
         known = (rows.like(each, left) for each in (self.clock, self.mark, self.last))
         return rows.each(replaced, left, rows.ahead(left, 0.0), *shared, *known)
+
+
+def _excess(clocks: Sequence[Clock], running: Row) -> Real:
+    """How many more copies were asked to run than may."""
+    most = rows.like([math.inf if each.most is None else float(each.most) for each in clocks], running)
+    return rows.total(
+        rows.each(lambda asked, most: rows.where(asked > most, asked - most, 0.0), running, most)
+    )
 
 
 def _beside(value: Real | Truth, leaf: Real) -> Tree:
@@ -217,11 +226,16 @@ class EventModel(Model):
             return "a small change lets two events change places, and the whole path jumps"
         return "its draws are made as they are needed, and have no scores" if traits(method).scored else None
 
+    def alarms(self) -> Mapping[str, Notice]:
+        message = "`running` asked for more copies of a clock than its `most`, so these figures may be off; raise that"
+        return {"capped": Notice("truncated", message)}
+
     def difference_step(self) -> float | None:
         return 0.05  # paths that have jumped stay apart, so the error falls in proportion to the step
 
     def usual_steps(self) -> int:
-        return max(10_000, 500 * len(self.clocks()), 4 * self.least_warmup())
+        clocks = self.clocks()
+        return max(10_000, 500 * len(clocks), 64 * sum(each.slots() for each in clocks))
 
     def least_warmup(self) -> int:
         return 16 * sum(each.slots() for each in self.clocks())
@@ -234,7 +248,7 @@ class EventModel(Model):
     def _pace(self) -> tuple[Float[np.ndarray, " clock"], float]:
         """The first rates, and roughly the events in a time unit, if the other clocks come to ring as often."""
         rates = np.asarray(uncompiled(self._first_rates, self))
-        return rates, float(rates.sum()) * len(rates) / max(np.count_nonzero(rates), 1)
+        return rates, float(rates.sum()) * len(rates) / (int(np.count_nonzero(rates)) or 1)
 
     def cycles(self) -> Mapping[str, Cycle]:
         """The clocks that run from the start."""
@@ -307,9 +321,9 @@ class EventModel(Model):
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         clocks, running = self.clocks(), self.running(state.system)
-        slots = _Slots.of(clocks)
-        speeds = slots.speeds(tuple(running) if isinstance(running, list) else running)
-        due, marked = slots.first_to_ring(state.left, speeds)
+        slots, running = _Slots.of(clocks), tuple(running) if isinstance(running, list) else running
+        speeds = slots.speeds(running)
+        due, marked = slots.first_to_ring(state.left, speeds, tie_slack(*(each.time for each in clocks)))
         rang, is_event = once(jnp.floor(marked)), due > -_NEVER
         time, clock = once((jnp.where(is_event, due, 0.0), jnp.where(is_event, rang, -1.0)))
 
@@ -321,12 +335,17 @@ class EventModel(Model):
         rings_before = count - pick([float(each.slots()) for each in clocks], rang)
         system, counts = self._fired(state.system, clock, counted.chance(draws["key"], rang, rings_before))
         levels = self.observe(state.system)
-        if twice := sorted(levels.keys() & counts.keys() | {"time"} & {*levels, *counts}):
-            raise InputError(f"observe, fire and the loop's 'time' share the name {twice[0]!r}; rename one")
+        if twice := sorted(levels.keys() & counts.keys() | {"time", "capped"} & {*levels, *counts}):
+            raise InputError(
+                f"two of observe, fire and the loop itself use the name {twice[0]!r}; rename one"
+            )
         measured, inside = self._measured(state.edges, time)
         outputs = _weighted(levels, measured) | (counts if inside is None else _weighted(counts, inside))
         edges = tuple(edge - time for edge in state.edges)
-        return _State(left, drawn, system, edges), outputs | {"time": measured}
+        return _State(left, drawn, system, edges), outputs | {
+            "time": measured,
+            "capped": _excess(clocks, running),
+        }
 
     def perturb_by_autodiff(
         self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation

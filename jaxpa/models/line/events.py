@@ -4,14 +4,14 @@ Parts have no identity here, so their times come from Little's law. Machines hav
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
 from ...core import limits
 from ...core.arrays import Real, Tree, Truth
-from ...core.errors import InputError
+from ...core.errors import InputError, Notice
 from ...distributions.base import mean_of
 from ...distributions.selection import pick
 from ...xla.hints import once
@@ -215,6 +215,10 @@ class LineEvents(EventModel):
 
     def congestion(self, state: Tree) -> Real:
         parts = state.system.places.parts
+        if (
+            self.line.cards is not None and self.line.arrivals is None
+        ):  # their sum is fixed, but not where they are
+            return jnp.sqrt(rows.total(rows.each(jnp.square, parts)))
         counts = rows.like([float(few) for few in self._holds_few()], parts)
         return rows.total(rows.each(jnp.multiply, parts, counts))
 
@@ -248,6 +252,12 @@ class LineEvents(EventModel):
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         return self.perturb_by_autodiff(state, draws, outputs, d)
+
+    def alarms(self) -> Mapping[str, Notice]:
+        return {}  # no clock is asked for a second copy
+
+    def least_warmup(self) -> int:
+        return super().least_warmup() + 4 * (self.line.cards or 0) * len(self.line.stations)
 
     def usual_steps(self) -> int:
         return max(10_000, 400 * len(turns.homes(self.line)))  # failures add clocks, but few events

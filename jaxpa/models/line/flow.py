@@ -164,9 +164,10 @@ class Flow(Model):
             if station.time_to_failure is None:
                 continue
             name, prefix = repr(station.name), f"stations.{station.name}."
-            if path.startswith((f"{prefix}service.", f"{prefix}time_to_failure.")):
+            # A constant's path ends with the key, and a distribution's goes on.
+            if f"{path}.".startswith((f"{prefix}service.", f"{prefix}time_to_failure.")):
                 return f"a small change moves a failure at {name} to another part, and the path jumps"
-            if path.startswith(f"{prefix}repair."):
+            if f"{path}.".startswith(f"{prefix}repair."):
                 return f"the repairs at {name} are drawn as they are needed, and carry no perturbation"
             if station.servers > 1 and breakdowns.ages(station):
                 return (
@@ -193,7 +194,7 @@ class Flow(Model):
         return None
 
     def least_warmup(self) -> int:
-        return 4 * walk.in_hand(self.line)
+        return 4 * max(walk.in_hand(self.line), self.line.cards or 0)
 
     def difference_step(self) -> float:
         return 0.05

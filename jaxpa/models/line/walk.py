@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ...core.arrays import Real, Tree, Truth
 from ...core.numerics import earlier, wins
+from ...distributions.base import tie_slack
 from ...distributions.positive import all_exponential
 from .. import rows, window
 from ..base import Draws, Outputs
@@ -139,7 +140,7 @@ def _arrival(
     opens = _door(line, decisions, state, rooms)
     horizon = Horizon(line._horizon, 0.0 if state.clock is None else state.clock)
     if drops(line):
-        admitted = decisions.decide("admitted", lambda: wins(gap, opens))
+        admitted = decisions.decide("admitted", lambda: wins(gap + tie_slack(line.arrivals), opens))
         arrives = horizon.counts(decisions, "arrives", gap, True)
         lost = horizon.counts(decisions, "lost", gap, jnp.logical_not(admitted))
         return gap, admitted, {"lost": decisions.count(lost), "offered": decisions.count(arrives)}

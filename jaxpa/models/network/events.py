@@ -188,12 +188,37 @@ class NetworkEvents(EventModel):
         }
 
     def congestion(self, state: Tree) -> Real:
-        return _sum(state.system.jobs)
+        """In a closed network their sum is fixed, but not where they are."""
+        jobs = state.system.jobs
+        return jnp.sqrt(_sum(rows.each(jnp.square, jobs))) if self.network.is_closed() else _sum(jobs)
+
+    def least_warmup(self) -> int:
+        """A slow station, or a crowd at the start, changes so little in a few steps that the pilots would agree."""
+        classes, flows = self.network.classes, routing.rough_flows(self.network.classes)
+        pace = sum(flows.values())
+        steps = [
+            16.0 * sum(job.jobs for job in classes),
+            *(pace * float(mean_of(job.service)) for job in classes),
+        ]
+        for station in [] if self.network.is_closed() else self._stations:
+            members = [classes[i] for i in station.members]
+            load = sum(flows[job.name] * float(mean_of(job.service)) for job in members) / station.servers
+            if 0 < load < 1:  # a queue's memory, in its own visits and then in steps
+                steps.append(load / (1 - load) ** 2 * pace / sum(flows[job.name] for job in members))
+        return max(super().least_warmup(), int(min(max(steps), limits.LENGTH)))
+
+    def _in_first_circuit(self) -> str | tuple[str, ...]:
+        """The outputs that hold the jobs of which `completed` counts the rounds, or the departures."""
+        classes = self.network.classes
+        circuit = routing.reached_from(classes, {classes[0].name})
+        if not self.network.is_closed() or len(circuit) == len(classes):
+            return "wip"
+        return tuple(f"jobs[{i}]" for name, i in self._places.items() if name in circuit)
 
     def metrics(self) -> dict[str, Ratio]:
         found = {
             "wip": Ratio("wip", "time"),
-            "sojourn_time": Ratio("wip", "completed"),
+            "sojourn_time": Ratio(self._in_first_circuit(), "completed"),
             "throughput": Ratio("completed", "time"),
         }
         if any(job.holding_cost is not None for job in self.network.classes):

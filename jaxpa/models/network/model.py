@@ -117,6 +117,11 @@ class Network(JumpModel, kind="network"):
             for name in routing.unreached(self.classes)
         ]
         messages += [
+            f"a job of class {name!r} stays for good in one of several circuits, so there is no one steady state, and "
+            "a mean over a number of events favours the slower; start the jobs in their circuits, or give a horizon"
+            for name in ([] if self._horizon else routing.forks(self.classes))
+        ]
+        messages += [
             f"{one!r} and {other!r} count as two stations; if they are one, spell them alike"
             for one, other in itertools.combinations(self._stations(), 2)
             if look_alike(one, other)

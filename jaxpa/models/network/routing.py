@@ -75,6 +75,15 @@ def lasting(classes: Sequence[JobClass]) -> list[JobClass]:
     return [job for job in classes if all(job.name in reach[other] for other in reach[job.name])]
 
 
+def forks(classes: Sequence[JobClass]) -> list[str]:
+    """The classes of a closed network whose first jobs may end in one circuit or in another, for good."""
+    if not is_closed(classes):
+        return []
+    circuits = {job.name: frozenset(reached_from(classes, {job.name})) for job in lasting(classes)}
+    ends = {job.name: reached_from(classes, {job.name}) & circuits.keys() for job in classes if job.jobs}
+    return [name for name, reached in ends.items() if len({circuits[each] for each in reached}) > 1]
+
+
 def offered_work(classes: Sequence[JobClass]) -> list[Real]:
     """For each class of an open network, the servers that it keeps busy, by the traffic equations."""
     places, size = {job.name: i for i, job in enumerate(classes)}, len(classes)

@@ -13,7 +13,7 @@ from ...core.numerics import earlier, later, wins
 from ...core.traits import traits
 from ...core.tree import data, static
 from ...distributions import Distribution
-from ...distributions.base import mean_of
+from ...distributions.base import mean_of, tie_slack
 from .. import rows
 from ..base import Draws, Model, Outputs, PathDraws, PathWeights, Perturbation, Ratio
 from ..rows import Row
@@ -193,7 +193,9 @@ class Queue(Model, kind="queue"):
 
     def _customer(self, state: _State, draws: Draws) -> tuple[_State, Outputs]:
         gap, service = draws["arrivals"], draws["service"]
-        admitted = True if self.capacity is None else wins(gap, self._room_at(state))
+        admitted = (
+            True if self.capacity is None else wins(gap + tie_slack(self.arrivals), self._room_at(state))
+        )
         free = _after(gap, state.free)
         wait = later(0.0, free[0])
         new, outputs = self._serve(state, free, gap, wait, service, admitted, _order(wait + service, free))
