@@ -21,7 +21,8 @@ from .distributions.positive import all_exponential
 from .distributions.selection import pick
 from .models import counted, rows, window
 from .models.base import Cycle, Perturbation, check_parts, tail_chance
-from .models.events import Clock, EventModel
+from .models.clocks import Clock
+from .models.events import EventModel
 from .models.firing import Firing
 from .models.forms import FromForm, by_form
 from .models.jump import JumpModel

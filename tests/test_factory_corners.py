@@ -114,3 +114,27 @@ def test_the_interval_of_constant_machines_allows_for_their_last_round():
 def test_a_replayed_arrival_finds_room_as_a_customer_leaves():
     queue = pa.Queue(arrivals=pa.Trace(values=[1.2] * 9), service=3.6, servers=3, capacity=3)
     assert pa.estimate(queue, method="none").metrics["loss_probability"].mean == 0
+
+
+def test_two_constant_streams_have_the_cycle_of_their_beat():
+    def longest(gap):
+        classes = [
+            pa.JobClass(name=f"c{i}", station="A", service=1.0, arrivals=g) for i, g in enumerate((4.0, gap))
+        ]
+        return max(cycle.steps for cycle in pa.Network(classes=classes).cycles().values())
+
+    # Four events in each gap, and 40,000 gaps until the streams meet again.
+    assert (longest(4.0), longest(4.0001)) == pytest.approx((4, 160_000), rel=1e-3)
+
+
+def test_a_yield_of_exactly_one_is_called_a_corner():
+    first = pa.JobClass(name="a", station="A", service=exp(1.0), arrivals=exp(4.0), next={"b": 1.0})
+    network = pa.Network(classes=[first, pa.JobClass(name="b", station="B", service=exp(1.0))])
+    assert [warning.code for warning in network.structure_warnings()] == ["ties"]
+
+
+@pytest.mark.slow
+def test_a_pure_run_reaches_its_horizon_past_many_clocks(x64):
+    job = pa.JobClass(name="a", station="A", service=1.0, arrivals=0.5)
+    network = pa.Network(classes=[job], stations=[pa.Workstation(name="A", servers="infinite")])
+    assert pa.simulate(network, horizon=3)["completed"] == 4

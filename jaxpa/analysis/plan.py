@@ -105,6 +105,12 @@ class Plan:
     def _check_sampling(self) -> None:
         if self.settings.dtype == "float32" and self.model.counted_sources():
             raise InputError("this model counts its draws, which needs float64; leave out dtype")
+        if (
+            self.settings.control_variates
+            and all(source.once_only for _, source in flat_sources(self.model))
+            and self.model.counted_sources()
+        ):
+            raise InputError("an event loop has no draws for control variates to regress on; leave them out")
         for name, source in flat_sources(self.model):
             if self.settings.control_variates and outdated(source, "expectation"):
                 raise InputError(

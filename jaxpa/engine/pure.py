@@ -70,7 +70,9 @@ def _run(
             raise InputError(
                 "this model runs for a time; under a transformation give `steps`, the most that it may take"
             )
-        steps = steps or math.ceil(1.5 * (warmup + length) / duration) + 64
+        if not steps:  # an event loop first sets its clocks, and grows busier as it fills
+            usual = (warmup + length) / duration * max(len(model.counted_sources()), 1)
+            steps = math.ceil(1.5 * usual) + 64 + (0 if traced(model) else model.least_warmup())
         model, warmup = model.between(warmup, warmup + length), 0
     if np.ndim(replications) == 0 and not traced(replications):
         replications = jnp.arange(check_whole("replications", int(replications), 1, REPLICATIONS))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core import limits, tree
+from ..core import tree
 from ..core.arithmetic import uncompiled
 from ..core.arrays import Real, Tree, Truth
 from ..core.errors import InputError, Notice
@@ -21,46 +21,12 @@ from ..core.traits import traits
 from ..core.tree import data
 from ..distributions import Distribution
 from ..distributions.base import mean_of, tie_slack
-from ..distributions.positive import all_exponential
 from ..distributions.selection import pick
 from ..xla.hints import once
 from . import counted, rows
 from .base import Cycle, Draws, Model, Outputs, Perturbation, Sources, tail_chance
+from .clocks import NEVER, UNSET, Clock, Slots, excess
 from .rows import Row
-
-_NEVER = 1e100
-_UNSET = -1e200  # such a clock rings at once, even if stopped, and is only drawn: `init` has no draws
-
-
-class Clock(NamedTuple):
-    """A kind of event of an `EventModel`.
-
-    Args:
-        time: How long it runs before it rings.
-        most: How many copies can run at once, as at a station with several servers. Those that started first are
-            the last to be stopped. Exponential times need no limit, and may have None.
-        name: What warnings call it.
-
-    Example:
-        >>> pa.kit.Clock(pa.Erlang(phases=2, mean=5), most=3).most
-        3
-    """
-
-    time: Distribution
-    most: int | None = 1
-    name: str = ""
-
-    def is_pooled(self) -> bool:
-        """Whether its copies are kept as one that runs faster, as times without memory allow."""
-        return self.most != 1 and all_exponential(self.time)
-
-    def slots(self) -> int:
-        """How many times it keeps."""
-        if self.is_pooled():
-            return 1
-        if self.most is None or self.most < 1:
-            raise InputError(f"a clock has most = {self.most}; give it a whole number from 1")
-        return self.most
 
 
 class _State(NamedTuple):
@@ -68,67 +34,6 @@ class _State(NamedTuple):
     drawn: Row  # for each clock, how many draws it has had
     system: Tree
     edges: tuple[Real, ...]  # in a timed run: how long until measuring starts, and until it stops
-
-
-class _Slots(NamedTuple):
-    """Where the clocks keep their times."""
-
-    clock: list[int]
-    rank: list[int]  # within its clock
-    mark: list[float]  # its clock's number, and a fraction for its rank
-    last: list[bool]
-    pooled: list[bool]
-
-    @classmethod
-    def of(cls, clocks: Sequence[Clock]) -> "_Slots":
-        if not 0 < (total := sum(each.slots() for each in clocks)) <= limits.CLOCKS:
-            raise InputError(f"the model needs {total:,} clocks, but may have from 1 to {limits.CLOCKS:,}")
-        table = [
-            (i, rank, i + rank / each.slots(), rank + 1 == each.slots(), each.is_pooled())
-            for i, each in enumerate(clocks)
-            for rank in range(each.slots())
-        ]
-        return cls(*map(list, zip(*table, strict=True)))
-
-    def speeds(self, running: Row) -> Row:
-        def speed(copies: Real, rank: Real, pooled: Truth) -> Real:
-            return jnp.where(pooled, copies, rows.where(copies > rank, 1.0, 0.0))
-
-        copies = rows.take(running, self.clock)
-        return rows.each(speed, copies, rows.like(self.rank, copies), rows.like(self.pooled, copies))
-
-    def first_to_ring(self, left: Row, speeds: Row, slack: Real) -> tuple[Real, Real]:
-        """In how long, and the slot's mark, or -1 if none runs. A later one must be sooner by `slack`."""
-        divides = any(self.pooled)
-
-        def compare(first: tuple[Real, Real], left: Real, speed: Real, mark: Real) -> Tree:
-            (time, marked), due = first, left / jnp.maximum(speed, 1.0) if divides else left
-            due += jnp.where(speed > 0, 0.0, _NEVER)
-            sooner = due + slack < time
-            return (jnp.where(sooner, due, time), jnp.where(sooner, mark, marked)), ()
-
-        first, _ = rows.fold(compare, (_NEVER, -1.0), left, speeds, np.array(self.mark))
-        return once(first)
-
-    def after(self, left: Row, speeds: Row, time: Real, marked: Real, fresh: Real) -> Row:
-        """Once `time` has passed. The slots behind the marked one move up, and the last gets the `fresh` draw."""
-
-        def replaced(left: Real, behind: Real, marked: Real, fresh: Real, *slot: Real) -> Real:
-            clock, mark, last = slot
-            return jnp.where((marked >= clock) & (marked <= mark), jnp.where(last, fresh, behind), left)
-
-        left = rows.each(lambda left, speed, time: left - speed * time, left, speeds, rows.spread(time, left))
-        shared = rows.spread(marked, left), rows.spread(fresh, left)
-        known = (rows.like(each, left) for each in (self.clock, self.mark, self.last))
-        return rows.each(replaced, left, rows.ahead(left, 0.0), *shared, *known)
-
-
-def _excess(clocks: Sequence[Clock], running: Row) -> Real:
-    """How many more copies were asked to run than may."""
-    most = rows.like([math.inf if each.most is None else float(each.most) for each in clocks], running)
-    return rows.total(
-        rows.each(lambda asked, most: rows.where(asked > most, asked - most, 0.0), running, most)
-    )
 
 
 def _beside(value: Real | Truth, leaf: Real) -> Tree:
@@ -287,21 +192,21 @@ class EventModel(Model):
     def _slack(self) -> Real:
         """Sums of constant times miss the end of the run by their rounding."""
         _, stop = self._horizon
-        return 1e-10 * jnp.minimum(stop, _NEVER)
+        return 1e-10 * jnp.minimum(stop, NEVER)
 
     def finished(self, state: Tree) -> Truth:
         return state.edges[1] < -self._slack() if state.edges else True
 
     def init(self) -> Tree:
         clocks, system = self.clocks(), self.start()
-        running, slots = self.running(system), len(_Slots.of(clocks).clock)
+        running, slots = self.running(system), len(Slots.of(clocks).clock)
         if len(running) != len(clocks):
             raise InputError(
                 f"running gives {len(running)} numbers for {len(clocks)} clocks; give one for each"
             )
         if isinstance(running, tuple | list):
-            return _State((_UNSET,) * slots, (0.0,) * len(clocks), system, self._horizon)
-        return _State(jnp.full(slots, _UNSET), jnp.zeros(len(clocks)), system, self._horizon)
+            return _State((UNSET,) * slots, (0.0,) * len(clocks), system, self._horizon)
+        return _State(jnp.full(slots, UNSET), jnp.zeros(len(clocks)), system, self._horizon)
 
     def _measured(self, edges: tuple[Real, ...], time: Real) -> tuple[Real, Real | None]:
         """How much of a step's time is measured, and in a timed run whether the event at its end is."""
@@ -321,10 +226,10 @@ class EventModel(Model):
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         clocks, running = self.clocks(), self.running(state.system)
-        slots, running = _Slots.of(clocks), tuple(running) if isinstance(running, list) else running
+        slots, running = Slots.of(clocks), tuple(running) if isinstance(running, list) else running
         speeds = slots.speeds(running)
         due, marked = slots.first_to_ring(state.left, speeds, tie_slack(*(each.time for each in clocks)))
-        rang, is_event = once(jnp.floor(marked)), due > -_NEVER
+        rang, is_event = once(jnp.floor(marked)), due > -NEVER
         time, clock = once((jnp.where(is_event, due, 0.0), jnp.where(is_event, rang, -1.0)))
 
         count = once(rows.at(state.drawn, rang))
@@ -344,7 +249,7 @@ class EventModel(Model):
         edges = tuple(edge - time for edge in state.edges)
         return _State(left, drawn, system, edges), outputs | {
             "time": measured,
-            "capped": _excess(clocks, running),
+            "capped": excess(clocks, running),
         }
 
     def perturb_by_autodiff(

@@ -17,7 +17,8 @@ from ...distributions.selection import pick
 from ...xla.hints import once
 from .. import rows
 from ..base import Draws, Outputs, Perturbation, Ratio
-from ..events import Clock, EventModel
+from ..clocks import Clock
+from ..events import EventModel
 from ..rows import Row
 from . import measures, places, turns
 from .places import Places

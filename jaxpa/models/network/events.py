@@ -4,8 +4,10 @@ Jobs are counted, not named. Each class has a clock, with a copy for each job th
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import TYPE_CHECKING, ClassVar
 
 import jax.numpy as jnp
@@ -14,13 +16,14 @@ from ...core import limits
 from ...core.arrays import Real, Tree
 from ...core.errors import InputError, Notice, some_of, traced
 from ...core.traits import traits
-from ...distributions import Trace
+from ...distributions import Constant, Trace
 from ...distributions.base import mean_of
 from ...distributions.positive import all_exponential
 from ...xla.hints import once
 from .. import rows
-from ..base import Outputs, Ratio, tail_chance
-from ..events import Clock, EventModel
+from ..base import Cycle, Outputs, Ratio, tail_chance
+from ..clocks import Clock
+from ..events import EventModel
 from ..rows import Row
 from . import routing
 from .parts import JobClass
@@ -144,6 +147,21 @@ class NetworkEvents(EventModel):
                     probability
                 )
         return {event: rate / sum(flows.values()) for event, rate in rates.items()}
+
+    def cycles(self) -> Mapping[str, Cycle]:
+        """Two constant streams whose gaps are nearly in a simple ratio also drift through all their phases."""
+        found, (_, pace) = dict(super().cycles()), self._pace()
+        gaps = {
+            job.name: float(job.arrivals.value)
+            for job in self._streams()
+            if isinstance(job.arrivals, Constant)
+        }
+        for one, other in itertools.combinations(sorted(gaps, key=lambda name: -gaps[name]), 2):
+            ratio = gaps[one] / gaps[other]
+            simple = Fraction(ratio).limit_denominator(4)
+            if (drift := abs(ratio - simple) * simple.denominator) > 1e-9:
+                found[f"the beats of {one} against {other}"] = Cycle(gaps[one] * pace / drift, 0.0)
+        return found
 
     def takes_chances(self) -> bool:
         return any(job._probabilities() for job in self.network.classes)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ...core import limits
 from ...core.arrays import Real, Tree, Truth
-from ...core.errors import Notice, check_flag, check_names, located, traced, unknown
+from ...core.errors import Notice, check_flag, check_names, located, some_of, traced, unknown
 from ...core.labels import Label
 from ...core.traits import traits
 from ...core.tree import data, static
@@ -126,7 +126,16 @@ class Network(JumpModel, kind="network"):
             for one, other in itertools.combinations(self._stations(), 2)
             if look_alike(one, other)
         ]
-        return [Notice("disconnected", message) for message in messages[:3]]
+        return [Notice("disconnected", message) for message in messages[:3]] + self._corners()
+
+    def _corners(self) -> list[Notice]:
+        """A yield of exactly 1 looks like a parameter, but a table that sums to 1 is rescaled as it moves."""
+        whole = [job.name for job in self.classes if list(job._probabilities().values()) == [1]]
+        message = (
+            f"the next of {some_of(whole)} is a table with one chance of 1, which is a corner: the derivative in it is "
+            "given as 0. For that of a yield, give 0.999; for a fixed route, give the class's name alone"
+        )
+        return [Notice("ties", message)] if whole and not self.is_closed() else []
 
     def _names(self) -> list[str]:
         return [job.name for job in self.classes]
