@@ -8,8 +8,6 @@ import jaxpa as pa
 from experiments.factories import erlang
 from experiments.networks import Run, differences, product_form_network, random_network
 
-SMALL = {"replications": 256, "threads": 1}
-
 
 def assert_same_paths(network, run):
     gaps = differences(network, run)
@@ -39,7 +37,9 @@ def test_so_does_one_that_runs_on_arrays(x64):
 @pytest.mark.slow
 def test_gradients_in_times_and_routes_agree_with_the_formulas():
     network = product_form_network(3)
-    truth, found = (pa.estimate(network, metrics=["wip"], method=each, **SMALL) for each in ("exact", "auto"))
+    truth, found = (
+        pa.estimate(network, metrics=["wip"], method=each, replications=1024) for each in ("exact", "auto")
+    )
     assert_near(found.metrics["wip"], truth.metrics["wip"].mean, 0.01)
     assert {slope.method for slope in found.gradients["wip"].values()} == {"autodiff", "finite_difference"}
     for path, slope in found.gradients["wip"].items():
@@ -80,7 +80,7 @@ def test_a_network_agrees_with_ciw(keys):
     network, edges = three_stations(**keys), np.linspace(200, 8_200, 21)
     visits, found = (
         network_visits(network, edges[-1]),
-        pa.estimate(network, method="none", replications=64, threads=1).metrics,
+        pa.estimate(network, method="none", replications=256, threads=1).metrics,
     )
     for job in network.classes:
         _, began, ended = (column[visits.name == job.name] for column in visits)

@@ -121,7 +121,7 @@ def slopes(model, **options):
 )
 def test_the_rule_equals_autodiff(name, mode, size):
     model = PLANTS[name]
-    metrics = ["waiting_time.s2", "wip" if model.arrivals is None else "sojourn_time"]
+    metrics = ["waiting_time.s2", "wip"] if model.arrivals is None else ["waiting_time.s1", "sojourn_time"]
     options = {"metrics": metrics, "parameters": ["stations.s1.service.mean"], "warmup": 5, **size}
     by_rule = slopes(model, method="ipa", mode=mode, **options)
     assert np.count_nonzero(by_rule) >= 2
