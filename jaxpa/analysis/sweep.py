@@ -41,9 +41,8 @@ def _answers(plans: list[Plan], runner: Runner) -> list[Answer]:
 
 def _point(place: dict[str, float], found: Answer, previous: Answer | None) -> SweepPoint:
     before = previous.values if previous else {}
-    shared = [
-        metric for metric in before if metric in found.values
-    ]  # a change of structure may add or drop some
+    # A change of structure may add or drop some.
+    shared = [metric for metric in before if metric in found.values]
     differences = {metric: found.values[metric].minus(before[metric]).estimates()[0] for metric in shared}
     return SweepPoint(
         values=place, metrics=found.metrics(), gradients=found.gradients(), differences=differences

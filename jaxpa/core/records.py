@@ -29,9 +29,8 @@ class RunFacts(Record):
     horizon: float  # the clock time at which each replication ended, if one was given
     unit: str  # of the length and the warm-up
     steady_state: bool
-    bottleneck: dict[
-        str, float
-    ]  # its share of time working or down, and then those too close to tell from it
+    # Its share of time working or down, and then those too close to tell from it.
+    bottleneck: dict[str, float]
     seed: int
     versions: dict[str, str]
     slow_operations: list[str]  # of the step, if any kept it off the fast path of a CPU

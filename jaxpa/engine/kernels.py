@@ -123,10 +123,9 @@ def record(
     def run(loop: Loop, state: Packed) -> tuple[Packed, Outputs]:
         state, (draws, outputs) = loop.record(state, first, tuning.lap or tuning.block)
         outputs |= {f"draws.{name}": value for name, value in draws.items() if name != "index"}
-        paths = {
-            name: value for name, value in outputs.items() if not isinstance(value, dict)
-        }  # a rule's notes
-        return state, {name: value for name, value in paths.items() if names is None or name in names}
+        if isinstance(outputs.get("decisions"), dict):  # a rule's notes, which are no path
+            del outputs["decisions"]
+        return state, {name: value for name, value in outputs.items() if names is None or name in names}
 
     loop = Loop(spec.estimator(inputs), streams, tuning)
     with loop.hints():

@@ -52,9 +52,8 @@ def _read_parameters(table: Any) -> dict[str, Parameter]:
 
 def _check_objective(study: Study, objective: dict[str, Any]) -> None:
     constraints = objective.get("constraints", [])
-    metrics = dict.fromkeys(
-        [*metrics_of(study.model), *timed_metrics(study.model)]
-    )  # a flag may give the horizon
+    # A flag may yet give a horizon.
+    metrics = dict.fromkeys([*metrics_of(study.model), *timed_metrics(study.model)])
     for key in objective.keys() - {"constraints"}:
         if not isinstance(objective[key], str):
             raise InputError(f"{key} = {objective[key]!r} must be an expression in quotes")
