@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from ...distributions.base import mean_of
 from ...distributions.positive import all_exponential
 from ..base import Cycle
-from .places import good_share
+from .measures import demands, reaching
 
 if TYPE_CHECKING:
     from .model import Line
@@ -14,12 +14,10 @@ if TYPE_CHECKING:
 def of_failures(line: "Line") -> dict[str, Cycle]:
     if all_exponential(*(s.time_to_failure for s in line.stations)):
         return {}
-    visits, gaps = [1.0], [] if line.arrivals is None else [float(mean_of(line.arrivals))]
-    for station in line.stations:
-        gaps.append(visits[-1] * float(station.mean_time()) / station.servers)
-        visits.append(visits[-1] * float(good_share(station)))
+    gaps = [float(work) / s.servers for work, s in zip(demands(line), line.stations, strict=True)]
+    gaps += [] if line.arrivals is None else [float(mean_of(line.arrivals))]
     steps_per_part, found = len(gaps) if line.unit == "events" else 1, {}
-    for station, share in zip(line.stations, visits, strict=False):
+    for station, share in zip(line.stations, map(float, reaching(line)), strict=False):
         if station.time_to_failure is None or station.repair is None:
             continue
         times = station.time_to_failure, station.repair

@@ -1,8 +1,6 @@
 """The steady state of a line with exponential times: by a product form if nothing blocks or fails, or as a chain."""
 
-import itertools
 import math
-import operator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +11,8 @@ from ...core.errors import InputError
 from ...distributions.positive import all_exponential
 from ...solvers.product_form import closed_network, open_jobs
 from .chain import LineChain
-from .places import good_share, is_saturated, rooms_ahead, yields
+from .measures import reaching
+from .places import is_saturated, rooms_ahead, yields
 
 if TYPE_CHECKING:
     from .model import Line
@@ -30,7 +29,7 @@ def product_form(line: "Line") -> dict[str, Real] | None:
     unhindered = all(s.buffer is None and s.repair is None for s in stations)
     if not (unhindered and _is_markovian(line)) or (line.arrivals is None) == (line.cards is None):
         return None
-    visits = list(itertools.accumulate(map(good_share, stations), operator.mul, initial=1.0))
+    visits = reaching(line)
     demands = [share * s.service.expectation() for share, s in zip(visits, stations, strict=False)]
     servers = [s.servers for s in stations]
     if line.arrivals is not None:

@@ -15,6 +15,7 @@ from ...distributions.base import mean_of
 from ...distributions.positive import all_exponential
 from ..base import tail_chance
 from ..words import RATE, TIME, with_units
+from .places import good_share
 
 if TYPE_CHECKING:
     from .model import Line
@@ -58,8 +59,7 @@ def improvements(line: "Line") -> dict[str, str]:
 
 def reaching(line: "Line") -> list[Real]:
     """The share of the parts let in that reach each station, and last the share that are good."""
-    kept = (1.0 if s.scrap is None else 1 - s.scrap for s in line.stations)
-    return list(itertools.accumulate(kept, operator.mul, initial=1.0))
+    return list(itertools.accumulate(map(good_share, line.stations), operator.mul, initial=1.0))
 
 
 def demands(line: "Line") -> list[Real]:
