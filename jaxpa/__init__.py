@@ -14,7 +14,7 @@ _moved.install()
 _HOMES = {
     "distributions": "Distribution Empirical Erlang Exponential Gamma Hyperexponential Lognormal Normal Pareto "
     "Trace Triangular Uniform Weibull",
-    "models": "Arc Event EventGraph Hedging JobClass Line MarkovChain Model Network Part Queue Ratio Station "
+    "models": "Arc Event EventGraph Hedging JobClass Line MarkovChain Model Network Part Period Queue Ratio Station "
     "Workstation",
     "models.plots": "Plot",
     "core.labels": "Label",
@@ -52,7 +52,7 @@ __all__ = [
     "SPSA", "Arc", "Comparison", "Distribution", "Empirical", "Erlang", "Estimate", "Event", "EventGraph",
     "Exponential", "Fit", "Gamma", "GradientSearch", "Hedging", "Hyperexponential", "InputError",
     "JobClass", "Label", "Line", "Lognormal", "MarkovChain", "Model", "Network", "Normal", "Optimum",
-    "Options", "Parameter", "Pareto", "Part", "Plot", "Queue", "Ratio", "Result", "SingleRun", "Station",
+    "Options", "Parameter", "Pareto", "Part", "Period", "Plot", "Queue", "Ratio", "Result", "SingleRun", "Station",
     "Study", "Sweep", "Trace", "Triangular", "Uniform", "Weibull", "Workstation", "compare", "connect",
     "critical_path", "earlier", "estimate", "fit", "kit", "later", "load", "local_expression", "makespan_curve",
     "maxplus_product", "optimize", "plot", "polyak_ruppert", "potentials", "project", "read_json",
@@ -108,6 +108,7 @@ if TYPE_CHECKING:
         Model,
         Network,
         Part,
+        Period,
         Queue,
         Ratio,
         Station,

@@ -12,7 +12,7 @@ from .core.errors import (
     traced,
     unknown,
 )
-from .core.inheritance import outdated
+from .core.inheritance import outdated, redeclared
 from .core.numerics import wins
 from .core.traits import traits
 from .core.tree import data
@@ -24,7 +24,7 @@ from .models.base import Cycle, Perturbation, check_parts, tail_chance
 from .models.clocks import Clock
 from .models.events import EventModel
 from .models.firing import Firing
-from .models.forms import FromForm, by_form
+from .models.forms import FromForm, by_form, perturb_by_autodiff
 from .models.jump import JumpModel
 from .models.names import look_alike
 from .models.plots import gantt
@@ -38,6 +38,7 @@ __all__ = [
     "RATE", "TIME", "Bernoulli", "Clock", "Constant", "Cycle", "EventModel", "Firing", "FromForm", "JumpModel",
     "Link", "Notice", "Perturbation", "Precedence", "all_exponential", "by_form", "check_flag", "check_names",
     "check_parts", "check_real", "check_whole", "closed_network", "counted", "data", "firing_order", "gantt",
-    "last_nodes", "limits", "located", "look_alike", "mean_of", "once", "open_jobs", "outdated", "pick", "ring",
+    "last_nodes", "limits", "located", "look_alike", "mean_of", "once", "open_jobs", "outdated",
+    "perturb_by_autodiff", "pick", "redeclared", "ring",
     "rows", "some_of", "tail_chance", "tie_slack", "traced", "traits", "unknown", "window", "wins", "with_units",
 ]  # fmt: skip

@@ -23,7 +23,7 @@ from ..estimators.methods import EXACT
 from ..estimators.outputs import metrics_of
 from ..estimators.point import Point
 from ..estimators.ratios import quotient, sides
-from ..models.base import Model, as_named
+from ..models.base import Model, as_named, runs_once
 from ..models.jump import JumpModel
 from ..models.rebuilt import built_with, hidden_inputs, unwrapped
 from ..solvers.chain import Chain
@@ -197,9 +197,9 @@ def _facts(plan: Plan, solved: _Solved) -> RunFacts:
 def solve(plan: Plan, tolerance: float = 1e-4) -> Result:
     """The steady state of a plan's model. `tolerance` is the relative truncation error aimed at."""
     point = plan.point
-    if plan.model.fixed_length() or plan.quantiles:
+    if runs_once(plan.model) or plan.quantiles:
         raise NoExactAnswer(
-            "exact answers are steady-state means, not those of a trace, one firing or a quantile"
+            "exact answers are steady-state means, not those of a trace, a day, one firing or a quantile"
         )
     diagnostics.overload(plan.model, steady=True)
     solved = _solve(point, list(plan.ratios), tolerance)

@@ -8,6 +8,7 @@ from ..core.arithmetic import uncompiled
 from ..core.errors import InputError, check_whole
 from ..models.base import Model
 from ..models.rebuilt import unwrapped
+from ..models.timing import closing_time
 from .settings import Settings
 
 _STEPS = 10_000
@@ -38,6 +39,8 @@ def length_of(model: Model, settings: Settings) -> Length:
     duration = uncompiled(model.step_duration, unwrapped(model))
     if duration is None:
         return _in_steps(model, length or (_steady_steps(model) if warmup is None else None), warmup or 0)
+    if (closing := closing_time(model, length, warmup)) is not None:
+        return _to_horizon(float(duration), 0, float(closing), settings.dtype)
     if settings.horizon is not None:
         return _to_horizon(float(duration), warmup or 0, settings.horizon, settings.dtype)
     return _in_time(model.fixed_length(), float(duration), length, warmup)

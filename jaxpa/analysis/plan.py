@@ -25,7 +25,7 @@ from ..estimators.methods import EXACT, VALUES_ONLY, Method
 from ..estimators.outputs import labels_of, metrics_of, slow_operations, totals_for, usual_metrics
 from ..estimators.point import Point
 from ..estimators.steps import StepRule
-from ..models.base import Model, Ratio, flat_sources
+from ..models.base import Model, Ratio, flat_sources, runs_once
 from ..models.rebuilt import unwrapped
 from ..models.timing import check_needs_no_horizon
 from ..models.words import TIME
@@ -75,7 +75,7 @@ class Plan:
     ) -> "Plan":
         """A plan for `EXACT` has no passes and no replications."""
         model = point.model
-        steady = settings.warmup is None and model.fixed_length() is None
+        steady = settings.warmup is None and not runs_once(model)
         ratios, quantiles = _chosen_metrics(model, [metrics] if isinstance(metrics, str) else metrics, steady)
         length = length_of(model, settings)
         doubts = [*point.warnings, *model.structure_warnings()]
@@ -101,6 +101,10 @@ class Plan:
     @property
     def passes(self) -> Sequence[Pass]:
         return self.choice.passes
+
+    def to_clock_time(self) -> bool:
+        """Whether the run ends at a horizon, or at the model's own closing time."""
+        return bool(self.settings.horizon) or self.model.closing_time() is not None
 
     def _check_sampling(self) -> None:
         if self.settings.dtype == "float32" and self.model.counted_sources():
@@ -144,7 +148,7 @@ class Plan:
             wanted = SCRAMBLES * power_of_two(2 * math.ceil(wanted / SCRAMBLES) - 1, 1, 2**30)
         elif self.settings.sampling == "antithetic":
             wanted = max(wanted + wanted % 2, 4)
-        if self.random and wanted == 1 and self.settings.horizon:
+        if self.random and wanted == 1 and self.to_clock_time():
             raise InputError("one replication to a horizon gives no interval; raise replications")
         if self.random and wanted == 1 and self.length.steps < 2 * _BATCHES:
             raise InputError(
@@ -164,7 +168,7 @@ class Plan:
             cost *= 2  # so wide a step takes one more run to check, and often two
         affordable = _DEFAULT_WORK / (cost * (self.length.skipped + self.length.steps))
         # A short shift holds few events, so it takes more replications to count them well.
-        wanted = _TIMED_STEPS / self.length.steps if self.settings.horizon else 0
+        wanted = _TIMED_STEPS / self.length.steps if self.to_clock_time() else 0
         usual = power_of_two(affordable, 64, power_of_two(wanted, _REPLICATIONS, GPU_WIDTH))
         if self.settings.sampling == "sobol" or not self.settings.may_fill_gpu():  # its points are stored
             return usual
@@ -248,8 +252,8 @@ class Plan:
             sampling=self.settings.sampling,
             control_variates=self.settings.control_variates,
         )
-        if self.settings.horizon:
-            facts.update(horizon=self.settings.horizon, unit=TIME)
+        if self.to_clock_time():
+            facts.update(horizon=self.settings.horizon or self.length.measured, unit=TIME)
         here = runner.suited(self.replications)
         if here.place.on_cpu and (slow := slow_operations(self.model)):
             facts.update(slow_operations=slow)

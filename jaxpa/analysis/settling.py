@@ -90,7 +90,7 @@ def after_surprise(plan: Plan, values: Mapping[str, Sample], totals: Totals, run
 def drift(plan: Plan, totals: Totals, runner: Runner) -> list[Notice]:
     """Instability that neither the loads nor the search for a warm-up has shown."""
     model, each = plan.model, plan.passes[0]
-    if model.fixed_length() or plan.settings.horizon or model.bounded() or plan.has_warning("unstable"):
+    if model.fixed_length() or plan.to_clock_time() or model.bounded() or plan.has_warning("unstable"):
         return []
     if len(totals.profile) >= 4 and not diagnostics.still_rising(totals, each.ratios):
         return []

@@ -29,6 +29,25 @@ def _changes_paths(kind: type) -> bool:
     )
 
 
+def redeclared(thing: object, field: str) -> bool:
+    """Whether a user's subclass has a field of its own by that name, which then keeps its own meaning.
+
+    Args:
+        thing: A model or a part.
+        field: The field's name.
+
+    Returns:
+        False for a built-in class, and for a subclass that only inherits the field.
+
+    Example:
+        >>> class Shop(pa.Queue):
+        ...     patience: float
+        >>> pa.kit.redeclared(Shop(arrivals=2, service=1, patience=0.5), "patience")
+        True
+    """
+    return any(not built_in(kind) and field in inspect.get_annotations(kind) for kind in type(thing).__mro__)
+
+
 def own_paths(thing: object) -> bool:
     """Whether a user's code has a say in this model's step, or in this distribution's draws."""
     return any(map(_changes_paths, type(thing).__mro__))

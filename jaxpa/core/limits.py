@@ -1,6 +1,8 @@
 """Sizes above which a request is refused, before it compiles without end or exhausts memory."""
 
 SERVERS = 10_000
+PERIODS = 2_000
+DAY = 10**8  # arrivals in all of its periods
 STATIONS = 1_000
 BUFFER = 10_000
 BUFFER_CELLS = 1_000_000  # stations times the largest buffer

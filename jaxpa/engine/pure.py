@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from ..estimators.outputs import metrics_of, totals_for, usual_metrics
 from ..estimators.ratios import quotient, sides
 from ..estimators.validity import Validity, is_own
 from ..models.base import Model, Ratio
-from ..models.timing import check_needs_no_horizon, timed
+from ..models.timing import check_needs_no_horizon, closing_time, timed
 from . import scan
 
 M = TypeVar("M", bound=Model)
@@ -59,7 +59,8 @@ def _run(
 ) -> dict[str, tuple[Float[Array, ""], Float[Array, " input"]]]:
     length, warmup, steps = size
     fixed, duration = model.fixed_length(), model.step_duration()
-    length = fixed if length is None else length
+    closing = closing_time(model, length, warmup)
+    length = (fixed or cast(float, closing)) if length is None else length
     if duration is None or fixed:
         warmup = check_whole("warmup", warmup, 0, LENGTH)
         steps = warmup + check_whole("length", length, 1, (fixed or LENGTH) - warmup)

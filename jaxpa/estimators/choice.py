@@ -78,8 +78,9 @@ def first_unbiased(
 ) -> Method:
     """For all of some metrics, each in a direction."""
     usable = [method for method in among if not method.lacks(validity)]
-    if not validity.tried and unwrapped(validity.model).step_duration() is not None:
-        # Scores add up over the whole of a run to a clock time, so differences are the more precise.
+    model = unwrapped(validity.model)
+    if not validity.tried and (model.step_duration() is not None or model.difference_step()):
+        # Scores add up over the whole of a run to a clock time, and wide differences are the more precise.
         usable = [method for method in usable if not method.traits.scored]
     return next(method for method in usable if not any(method.bias(validity, *each) for each in wanted))
 

@@ -9,8 +9,9 @@ from .line.model import Line
 from .line.station import Station
 from .network import JobClass, Network, Workstation
 from .queue.model import Queue
+from .queue.periods import Period
 
 __all__ = [
     "Arc", "Event", "EventGraph", "Hedging", "JobClass", "JumpModel", "Line", "MarkovChain", "Model",
-    "Network", "Part", "Perturbation", "Queue", "Ratio", "Station", "Workstation",
+    "Network", "Part", "Period", "Perturbation", "Queue", "Ratio", "Station", "Workstation",
 ]  # fmt: skip

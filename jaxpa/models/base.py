@@ -196,7 +196,7 @@ class Model(Part):
     - The steady state and warnings: `loads`, `bounded`, `congestion`, `rare_chances`, `true_zeros`,
       `structure_warnings`, `alarms`, `by_littles_law`.
     - The length of a run: `unit`, `usual_steps`, `least_warmup`, `cycles`, `fixed_length`, and for a time
-      `step_duration`, `between`, `finished` and `timed`.
+      `step_duration`, `between`, `finished`, `timed` and `closing_time`.
     - Exact answers: `exact_metrics`, `as_chain`.
     - Words and charts: `metric_labels`, `change_label`, `change_is_reversed`, `report_plots`.
     - Particular analyses: `precedence`, `local_weights`, `most_in_service`.
@@ -360,6 +360,10 @@ class Model(Part):
         """For the option `horizon`: the same model with a `step_duration`, so that its length is a time."""
         return None
 
+    def closing_time(self) -> Real | None:
+        """For a model with a `step_duration` that runs once, to an end of its own: when that is."""
+        return None
+
     def step_duration(self) -> Real | None:
         """A step's mean duration, for a model whose `length` is a time. It then needs `between` and `finished`."""
         return None
@@ -451,6 +455,11 @@ def as_named(hook: str, returned: Mapping[str, T]) -> Mapping[str, T]:
     if not isinstance(returned, Mapping):
         raise InputError(f"{hook} must return a dict by name, not a {type(returned).__name__}")
     return returned
+
+
+def runs_once(model: Model) -> bool:
+    """Whether it has only one finite run, and no steady state."""
+    return model.fixed_length() is not None or model.closing_time() is not None
 
 
 def has_rule(model: Model) -> bool:

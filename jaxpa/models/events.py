@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core import tree
 from ..core.arithmetic import uncompiled
 from ..core.arrays import Real, Tree, Truth
 from ..core.errors import InputError, Notice
@@ -24,7 +23,7 @@ from ..distributions.base import mean_of, tie_slack
 from ..distributions.selection import pick
 from ..xla.hints import once
 from . import counted, rows
-from .base import Cycle, Draws, Model, Outputs, Perturbation, Sources, tail_chance
+from .base import Cycle, Draws, Model, Outputs, Sources, tail_chance
 from .clocks import NEVER, UNSET, Clock, Slots, excess
 from .rows import Row
 
@@ -251,18 +250,3 @@ class EventModel(Model):
             "time": measured,
             "capped": excess(clocks, running),
         }
-
-    def perturb_by_autodiff(
-        self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation
-    ) -> tuple[Tree, Outputs]:
-        """As `perturb`, with its `state`, `draws`, `outputs` and `d`, where a model's other forms have a rule."""
-
-        def floats(values: Tree) -> Tree:
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), values)
-
-        def step(inputs: list[Real], state: Tree) -> Tree:
-            return floats(tree.fill(self, inputs).step(state, draws))
-
-        inputs, changes = (list(tree.inputs(model).values()) for model in (self, d.model))
-        _, derivatives = jax.jvp(step, floats((inputs, state)), floats((changes, d.state)))
-        return derivatives

@@ -4,6 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, cast
 
+import jax
+import jax.numpy as jnp
+
+from ..core import tree
+from ..core.arrays import Real, Tree
+from .base import Draws, Model, Outputs, Perturbation
+
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
@@ -68,3 +75,38 @@ class FromForm(Generic[T]):
     def __get__(self, model: Any, owner: type) -> T:
         form = None if model is None else model._form()
         return self.usual if form is None else getattr(form, self.name)
+
+
+def perturb_by_autodiff(form: Model, state: Tree, draws: Draws, d: Perturbation) -> tuple[Tree, Outputs]:
+    """What `perturb` would give, for a form without a rule of a model whose other forms have one.
+
+    Args:
+        form: The model whose `step` is differentiated.
+        state: The state before the step.
+        draws: The step's draws.
+        d: The derivatives of the model, the state and the draws.
+
+    Returns:
+        Those of the next state and of the outputs.
+
+    Example:
+        >>> class Square(pa.Model):
+        ...     side: pa.Distribution
+        ...     def step(self, state, draws):
+        ...         return state, {"area": draws["side"] ** 2}
+        >>> d = pa.kit.Perturbation(Square(side=1), 0.0, {"side": 1.0})
+        >>> float(pa.kit.perturb_by_autodiff(Square(side=3), 0.0, {"side": 3.0}, d)[1]["area"])
+        6.0
+    """
+
+    def floats(values: Tree) -> Tree:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), values)
+
+    def step(inputs: list[Real], state: Tree, moved: Draws) -> Tree:
+        return floats(tree.fill(form, inputs).step(state, draws | moved))
+
+    inputs, changes = (list(tree.inputs(model).values()) for model in (form, d.model))
+    moved = {name: draws[name] for name in form.sources() if name in d.draws}
+    dmoved = {name: d.draws[name] for name in moved}
+    _, derivatives = jax.jvp(step, floats((inputs, state, moved)), floats((changes, d.state, dmoved)))
+    return derivatives

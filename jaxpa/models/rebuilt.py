@@ -104,6 +104,9 @@ class Rebuilt(Model):
     def step_duration(self) -> Real | None:
         return self.built().step_duration()
 
+    def closing_time(self) -> Real | None:
+        return self.built().closing_time()
+
     def finished(self, state: Tree) -> Truth:
         return self.built().finished(state)
 

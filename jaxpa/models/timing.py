@@ -3,11 +3,27 @@
 from collections.abc import Collection, Iterable
 from typing import TypeVar
 
+from ..core.arrays import Real
 from ..core.errors import InputError
 from .base import Model
 from .rebuilt import unwrapped
 
 M = TypeVar("M", bound=Model)
+
+
+def _ends_by_itself(model: Model, option: str) -> InputError:
+    name = type(unwrapped(model)).__name__
+    return InputError(
+        f"this {name} runs from its opening to its close, so it takes no {option}; leave that out"
+    )
+
+
+def closing_time(model: Model, length: float | None, warmup: float | None) -> Real | None:
+    """The model's own, with which a run has no other size."""
+    closing = model.closing_time()
+    if closing is not None and (length or warmup):
+        raise _ends_by_itself(model, "length" if length else "warmup")
+    return closing
 
 
 def timed(model: M) -> M:
@@ -17,6 +33,8 @@ def timed(model: M) -> M:
             f"this {type(model).__name__} runs once, whole, as a model with traces does, so it takes no horizon; "
             "leave the horizon out, or resample the traces with empirical"
         )
+    if model.closing_time() is not None:
+        raise _ends_by_itself(model, "horizon")
     if (found := model.timed()) is not None:
         return found
     if model.step_duration() is None:

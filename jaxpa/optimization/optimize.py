@@ -22,6 +22,7 @@ from ..core.results import Estimate, Optimum
 from ..engine import cluster
 from ..engine.runner import Runner, host
 from ..estimators.methods import AUTO, BY_RULE, PREFERENCE
+from ..models.base import runs_once
 from .batches import BATCH, SPSA, GradientSearch
 from .convergence import active_faces, conclude_search
 from .problem import Problem, Vector, with_objective, without_pinned
@@ -161,7 +162,7 @@ def optimize(
         raise InputError(
             "a single run seeks the steady state's optimum, so it takes no horizon; leave one out"
         )
-    steady = solver.always_steady or (settings.warmup is None and study.model.fixed_length() is None)
+    steady = solver.always_steady or (settings.warmup is None and not runs_once(study.model))
     problem, runner = Problem(study, steady), settings.runner(study.model)
     plan = Plan.of(problem.study.point(), settings, problem.metrics)
     asked = {"objective": problem.text, "sign": problem.sign, "bounds or constraints": problem.region}

@@ -27,6 +27,7 @@ from ..estimators.methods import BY_RULE
 from ..estimators.outputs import Total, output_shapes
 from ..estimators.pathwise import Pathwise
 from ..estimators.validity import Validity
+from ..models.base import runs_once
 from ..models.rebuilt import unwrapped
 from ..xla import cpu
 from .driver import Groups, Journal, Trajectory, moments
@@ -92,10 +93,10 @@ class Parmsr:
             not {"gap", "wait", "sojourn"} <= output_shapes(model).keys()
             or model.bounded()
             or not model.loads()
-            or model.fixed_length()
+            or runs_once(model)
         ):
             raise InputError(
-                "the single-run algorithm serves open lines, and queues without a capacity or a trace"
+                "the single-run algorithm serves open lines, and queues without a capacity, a patience or a trace"
             )
         if len(problem.metrics) > 1 or problem.metrics[0] not in _OUTPUTS:
             raise InputError(

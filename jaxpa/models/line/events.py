@@ -19,6 +19,7 @@ from .. import rows
 from ..base import Draws, Outputs, Perturbation, Ratio
 from ..clocks import Clock
 from ..events import EventModel
+from ..forms import perturb_by_autodiff
 from ..rows import Row
 from . import measures, places, turns
 from .places import Places
@@ -252,7 +253,7 @@ class LineEvents(EventModel):
         return [name for name in self.metrics() if name.startswith(("sojourn_time", "waiting_time"))]
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
-        return self.perturb_by_autodiff(state, draws, outputs, d)
+        return perturb_by_autodiff(self, state, draws, d)
 
     def alarms(self) -> Mapping[str, Notice]:
         return {}  # no clock is asked for a second copy

@@ -1,3 +1,4 @@
 from .model import Queue
+from .periods import Period
 
-__all__ = ["Queue"]
+__all__ = ["Period", "Queue"]

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from ...core.arrays import Real, Truth
 from ...core.numerics import earlier, later
 from ...core.traits import traits
-from ..base import Outputs, Ratio
+from ..base import Outputs
+from .measures import COUNTS
 
 if TYPE_CHECKING:
     from .model import Queue
@@ -40,24 +41,13 @@ class Window(NamedTuple):
         return jnp.where(self.overlap(begin, end) > 0, change, 0.0)
 
 
-def metrics(queue: "Queue") -> dict[str, Ratio]:
-    found = {
-        "completed": Ratio("completed", "runs"),
-        "sojourn_time": Ratio("sojourn", "admitted"),
-        "waiting_time": Ratio("wait", "admitted"),
-        "utilization": Ratio("busy", "time"),
-        "throughput": Ratio("completed", "time"),
-    }
-    if queue.capacity is not None:
-        found["loss_probability"] = Ratio("lost", ("lost", "admitted"))
-    if queue.wait_limit is not None:
-        found["late_probability"] = Ratio("late", "admitted")
-    return found
-
-
 def bias(method: str, metric: str, path: str) -> str | None:
     """What the window adds to the queue's own jumps."""
-    if not traits(method).pathwise or path == "wait_limit" or metric == "utilization":
+    if (
+        not traits(method).pathwise
+        or path == "wait_limit"
+        or metric in ("utilization", "queue_length", "wip")
+    ):
         return None
     if metric in ("completed", "throughput"):
         return "a departure is either before the horizon or after it, so the count jumps"
@@ -71,16 +61,14 @@ def measured(queue: "Queue", window: Window, whole: Outputs) -> Outputs:
 
     One who arrives inside it counts with all of the wait, even if that ends after the horizon.
     """
-    counts, admitted = window.for_counts(queue._horizon), whole["admitted"]
+    counts, served = window.for_counts(queue._horizon), whole["served" if "served" in whole else "admitted"]
     arrived = jnp.where(counts.holds(0.0), 1.0, 0.0)
-    found = {
-        name: arrived * whole[name]
-        for name in ("wait", "sojourn", "admitted", "lost", "late")
-        if name in whole
-    }
+    found = {name: arrived * whole[name] for name in ("wait", "sojourn", *COUNTS) if name in whole}
     return found | {
-        "completed": jnp.where(counts.holds(whole["sojourn"]), admitted, 0.0),
-        "busy": window.overlap(whole["wait"], whole["sojourn"]) / queue.servers,
+        "completed": jnp.where(counts.holds(whole["sojourn"]), served, 0.0),
+        "busy": window.overlap(whole["wait"], whole["sojourn"]) / queue.most_in_service(),
+        "queued": window.overlap(0.0, whole["wait"]),
+        "present": window.overlap(0.0, whole["sojourn"]),
         "time": window.overlap(-whole["gap"], 0.0),
     }
 
@@ -89,7 +77,11 @@ def measured_change(queue: "Queue", window: Window, whole: Outputs, dwindow: Win
     """The derivatives of `measured`, from those of its arguments."""
     arrived = window.for_counts(queue._horizon).holds(0.0)
     busy = window.overlap_change(whole["wait"], whole["sojourn"], dwindow, d["wait"], d["sojourn"])
-    found = {name: jnp.where(arrived, d[name], 0.0) for name in ("wait", "sojourn")}
-    time = window.overlap_change(-whole["gap"], 0.0, dwindow, -d["gap"], 0.0)
-    counts = dict.fromkeys(("admitted", "lost", "late", "completed"), 0.0)
-    return {**found, **counts, "busy": busy / queue.servers, "time": time}
+    return {
+        **{name: jnp.where(arrived, d[name], 0.0) for name in ("wait", "sojourn")},
+        **dict.fromkeys((*COUNTS, "completed"), 0.0),
+        "busy": busy / queue.most_in_service(),
+        "queued": window.overlap_change(0.0, whole["wait"], dwindow, 0.0, d["wait"]),
+        "present": window.overlap_change(0.0, whole["sojourn"], dwindow, 0.0, d["sojourn"]),
+        "time": window.overlap_change(-whole["gap"], 0.0, dwindow, -d["gap"], 0.0),
+    }

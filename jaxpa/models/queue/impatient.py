@@ -1,0 +1,96 @@
+"""A queue with patience, or with infinite servers. A step is one customer.
+
+Whether a customer gives up is known on arrival, since nobody who comes later is served sooner. So only those who stay
+are given a server, and the recursion needs no list of the waiting.
+"""
+
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from ...core.arrays import Tree
+from ...core.numerics import later
+from ...core.traits import traits
+from ...distributions.base import tie_slack
+from .. import rows
+from ..base import Draws, Model, Outputs, Perturbation, Ratio, Sources
+from ..forms import perturb_by_autodiff
+from ..rows import Row
+from . import measures, timed
+from .customer import Visit, keep_latest
+from .timed import Window
+
+if TYPE_CHECKING:
+    from .model import Queue
+
+JUMPS = "a small change lets another customer stay, and the whole path jumps"
+
+
+class _State(NamedTuple):
+    """Times count from the last arrival."""
+
+    free: Row  # when each server is next free, soonest first; of infinite ones, only the last
+    leaving: Row  # with a capacity: when each place is next free
+    window: Window | None
+
+
+def difference_step(servers: int) -> float:
+    """A large system turns from idle to crowded within a change of 1/√servers."""
+    return min(0.05, 0.2 / servers**0.5)
+
+
+class Impatient(Model):
+    queue: "Queue"
+
+    quantiles: ClassVar[dict[str, Ratio]] = measures.QUANTILES
+
+    def sources(self) -> Sources:
+        return Model.sources(self.queue)
+
+    def metrics(self) -> dict[str, Ratio]:
+        return measures.of_a_run(self.queue)
+
+    def _nobody_waits(self) -> bool:
+        return self.queue.servers == "infinite"
+
+    def bias(self, method: str, metric: str, path: str) -> str | None:
+        if not traits(method).pathwise:
+            return None
+        if not self._nobody_waits():
+            return JUMPS
+        return timed.bias(method, metric, path) if self.queue._horizon else None
+
+    def difference_step(self) -> float | None:
+        if self._nobody_waits() and not self.queue._horizon:
+            return None
+        return difference_step(self.queue.most_in_service())
+
+    def init(self) -> Tree:
+        queue = self.queue
+        window = Window(*queue._horizon) if queue._horizon else None
+        return _State(rows.zeros(queue.most_in_service()), rows.zeros(queue.capacity or 0), window)
+
+    def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        queue, gap, slack = self.queue, draws["arrivals"], tie_slack(self.queue.arrivals)
+        free, leaving = (rows.each(jnp.subtract, row, rows.spread(gap, row)) for row in state[:2])
+        admitted = True if queue.capacity is None else state.leaving[0] - gap <= slack
+        offered = 0.0 if self._nobody_waits() else later(0.0, state.free[0] - gap)
+        patience = draws["patience"] if queue.gives_up() else None
+        visit = Visit.of(admitted, offered, draws["service"], patience, slack)
+        free = keep_latest(free, jnp.where(visit.served, visit.sojourn, -jnp.inf))
+        if queue.capacity is not None:
+            leaving = keep_latest(leaving, jnp.where(admitted, visit.sojourn, -jnp.inf))
+        outputs, last = visit.outputs(queue, slack), state.free[-1] - gap
+        outputs |= {
+            "lost": 1 - outputs["admitted"],
+            "busy": (visit.sojourn - visit.wait) / queue.most_in_service(),
+            "elapsed": later(visit.sojourn - last, 0.0),
+            "gap": gap,
+        }
+        if state.window is None:
+            return _State(free, leaving, None), outputs
+        window = state.window.after(gap)
+        return _State(free, leaving, window), timed.measured(queue, window, outputs)
+
+    def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
+        return perturb_by_autodiff(self, state, draws, d)
