@@ -26,7 +26,7 @@ _HOMES = {
     "core.numerics": "earlier later",
     "core.errors": "InputError",
     "analysis.study": "Parameter Study",
-    "core.results": "Comparison Estimate Fit Optimum Result Sweep read_json",
+    "core.results": "Comparison Estimate Fit Optimum PeriodFit Result Sweep read_json",
     "core.streams": "uniforms",
     "engine.pure": "simulate value_and_gradient",
     "engine.paths": "sample_paths",
@@ -37,12 +37,14 @@ _HOMES = {
     "analysis.maxplus": "critical_path state_matrices",
     "analysis.curves": "local_expression makespan_curve",
     "analysis.fit": "fit",
+    "analysis.periods": "fit_periods",
     "analysis.exact": "potentials",
     "optimization.optimize": "optimize",
     "optimization.projection": "project",
     "optimization.transforms": "polyak_ruppert robbins_monro",
     "files.model_file": "load",
     "files.logs": "read_log",
+    "files.arrivals": "read_arrivals",
     "report.figures": "plot",
     "report.page": "write_report",
 }
@@ -50,14 +52,14 @@ _HOME = {name: module for module, names in _HOMES.items() for name in names.spli
 
 __all__ = [
     "SPSA", "Arc", "Comparison", "Distribution", "Empirical", "Erlang", "Estimate", "Event", "EventGraph",
-    "Exponential", "Fit", "Gamma", "GradientSearch", "Hedging", "Hyperexponential", "InputError",
-    "JobClass", "Label", "Line", "Lognormal", "MarkovChain", "Model", "Network", "Normal", "Optimum",
-    "Options", "Parameter", "Pareto", "Part", "Period", "Plot", "Queue", "Ratio", "Result", "SingleRun", "Station",
-    "Study", "Sweep", "Trace", "Triangular", "Uniform", "Weibull", "Workstation", "compare", "connect",
-    "critical_path", "earlier", "estimate", "fit", "kit", "later", "load", "local_expression", "makespan_curve",
-    "maxplus_product", "optimize", "plot", "polyak_ruppert", "potentials", "project", "read_json",
-    "read_log", "robbins_monro", "sample_paths", "simulate", "state_matrices", "static", "sweep",
-    "uniforms", "value_and_gradient", "write_report",
+    "Exponential", "Fit", "Gamma", "GradientSearch", "Hedging", "Hyperexponential", "InputError", "JobClass",
+    "Label", "Line", "Lognormal", "MarkovChain", "Model", "Network", "Normal", "Optimum", "Options",
+    "Parameter", "Pareto", "Part", "Period", "PeriodFit", "Plot", "Queue", "Ratio", "Result", "SingleRun",
+    "Station", "Study", "Sweep", "Trace", "Triangular", "Uniform", "Weibull", "Workstation", "compare",
+    "connect", "critical_path", "earlier", "estimate", "fit", "fit_periods", "kit", "later", "load",
+    "local_expression", "makespan_curve", "maxplus_product", "optimize", "plot", "polyak_ruppert", "potentials",
+    "project", "read_arrivals", "read_json", "read_log", "robbins_monro", "sample_paths", "simulate",
+    "state_matrices", "static", "sweep", "uniforms", "value_and_gradient", "write_report",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -69,12 +71,13 @@ if TYPE_CHECKING:
     from .analysis.fit import fit
     from .analysis.maxplus import critical_path, state_matrices
     from .analysis.options import Options
+    from .analysis.periods import fit_periods
     from .analysis.study import Parameter, Study
     from .analysis.sweep import sweep
     from .core.errors import InputError
     from .core.labels import Label
     from .core.numerics import earlier, later
-    from .core.results import Comparison, Estimate, Fit, Optimum, Result, Sweep, read_json
+    from .core.results import Comparison, Estimate, Fit, Optimum, PeriodFit, Result, Sweep, read_json
     from .core.streams import uniforms
     from .core.tree import static
     from .distributions import (
@@ -95,6 +98,7 @@ if TYPE_CHECKING:
     from .engine.cluster import connect
     from .engine.paths import sample_paths
     from .engine.pure import simulate, value_and_gradient
+    from .files.arrivals import read_arrivals
     from .files.logs import read_log
     from .files.model_file import load
     from .models import (

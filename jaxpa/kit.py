@@ -27,7 +27,7 @@ from .models.firing import Firing
 from .models.forms import FromForm, by_form, perturb_by_autodiff
 from .models.jump import JumpModel
 from .models.names import look_alike
-from .models.plots import gantt
+from .models.plots import gantt, stairs
 from .models.words import RATE, TIME, with_units
 from .solvers.maxplus import Link, Precedence, firing_order, last_nodes
 from .solvers.product_form import closed_network, open_jobs
@@ -39,6 +39,6 @@ __all__ = [
     "Link", "Notice", "Perturbation", "Precedence", "all_exponential", "by_form", "check_flag", "check_names",
     "check_parts", "check_real", "check_whole", "closed_network", "counted", "data", "firing_order", "gantt",
     "last_nodes", "limits", "located", "look_alike", "mean_of", "once", "open_jobs", "outdated",
-    "perturb_by_autodiff", "pick", "redeclared", "ring",
-    "rows", "some_of", "tail_chance", "tie_slack", "traced", "traits", "unknown", "window", "wins", "with_units",
+    "perturb_by_autodiff", "pick", "redeclared", "ring", "rows", "some_of", "stairs",
+    "tail_chance", "tie_slack", "traced", "traits", "unknown", "window", "wins", "with_units",
 ]  # fmt: skip

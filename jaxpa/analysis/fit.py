@@ -151,9 +151,10 @@ def _dependence(
         and max(means) > 1.1 * min(means)
     ):
         what = "the rate drifts: the mean gap" if timestamps else "the times drift: their mean"
+        remedy = "fit a day in periods (--periods WIDTH, or fit_periods)" if timestamps else "fit one period"
         message = (
             f"{what} runs from {min(means):.4g} to {max(means):.4g} over eighths of the log. A steady-state model "
-            "averages the peaks away and understates the waits; replay the log as a trace, or fit one period"
+            f"averages the peaks away and understates the waits; replay the log as a trace, or {remedy}"
         )
         found.append(Notice("drifting_rate", message))
     link = stats.spearmanr(times[:-1], times[1:])

@@ -80,11 +80,14 @@ def _simulating(
 
 
 def _fit(commands: "argparse._SubParsersAction[_Parser]") -> None:
-    command = commands.add_parser("fit", help="fit distributions to a column of a log")
+    command = commands.add_parser(
+        "fit", help="fit distributions, or a day's arrival rates, to a column of a log"
+    )
     add = command.add_argument
     add("file", metavar="FILE", help="CSV, TSV, text in columns, or xlsx")
     add("--column", metavar="NAME", help="a name, or a position from 1")
     add("--start", metavar="NAME", help="a column to subtract, which gives durations")
+    add("--date", metavar="NAME", help="a column of dates to join to the clock times")
     add("--timestamps", action="store_true", help="the column holds clock times; fit their gaps")
     add(
         "--unit",
@@ -109,7 +112,7 @@ def _fit(commands: "argparse._SubParsersAction[_Parser]") -> None:
     add(
         "--fill-down",
         action=argparse.BooleanOptionalAction,
-        help="a blank in a --where column repeats the label above",
+        help="a blank in a --where or --date column repeats the cell above",
     )
     add(
         "--no-check-totals",
@@ -117,6 +120,15 @@ def _fit(commands: "argparse._SubParsersAction[_Parser]") -> None:
         action="store_false",
         help="read a row that looks like a total as an observation",
     )
+    add = command.add_argument_group("a day in periods").add_argument
+    add("--periods", metavar="WIDTH", help="fit arrival rates in periods this wide: 30min, 1h, or a number")
+    add("--opens", metavar="TIME", help="when the day begins, such as 07:30 (default: found from the log)")
+    add("--closes", metavar="TIME", help="when it ends")
+    add("--weekdays", metavar="DAYS", help="keep only these, such as mon-fri or sat,sun")
+    add("--days", type=number, metavar="N", help="how many the log covers, if its rows do not tell")
+    add("--day", metavar="LENGTH", help="for plain numbers: how long a day is (default: the log is one day)")
+    add("--origin", metavar="TIME", help="for plain numbers: the time of day at 0, such as 07:30")
+    add("--zone", metavar="NAME", help="the local time zone, such as Europe/Paris, for a log in another")
     _output(command)
 
 

@@ -28,10 +28,9 @@ from ..xla.cache import use_cache
 from .output import save_report, show
 
 _SEARCH = ("iterations", "runs", "batch", "single_run", "update_every", "gain")
+_DAY = ("day", "days", "origin", "opens", "closes", "weekdays")
 _LOG = (
-    "start",
-    "timestamps",
-    "unit",
+    "date",
     "sheet",
     "encoding",
     "decimal",
@@ -99,7 +98,18 @@ def _simulate(options: Namespace) -> tuple[Outcome, Study]:
 
 def _fit(options: Namespace) -> Outcome:
     where: dict[Any, str] = _pairs("--where", options.where)
-    values = jaxpa.read_log(options.file, options.column, where=where, **_given(options, _LOG))
+    keys = {"where": where, **_given(options, _LOG)}
+    if options.periods is not None:
+        if options.start is not None:
+            raise InputError(
+                "--periods needs arrival times, and --start gives durations; leave one of them out"
+            )
+        times = jaxpa.read_arrivals(options.file, options.column, zone=options.zone, **keys)
+        return jaxpa.fit_periods(times, options.periods, unit=options.unit, **_given(options, _DAY))
+    for name in _given(options, (*_DAY, "zone")):
+        raise InputError(f"--{name} describes a day; add --periods WIDTH, or leave it out")
+    keys |= _given(options, ("start", "timestamps", "unit"))
+    values = jaxpa.read_log(options.file, options.column, **keys)
     return jaxpa.fit(values, timestamps=options.timestamps)
 
 

@@ -96,3 +96,25 @@ class LogSummary(Record):
     quantiles: list[float]
     block_means: list[float]
     toml: str
+
+
+class FittedPeriod(Record):
+    """One period of a day. `observed` is its time in the log, summed over the days."""
+
+    name: str
+    start: float
+    duration: float
+    arrivals: int
+    observed: float
+    arrival_rate: "Estimate"
+
+
+class ArrivalSummary(Record):
+    """The log behind a day's periods. `unit` is None for plain numbers, and `toml` the tables for a model file."""
+
+    count: int
+    days: int
+    unit: str | None
+    first: str
+    last: str
+    toml: str

@@ -15,7 +15,17 @@ from jaxtyping import Float
 
 from .errors import InputError, Notice
 from .labels import Label
-from .records import FittedFamily, History, LogSummary, MethodResult, RunFacts, SweepPoint, Verdict
+from .records import (
+    ArrivalSummary,
+    FittedFamily,
+    FittedPeriod,
+    History,
+    LogSummary,
+    MethodResult,
+    RunFacts,
+    SweepPoint,
+    Verdict,
+)
 
 if TYPE_CHECKING:
     import pandas
@@ -393,6 +403,45 @@ class Fit(Outcome):
         return [{key: each[key] for key in ("dist", "aic", "ks", "p_value", "toml")} for each in self.fits]
 
 
+@dataclass(frozen=True, kw_only=True)
+class PeriodFit(Outcome):
+    """What `fit_periods` returns: a day's arrival rates, period by period.
+
+    Args:
+        periods: Each has a `name`, a `start`, a `duration`, its `arrivals` in the log, the time for which it was
+            `observed`, and its `arrival_rate` as an `Estimate`.
+        data: The `count` of arrivals used, the `days`, the time `unit`, the `first` and the `last` arrival, and
+            in `toml` the tables for a model file.
+        warnings: `Notice`s of what may make the numbers mislead.
+        run: The `width` of a period, and the `versions` used.
+        labels: Empty, since a fit has no metrics.
+
+    Example:
+        >>> pa.fit_periods([1, 4, 6, 9, 12, 18], 10).tables()[0]
+        {'name': '1', 'duration': 10.0, 'arrival_rate': 0.4}
+    """
+
+    periods: list[FittedPeriod]
+    data: ArrivalSummary
+    command: ClassVar[str] = "fit_periods"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("periods", [FittedPeriod(each) for each in self.periods])
+        self._set("data", ArrivalSummary(self.data))
+
+    def tables(self) -> list[dict[str, Any]]:
+        """The keywords of each `Period`."""
+        return [
+            {"name": each.name, "duration": each.duration, "arrival_rate": each.arrival_rate.mean}
+            for each in self.periods
+        ]
+
+    def rows(self) -> list[dict[str, Any]]:
+        keys = ("name", "start", "duration", "arrivals", "observed")
+        return [row(each.arrival_rate, **{key: each[key] for key in keys}) for each in self.periods]
+
+
 def read_json(text: str | bytes) -> Any:
     """Read a result back from its JSON.
 
@@ -400,7 +449,7 @@ def read_json(text: str | bytes) -> Any:
         text: What `to_json`, or a command's `--json`, wrote. It is the text itself, not a file's name.
 
     Returns:
-        The `Result`, `Comparison`, `Optimum`, `Sweep` or `Fit` that was written.
+        The `Result`, `Comparison`, `Optimum`, `Sweep`, `Fit` or `PeriodFit` that was written.
 
     Example:
         >>> queue = pa.Queue(arrivals=pa.Exponential(mean=2), service=pa.Exponential(mean=1))

@@ -26,8 +26,9 @@ _DATE_AND_MORE = re.compile(
 )
 _LAP = re.compile(r"(\d+):([0-5]\d[.,]\d+)")
 _DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-3])\.[0-5]\d\.[0-5]\d")
+_MIDNIGHT = re.compile(r"[ T]00?:00(?::00(?:\.0+)?)?$")  # as exports write a bare date
 _LONGEST = 100  # characters in a cell, which keeps its numbers within a float's range
-_EPOCH = datetime.date(2020, 1, 1).toordinal()  # near the present, so that seconds keep their fractions
+EPOCH = datetime.date(2020, 1, 1)  # near the present, so that seconds keep their fractions
 
 
 def _numeric_date(text: str, order: str) -> datetime.date | None:
@@ -65,13 +66,23 @@ def day(text: str, order: str) -> int | None:
         date = (_worded_date if re.search("[A-Za-z]{3}", text) else _numeric_date)(text, order)
     except (ValueError, OverflowError):
         return None
-    return date.toordinal() - _EPOCH if date else None
+    return (date - EPOCH).days if date else None
 
 
 def is_time(cell: str) -> bool:
     if ":" in cell or _DATE_AND_MORE.search(cell):
         return True
     return not cell.isdecimal() and any(day(cell, order) is not None for order in ("dmy", "mdy"))
+
+
+def joined(days: Column, times: Column) -> Column:
+    """Clock times, each with the date that another column gives it."""
+    cells = []
+    for i, (cell, time) in enumerate(zip(days.cells, times.cells, strict=True)):
+        if ":" not in time:
+            raise times.fault(i, 'is no time of day; write it like 14:05:00, or set clock, such as "hhmm"')
+        cells.append(f"{_MIDNIGHT.sub('', cell)} {time}")
+    return times._replace(cells=cells)
 
 
 class _Times(NamedTuple):
@@ -142,7 +153,7 @@ def _split(column: Column, clock: str | None) -> _Times:
     return _Times(column, np.array(seconds, float), dates, named)
 
 
-def _in_utc(times: _Times, company: set[str]) -> _Times:
+def _offsets(times: _Times, company: set[str]) -> np.ndarray:
     offsets = {zone: zones.offset(zone.upper(), company) for zone in dict.fromkeys(times.zones)}
     for zone, ahead in offsets.items():
         if ahead is None:
@@ -153,7 +164,7 @@ def _in_utc(times: _Times, company: set[str]) -> _Times:
     shifts = np.array([offsets[zone] for zone in times.zones], float)
     if len(offsets) > 1 and times.column.cells[0].count(":") == 2 and (times.seconds < -shifts).all():
         raise times.column.fault(0, "may be a span of time; give its start and its end a column each")
-    return times._replace(seconds=times.seconds - shifts)
+    return shifts
 
 
 def _with_dates(times: _Times, order: str) -> np.ndarray:
@@ -204,9 +215,14 @@ def _check_durations(times: _Times, clock: str | None) -> None:
                 )
 
 
-def seconds(
-    columns: list[Column], timestamps: bool, date_order: str | None, clock: str | None
-) -> list[np.ndarray]:
+class Reading(NamedTuple):
+    seconds: list[np.ndarray]  # for each column
+    first: float  # what was subtracted: seconds from `EPOCH`, or from midnight if there are no dates
+    dated: bool
+    offsets: np.ndarray | None  # how far the first column's rows are ahead of UTC, if they have zones
+
+
+def read(columns: list[Column], timestamps: bool, date_order: str | None, clock: str | None) -> Reading:
     """Seconds, from the first row's if they are moments. Day and month need telling apart only if it matters."""
     moments = timestamps or len(columns) > 1
     parsed = [_split(column, clock or ("h:mm" if moments else None)) for column in columns]
@@ -216,23 +232,27 @@ def seconds(
         )
     if not moments:
         _check_durations(parsed[0], clock)
+    offsets = None
     if parsed[0].zones[0]:
         company = {zone.upper() for each in parsed for zone in set(each.zones)}
-        parsed = [_in_utc(each, company) for each in parsed]
+        shifts = [_offsets(each, company) for each in parsed]
+        parsed = [each._replace(seconds=each.seconds - by) for each, by in zip(parsed, shifts, strict=True)]
+        offsets = shifts[0]
     if not parsed[0].dates[0]:
-        return [each.seconds - parsed[-1].seconds[0] * moments for each in parsed]
+        first = parsed[-1].seconds[0] * moments
+        return Reading([each.seconds - first for each in parsed], first, False, offsets)
     if not date_order:
         _check_short_years(parsed)
     readings, faults = [], []
     for order in [date_order] if date_order else ["dmy", "mdy"]:
         try:
             found = [_with_dates(each, order) for each in parsed]
-            readings.append([each - found[-1][0] for each in found])
+            readings.append(Reading([each - found[-1][0] for each in found], found[-1][0], True, offsets))
         except InputError as error:
             faults.append(error)
     if not readings:
         raise max(faults, key=lambda error: int(re.findall(r"\d+", str(error))[0]))
-    answers = [each[0] - (each[1] if len(each) > 1 else 0) for each in readings]
+    answers = [each[0] - (each[1] if len(each) > 1 else 0) for each, *_ in readings]
     for i in np.flatnonzero(np.abs(answers[0] - answers[-1]) > 1)[:1]:
         raise columns[0].fault(i, 'may have the day or the month first; set date_order = "dmy" or "mdy"')
     return readings[0]

@@ -19,7 +19,18 @@ from ..analysis.study import Study, as_study
 from ..core.errors import InputError
 from ..core.labels import shortened
 from ..core.records import SweepPoint
-from ..core.results import OVERLOAD, UNSETTLED, Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
+from ..core.results import (
+    OVERLOAD,
+    UNSETTLED,
+    Comparison,
+    Estimate,
+    Fit,
+    Optimum,
+    Outcome,
+    PeriodFit,
+    Result,
+    Sweep,
+)
 from ..engine import cluster
 from ..engine.paths import sample_paths
 from ..engine.runner import Runner, host
@@ -28,7 +39,7 @@ from ..estimators.outputs import metrics_of
 from ..estimators.point import Point
 from ..models.base import Model, as_named
 from ..models.plots import BLUE, GREEN, GREY, MOST_ROWS, ORANGE, RED, Plot, name_rows
-from . import sections
+from . import arrival_rates, sections
 from .sections import label_of
 
 STYLE: Any = {
@@ -243,7 +254,7 @@ def plot(result: Outcome, model: Model | Study | None = None) -> dict[str, Figur
     """The report's figures, to show in a notebook or to save.
 
     Args:
-        result: What `estimate`, `compare`, `sweep`, `optimize` or `fit` gave.
+        result: What `estimate`, `compare`, `sweep`, `optimize`, `fit` or `fit_periods` gave.
         model: The model or study that was estimated. The warm-up curve and the model's own plots, such as the
             Gantt chart, simulate a little more, and are drawn only if it is given.
 
@@ -263,5 +274,9 @@ def plot(result: Outcome, model: Model | Study | None = None) -> dict[str, Figur
             return {"path": _path(result)}
         if isinstance(result, Sweep):
             return {f"sweep.{metric}": _sweep(result, metric) for metric in sections.swept_metrics(result)}
+        if isinstance(result, PeriodFit):
+            figure, (axes,) = _figure(3.2)
+            arrival_rates.draw(axes, result)
+            return {"rates": figure}
         assert isinstance(result, Fit)
         return {"quantiles": _quantiles(result), "drift": _drift(result)}

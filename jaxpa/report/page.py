@@ -26,6 +26,7 @@ _TITLES = {
     "optimize": "The best setting",
     "sweep": "A sweep of settings",
     "fit": "Distributions fitted to a log",
+    "fit_periods": "A day's arrivals, from a log",
 }
 _EXTRA = {
     "warmup": ("The warm-up", "The system starts empty, so the first part of each run is left out."),
@@ -61,7 +62,7 @@ def write_report(
     """Write a result as one self-contained HTML page.
 
     Args:
-        result: What `estimate`, `compare`, `sweep`, `optimize` or `fit` gave.
+        result: What `estimate`, `compare`, `sweep`, `optimize`, `fit` or `fit_periods` gave.
         file: The path of the page.
         model: The model or study. With it, a run's page gains the warm-up curve and the model's own plots.
         title: The heading; by default one that suits the kind of result.

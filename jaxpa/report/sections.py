@@ -4,22 +4,27 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..core.labels import Label
-from ..core.results import OVERLOAD, UNSETTLED, Comparison, Estimate, Fit, Optimum, Outcome, Result, Sweep
+from ..core.results import (
+    OVERLOAD,
+    UNSETTLED,
+    Comparison,
+    Estimate,
+    Fit,
+    Optimum,
+    Outcome,
+    PeriodFit,
+    Result,
+    Sweep,
+)
 from ..estimators.methods import DIFFERENCES, EXACT
 from ..models.words import usual_labels
+from . import arrival_rates
+from .section import Section
 
 _RANKED = 8
 _LISTED = 24
 _MOST_SLOPES = 64
 _RIVALS = 4
-
-
-class Section(NamedTuple):
-    title: str
-    header: Sequence[str] = ()
-    rows: Sequence[Sequence[str]] = ()
-    notes: Sequence[str] = ()
-    figure: str | None = None  # the name of the figure that goes with it
 
 
 def labels_in(result: Outcome, metrics: Collection[str]) -> dict[str, Label]:
@@ -51,6 +56,8 @@ def describe(result: Outcome) -> str:
     run = result.run
     if isinstance(result, Fit):
         return f"{result.data.count:,} times with mean {result.data.mean:.6g} and sd {result.data.sd:.6g}"
+    if isinstance(result, PeriodFit):
+        return arrival_rates.describe(result)
     if run.get("method") == EXACT.name:
         solved = ""
         if "states" in run:
@@ -321,5 +328,6 @@ def sections(result: Outcome) -> list[Section]:
         "optimize": _optimize,
         "sweep": _sweep,
         "fit": _fit,
+        "fit_periods": arrival_rates.sections,
     }
     return by_command[result.command](result)

@@ -37,5 +37,5 @@ def as_text(result: Outcome) -> str:
     for section in sections(result):
         table = [table_text(section.header, section.rows)] if section.rows else []
         notes = [printable(note) if table else f"  {printable(note)}" for note in section.notes]
-        blocks.append("\n".join([printable(section.title), *table, *notes]))
+        blocks.append("\n".join([printable(section.title), *table, *notes, *section.code.splitlines()]))
     return "\n\n".join(blocks)
