@@ -13,7 +13,7 @@ _moved.install()
 
 _HOMES = {
     "distributions": "Distribution Empirical Erlang Exponential Gamma Hyperexponential Lognormal Normal Pareto "
-    "Trace Triangular Uniform Weibull",
+    "Trace Triangular Uniform Weibull Pert Beta",
     "models": "Arc Event EventGraph Hedging JobClass Line MarkovChain Model Network Part Period Queue Ratio Station "
     "Workstation",
     "models.plots": "Plot",
@@ -51,12 +51,12 @@ _HOMES = {
 _HOME = {name: module for module, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
-    "SPSA", "Arc", "Comparison", "Distribution", "Empirical", "Erlang", "Estimate", "Event", "EventGraph",
-    "Exponential", "Fit", "Gamma", "GradientSearch", "Hedging", "Hyperexponential", "InputError", "JobClass",
-    "Label", "Line", "Lognormal", "MarkovChain", "Model", "Network", "Normal", "Optimum", "Options",
-    "Parameter", "Pareto", "Part", "Period", "PeriodFit", "Plot", "Queue", "Ratio", "Result", "SingleRun",
-    "Station", "Study", "Sweep", "Trace", "Triangular", "Uniform", "Weibull", "Workstation", "compare",
-    "connect", "critical_path", "earlier", "estimate", "fit", "fit_periods", "kit", "later", "load",
+    "SPSA", "Arc", "Beta", "Comparison", "Distribution", "Empirical", "Erlang", "Estimate", "Event",
+    "EventGraph", "Exponential", "Fit", "Gamma", "GradientSearch", "Hedging", "Hyperexponential", "InputError",
+    "JobClass", "Label", "Line", "Lognormal", "MarkovChain", "Model", "Network", "Normal", "Optimum", "Options",
+    "Parameter", "Pareto", "Part", "Period", "PeriodFit", "Pert", "Plot", "Queue", "Ratio", "Result",
+    "SingleRun", "Station", "Study", "Sweep", "Trace", "Triangular", "Uniform", "Weibull", "Workstation",
+    "compare", "connect", "critical_path", "earlier", "estimate", "fit", "fit_periods", "kit", "later", "load",
     "local_expression", "makespan_curve", "maxplus_product", "optimize", "plot", "polyak_ruppert", "potentials",
     "project", "read_arrivals", "read_json", "read_log", "robbins_monro", "sample_paths", "simulate",
     "state_matrices", "static", "sweep", "uniforms", "value_and_gradient", "write_report",
@@ -81,6 +81,7 @@ if TYPE_CHECKING:
     from .core.streams import uniforms
     from .core.tree import static
     from .distributions import (
+        Beta,
         Distribution,
         Empirical,
         Erlang,
@@ -90,6 +91,7 @@ if TYPE_CHECKING:
         Lognormal,
         Normal,
         Pareto,
+        Pert,
         Trace,
         Triangular,
         Uniform,

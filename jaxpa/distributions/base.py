@@ -66,6 +66,9 @@ class Distribution(Node):
     jumps: ClassVar[bool] = False
     powers: ClassVar[dict[str, int]] = {}
     once_only: ClassVar[bool] = False  # every step gets the draw of the first
+    _tables_differ: ClassVar[bool] = (
+        False  # between members of a family, which then also read a `tables.OneOf`
+    )
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         """The inverse distribution function, entry by entry.

@@ -21,11 +21,6 @@ from ..core.tree import static
 from . import tables
 from .base import Distribution, as_float
 
-# Double-exponential quadrature on (0, inf).
-_GRID = np.arange(-128, 97) / 32
-_POINTS = np.exp(np.pi / 2 * np.sinh(_GRID))
-_WEIGHTS = _POINTS * np.pi / 2 * np.cosh(_GRID) / 32
-
 
 def _tail_terms(
     shape: Real, log_x: Float[Array, "..."]
@@ -34,7 +29,7 @@ def _tail_terms(
     x = jnp.exp(log_x)[..., None]
     upper = x > jnp.maximum(shape, 1)
     width = lax.stop_gradient(1 / (jnp.abs(shape - x) + jnp.sqrt(x)))
-    points, weights = (np.asarray(a, x.dtype)[(None,) * log_x.ndim] for a in (_POINTS, _WEIGHTS))
+    points, weights = (np.asarray(a, x.dtype)[(None,) * log_x.ndim] for a in (tables.POINTS, tables.WEIGHTS))
     s = jnp.where(upper, jnp.minimum(width * points, 30), -width * points)
     return upper[..., 0], s, width * weights * jnp.exp(shape * s - x * jnp.expm1(s))
 
@@ -192,6 +187,7 @@ class Gamma(_GammaFamily):
 
     shape: Real
     scale: Real
+    _tables_differ: ClassVar[bool] = True
 
     def check(self) -> None:
         check_real("shape", self.shape, at_least=0.05, at_most=1e6)

@@ -16,7 +16,6 @@ from ..core.numerics import floor_index
 from ..xla.hints import once
 from . import tables
 from .base import Distribution
-from .gamma import Gamma
 from .observed import Empirical
 
 _FEW = 8  # up to here comparing is faster than indexing
@@ -57,12 +56,17 @@ def _families(times: Sequence[Distribution]) -> list[list[int]]:
     return list(found.values())
 
 
+def _has_stack(members: list[Distribution]) -> bool:
+    return members[0]._tables_differ and built_in(type(members[0]))
+
+
 def _table(members: list[Distribution]) -> Tree:
     first = members[0]
     if type(first) is Empirical:
         return jnp.concatenate([jnp.asarray(each.values) for each in members])  # type: ignore[attr-defined]
-    if type(first) is Gamma:  # the one family whose table depends on its parameters
-        return jax.vmap(Gamma.tabulate)(jax.tree.map(lambda *leaves: vectors.stack(leaves, float), *members))
+    if _has_stack(members):
+        stacked = jax.tree.map(lambda *leaves: vectors.stack(leaves, float), *members)
+        return jax.vmap(type(first).tabulate)(stacked)
     return first.tabulate()
 
 
@@ -88,7 +92,7 @@ def _family_quantile(
         place = chosen(*np.cumsum([0.0, *sizes]).tolist()) + jnp.floor(u * chosen(*sizes))
         observed = once(jnp.take(table, floor_index(jnp.asarray(place)), mode="clip"))
         return chosen(*(each.scale for each in logs)) * observed
-    if type(first) is Gamma:
+    if _has_stack(members):
         member = jnp.asarray(chosen(*map(float, range(len(members)))))
         table = jax.tree.map(lambda stack: tables.OneOf(stack, member), table)
     return (jax.tree.map(chosen, *members) if len(members) > 1 else first).quantile(u, table)

@@ -97,42 +97,66 @@ def normal_score(u: Float[Array, "..."], table: NormalTable | None) -> Float[Arr
 # Any other function is computed at a few nodes in z = ±sqrt(-log(4u(1 - u))), which stretches the tails as a normal
 # score does and so makes a quantile smooth. Its Chebyshev series is cut into pieces in z, which fill the table.
 _GRID = _Grid(bits=4, terms=6)
-_NODES, _PIECES, _PIECE_TERMS = 128, 64, 9
+_PIECES, _PIECE_TERMS = 64, 9
 _REACH = 6.0  # the most extreme draw has |z| = 5.95
 
 
-def nodes() -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]:
+class Spacing(NamedTuple):
+    """Of the nodes. With a `bend` they crowd where |z| is below it, for a quantile that turns sharply there."""
+
+    count: int = 128
+    bend: float | None = None
+
+    def z(self) -> Float[np.ndarray, " node"]:
+        place = np.cos(_chebyshev_angles(self.count))
+        return self.bend * np.sinh(place * np.arcsinh(_REACH / self.bend)) if self.bend else _REACH * place
+
+    def place(self, z: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        """From -1 to 1."""
+        return np.arcsinh(z / self.bend) / np.arcsinh(_REACH / self.bend) if self.bend else z / _REACH
+
+
+_EVEN = Spacing()
+
+
+def nodes(spacing: Spacing = _EVEN) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]:
     """The values of u, and of 1 - u, at which `tabulate` needs its function."""
-    z = _REACH * np.cos(_chebyshev_angles(_NODES))
+    z = spacing.z()
     tail = np.exp(-(z**2)) / (2 + 2 * np.sqrt(-np.expm1(-(z**2))))
     return np.where(z < 0, tail, 1 - tail), np.where(z < 0, 1 - tail, tail)
 
 
 @functools.cache
-def _to_pieces() -> Float[np.ndarray, "piece power node"]:
-    orders = np.arange(_NODES)
-    series = np.cos(np.outer(orders, _chebyshev_angles(_NODES))) * np.where(orders, 2, 1)[:, None] / _NODES
+def _to_pieces(count: int) -> Float[np.ndarray, "piece power node"]:
+    orders = np.arange(count)
+    series = np.cos(np.outer(orders, _chebyshev_angles(count))) * np.where(orders, 2, 1)[:, None] / count
     places = np.cos(_chebyshev_angles(_PIECE_TERMS))
     points = (2 * np.arange(_PIECES)[:, None] + 1 + places) / _PIECES - 1
     at_points = np.cos(np.arccos(points)[..., None] * orders) @ series
     return np.linalg.inv(np.vander(places, increasing=True)) @ at_points
 
 
-@jax.jit
-def tabulate(values: Float[Array, " node"]) -> Table:
+@functools.partial(jax.jit, static_argnames="spacing")
+def tabulate(values: Float[Array, " node"], spacing: Spacing = _EVEN) -> Table:
     """The table of the function that has these values at the nodes: the lower tail's cells, then the upper's."""
     # A copy: JAX remembers an array in the precision of its first use, and then fails in the other.
-    pieces = (_to_pieces().astype(values.dtype) * values[None, None, :]).sum(-1)
+    pieces = (_to_pieces(spacing.count).astype(values.dtype) * values[None, None, :]).sum(-1)
     tails = _GRID.tails()
     size = np.sqrt(-np.log(4 * tails * (1 - tails)))
-    piece, place = np.divmod((np.concatenate([-size, size]) / _REACH + 1) * _PIECES / 2, 1)
+    piece, place = np.divmod((spacing.place(np.concatenate([-size, size])) + 1) * _PIECES / 2, 1)
     return _GRID.fit(_look_up(pieces, piece.astype(np.uint32), (2 * place - 1).astype(values.dtype)))
+
+
+# Double-exponential quadrature on (0, inf), for the tails whose inverses are tabulated.
+_STEPS = np.arange(-128, 97) / 32
+POINTS = np.exp(np.pi / 2 * np.sinh(_STEPS))
+WEIGHTS = POINTS * np.pi / 2 * np.cosh(_STEPS) / 32
 
 
 class OneOf(NamedTuple):
     """One table of a stack. Indexing the stack would copy a table for each replication."""
 
-    stack: Float[Array, "member cell power"]
+    stack: Float[Array, "member ..."]
     member: Float[Array, ""]
 
 
@@ -143,3 +167,21 @@ def evaluate(table: Table | OneOf, u: Float[Array, "..."]) -> Float[Array, "..."
         cell += floor_index(table.member * table.stack.shape[1])
         table = table.stack.reshape(-1, _GRID.terms)
     return once(_look_up(table, cell, place))
+
+
+def read(table: Float[Array, " entry"] | OneOf, place: int | UInt[Array, "..."]) -> Float[Array, "..."]:
+    """An entry of a flat table."""
+    if isinstance(table, OneOf):
+        return jnp.take(
+            table.stack.ravel(), floor_index(table.member * table.stack.shape[1]) + place, mode="clip"
+        )
+    return table[place] if isinstance(place, int) else jnp.take(table, place, mode="clip")
+
+
+@jax.custom_jvp
+def moving_as(stored: Float[Array, "..."], formula: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A value from a table, with the derivative of `formula`. The compiler drops the formula's own value."""
+    return stored
+
+
+moving_as.defjvp(lambda primals, tangents: (moving_as(*primals), tangents[1]))
