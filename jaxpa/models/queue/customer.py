@@ -43,10 +43,11 @@ class Visit(NamedTuple):
 
 
 def keep_latest(row: Row, time: Real) -> Row:
-    """Add a time to a sorted row, and drop the earliest of them all. Each place takes the middle one of three."""
-    return rows.each(
-        lambda own, new, following: earlier(later(own, new), following),
-        row,
-        rows.spread(time, row),
-        rows.ahead(row, jnp.inf),
-    )
+    """Add a time to a sorted row, and drop the earliest of them all."""
+    return rows.each(_middle, row, rows.spread(time, row), rows.ahead(row, jnp.inf))
+
+
+def _middle(low: Real, new: Real, high: Real) -> Real:
+    """Unlike `later` and `earlier`, a strict comparison and its choice are one instruction."""
+    raised = jnp.where(new > low, new, low)
+    return jnp.where(raised < high, raised, high)

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ...core.arrays import Tree
+from ...core.arrays import Real, Tree, Truth
 from ...core.numerics import later
 from ...core.traits import traits
 from ...distributions.base import tie_slack
+from ...xla.hints import once
 from .. import rows
 from ..base import Draws, Model, Outputs, Perturbation, Ratio, Sources
 from ..forms import perturb_by_autodiff
@@ -31,6 +32,7 @@ class _State(NamedTuple):
 
     free: Row  # when each server is next free, soonest first; of infinite ones, only the last
     leaving: Row  # with a capacity: when each place is next free
+    last: Real  # when all who have come are gone
     window: Window | None
 
 
@@ -68,29 +70,32 @@ class Impatient(Model):
     def init(self) -> Tree:
         queue = self.queue
         window = Window(*queue._horizon) if queue._horizon else None
-        return _State(rows.zeros(queue.most_in_service()), rows.zeros(queue.capacity or 0), window)
+        return _State(rows.zeros(queue.most_in_service()), rows.zeros(queue.capacity or 0), 0.0, window)
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         queue, gap, slack = self.queue, draws["arrivals"], tie_slack(self.queue.arrivals)
-        free, leaving = (rows.each(jnp.subtract, row, rows.spread(gap, row)) for row in state[:2])
         admitted = True if queue.capacity is None else state.leaving[0] - gap <= slack
-        offered = 0.0 if self._nobody_waits() else later(0.0, state.free[0] - gap)
+        offered = 0.0 if self._nobody_waits() else once(later(0.0, state.free[0] - gap))
         patience = draws["patience"] if queue.gives_up() else None
         visit = Visit.of(admitted, offered, draws["service"], patience, slack)
-        free = keep_latest(free, jnp.where(visit.served, visit.sojourn, -jnp.inf))
-        if queue.capacity is not None:
-            leaving = keep_latest(leaving, jnp.where(admitted, visit.sojourn, -jnp.inf))
-        outputs, last = visit.outputs(queue, slack), state.free[-1] - gap
+
+        def moved_on(row: Row, joins: Truth) -> Row:
+            row = keep_latest(row, once(jnp.where(joins, gap + visit.sojourn, -jnp.inf)))
+            return rows.each(jnp.subtract, row, rows.spread(gap, row))
+
+        leaving = () if queue.capacity is None else moved_on(state.leaving, admitted)
+        new = _State(moved_on(state.free, visit.served), leaving, later(state.last - gap, visit.sojourn), None)
+        outputs = visit.outputs(queue, slack)
         outputs |= {
             "lost": 1 - outputs["admitted"],
             "busy": (visit.sojourn - visit.wait) / queue.most_in_service(),
-            "elapsed": later(visit.sojourn - last, 0.0),
+            "elapsed": new.last - state.last + gap,
             "gap": gap,
         }
         if state.window is None:
-            return _State(free, leaving, None), outputs
+            return new, outputs
         window = state.window.after(gap)
-        return _State(free, leaving, window), timed.measured(queue, window, outputs)
+        return new._replace(window=window), timed.measured(queue, window, outputs)
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         return perturb_by_autodiff(self, state, draws, d)
