@@ -1,14 +1,12 @@
-"""What becomes of one customer who may be lost or give up, and the sorted rows of times that decide it."""
+"""What becomes of one customer who may be lost or give up."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 
 from ...core.arrays import Real, Truth
-from ...core.numerics import earlier, later
-from .. import rows
+from ...core.numerics import earlier
 from ..base import Outputs
-from ..rows import Row
 
 if TYPE_CHECKING:
     from .model import Queue
@@ -40,14 +38,3 @@ class Visit(NamedTuple):
         found = {name: jnp.where(count, 1.0, 0.0) for name, count in counts.items()}
         abandoned = found["admitted"] - found["served"]
         return found | {"abandoned": abandoned, "wait": self.wait, "sojourn": self.sojourn}
-
-
-def keep_latest(row: Row, time: Real) -> Row:
-    """Add a time to a sorted row, and drop the earliest of them all."""
-    return rows.each(_middle, row, rows.spread(time, row), rows.ahead(row, jnp.inf))
-
-
-def _middle(low: Real, new: Real, high: Real) -> Real:
-    """Unlike `later` and `earlier`, a strict comparison and its choice are one instruction."""
-    raised = jnp.where(new > low, new, low)
-    return jnp.where(raised < high, raised, high)

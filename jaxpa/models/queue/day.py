@@ -1,29 +1,34 @@
-"""A queue's day in periods. A step brings one customer, or closes a period.
+"""A queue's day in periods. A step brings a small batch of customers, who arrive in one period and start in one.
+
+Starts come in the order of arrival, so they too move through the periods only forward. With a staff of s, a service
+can start once the s-th latest has ended. A batch spares most of the passes over the rows of servers and of periods.
 
 Each period numbers its own draws, so a change in one leaves the customers of all others as they were. That makes
 differences between two days precise.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ...core.arrays import Real, Tree, Truth
 from ...core.errors import traced
-from ...core.numerics import earlier, later
+from ...core.numerics import later
 from ...core.traits import traits
 from ...distributions import Distribution, Exponential
 from ...xla.hints import once
 from .. import counted, rows
 from ..base import Draws, Model, Outputs, Perturbation, Ratio, Sources
 from ..forms import perturb_by_autodiff
-from ..rows import Row
 from . import measures
-from .customer import Visit, keep_latest
+from .customer import Visit
 from .impatient import difference_step
 from .periods import Timetable
+from .sorted_times import BATCH, Front, Times, smaller
 
 if TYPE_CHECKING:
     from .model import Queue
@@ -33,19 +38,42 @@ _GAPS = 2  # their source, after the service and the patience
 _ROUNDING = 1e-13  # of the day's length: two instants this close are one
 
 
+class _Stream(NamedTuple):
+    """The arrivals so far."""
+
+    period: Real  # that of the next one, from 0
+    arrived: Real  # in it
+    clock: Real  # the last of them, or the period's start
+
+    def number(self) -> Real:
+        """That of the next one's draws."""
+        return self.period * _DRAWS + self.arrived
+
+
 class _State(NamedTuple):
     """Times count from the opening."""
 
-    period: Real  # that of the next arrival, from 0
-    arrived: Real  # in it, so far
-    clock: Real  # the last of them, or its start
-    free: Row  # the latest ends of service, one for each of the largest staff, soonest first
-    leaving: Row  # with a capacity: when each place is next free
+    stream: _Stream
+    starting: Real  # the first period in which the next service can start
+    free: Times  # the latest ends of service, one for each of the largest staff
+    leaving: Times | None  # with a capacity: when each place is next free
     overtime: Real
 
-    def number(self) -> Real:
-        """That of the next arrival's draws."""
-        return self.period * _DRAWS + self.arrived
+
+class _Batch(NamedTuple):
+    stream: _Stream
+    servers: Front
+    places: Front | None
+    sums: Outputs
+    closed: Real  # 1 if the period has no more arrivals
+    postponed: Real  # 1 if the next customer must start in a later period
+
+
+class _Stay(NamedTuple):
+    arrives: Real
+    begins: Real  # or gives up
+    leaves: Real
+    admitted: Real
 
 
 def _in_period(ratio: Ratio, place: int) -> Ratio:
@@ -104,68 +132,70 @@ class Day(Model):
         return sum(each.duration for each in self.queue.periods)
 
     def step_duration(self) -> Real:
-        return self.closing_time() / sum(1 + each.arrival_rate * each.duration for each in self.queue.periods)
+        steps = sum(1 + each.arrival_rate * each.duration / BATCH for each in self.queue.periods)
+        return self.closing_time() / steps
 
     def finished(self, state: Tree) -> Truth:
-        return state.period >= len(self.queue.periods)
+        return state.stream.period >= len(self.queue.periods)
 
     def init(self) -> Tree:
-        leaving = rows.zeros(self.queue.capacity or 0)
-        return _State(0.0, 0.0, 0.0, jnp.zeros(self.queue.most_in_service()), leaving, 0.0)
+        queue = self.queue
+        leaving = None if queue.capacity is None else jnp.zeros(queue.capacity)
+        return _State(_Stream(0.0, 0.0, 0.0), 0.0, jnp.zeros(queue.most_in_service()), leaving, 0.0)
 
-    def _first_start(self, table: Timetable, free: Row, arrival: Real, slack: Real) -> Real:
-        """The first instant from `arrival` on at which fewer are in service than the staff of that instant."""
-        staff = self.queue.staff()
-        # With a staff of s, that is once the s-th latest service has ended.
-        ends_of_service = rows.take(free, np.clip(len(free) - staff, 0, len(free) - 1).astype(int))
-        opens = jnp.where(staff > 0, table.starts, jnp.inf)
-        closes = (table.ends - slack).at[-1].set(jnp.inf)
+    def _batch(self, table: Timetable, state: _State, draws: Draws) -> tuple[_Batch, _Stay]:
+        """A customer who does not fit the batch changes nothing, and so is tried again in vain until it ends."""
+        queue, times, slack = self.queue, self.counted_sources(), _ROUNDING * table.ends[-1]
+        rate, end = once([rows.at(row, state.stream.period) for row in (table.rates, table.ends)])  # 0 after the close
+        closing = jnp.append(table.ends[:-1] - slack, jnp.inf)
+        opens, closes, staff = once([rows.at(jnp.asarray(row), state.starting) for row in (table.starts, closing, queue.staff())])
 
-        def in_period(first: Real, ended: Real, limited: Truth, opens: Real, closes: Real) -> Tree:
-            start = later(later(arrival, opens), jnp.where(limited, ended, 0.0))
-            return earlier(first, jnp.where(start < closes, start, jnp.inf)), ()
+        def customer(batch: _Batch, _: None) -> tuple[_Batch, _Stay]:
+            stream, servers, places = batch[:3]
+            number = stream.number()
+            work = once(Exponential(mean=1.0).quantile(counted.uniform(draws["key"], _GAPS, number)))
+            drawn = {name: once(counted.draw([*times.values()], draws, i, number)) for i, name in enumerate(times)}
+            arrival = once(stream.clock + work / rate)
+            start = once(later(later(arrival, opens), servers.soonest[0]))
+            arrives = arrival < end
+            fits = arrives & ((start < closes) | jnp.isinf(closes))
+            admitted = fits if places is None else fits & (places.soonest[0] <= arrival)
+            visit = Visit.of(admitted, start - arrival, drawn["service"], drawn.get("patience"), slack)
+            outputs = visit.outputs(queue, slack) | {"arrived": jnp.where(fits, 1.0, 0.0)}
+            clock = once(jnp.where(fits, arrival, stream.clock))
+            stay = once(_Stay(clock, clock + visit.wait, clock + visit.sojourn, outputs["admitted"]))
+            return _Batch(
+                _Stream(stream.period, stream.arrived + outputs["arrived"], clock),
+                servers.adding(once(jnp.where(visit.served, stay.leaves, 0.0))),
+                places and places.adding(stay.admitted * stay.leaves),
+                {name: total + outputs[name] for name, total in batch.sums.items()},
+                closed=jnp.where(arrives, 0.0, 1.0),
+                postponed=jnp.where(arrives & ~fits, 1.0, 0.0),
+            ), stay
 
-        first, _ = rows.fold(in_period, jnp.inf + arrival, ends_of_service, np.isfinite(staff), opens, closes)
-        return first
-
-    def _visit(self, table: Timetable, state: _State, draws: Draws, arrival: Real, arrives: Truth) -> Visit:
-        times, slack = self.counted_sources(), _ROUNDING * table.ends[-1]
-        drawn = {
-            name: once(counted.draw(list(times.values()), draws, which, state.number()))
-            for which, name in enumerate(times)
-        }
-        admitted = arrives if self.queue.capacity is None else arrives & (state.leaving[0] <= arrival)
-        offered = self._first_start(table, state.free, arrival, slack) - arrival
-        return Visit.of(admitted, offered, drawn["service"], drawn.get("patience"), slack)
+        places = None if state.leaving is None else Front.of(state.leaving, queue.capacity)
+        names = ["arrived", "admitted", "served", "abandoned", "delayed", "wait", "sojourn"] + ["late", "in_time"] * (queue.wait_limit is not None)
+        first = _Batch(state.stream, Front.of(state.free, staff), places, dict.fromkeys(names, 0.0), 0.0, 0.0)
+        return lax.scan(customer, first, length=BATCH)
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
-        queue, table = self.queue, Timetable.of(self.queue.periods)
-        rate, start, end = (rows.at(row, state.period) for row in table)  # all 0 once the doors are closed
-        work = Exponential(mean=1.0).quantile(counted.uniform(draws["key"], _GAPS, state.number()))
-        arrives = work < rate * (end - state.clock)
-        arrival = once(jnp.where(arrives, state.clock + work / jnp.where(arrives, rate, 1.0), end))
-        visit = self._visit(table, state, draws, arrival, arrives)
-        begins, leaves = once((arrival + visit.wait, arrival + visit.sojourn))
+        table, period = Timetable.of(self.queue.periods), state.stream.period
+        batch, stays = self._batch(table, state, draws)
+        start, end, staff = (rows.at(jnp.asarray(row), period) for row in (table.starts, table.ends, np.nan_to_num(self.queue.staff(), posinf=0.0)))
+        closed = batch.closed > 0
+        stream = _Stream(period + batch.closed, jnp.where(closed, 0.0, batch.stream.arrived), jnp.where(closed, end, batch.stream.clock))
         new = _State(
-            period=state.period + jnp.where(arrives, 0.0, 1.0),
-            arrived=jnp.where(arrives, state.arrived + 1, 0.0),
-            clock=arrival,
-            free=keep_latest(state.free, once(jnp.where(visit.served, leaves, 0.0))),
-            leaving=keep_latest(state.leaving, jnp.where(visit.admitted, leaves, 0.0))
-            if queue.capacity
-            else (),
-            overtime=later(state.overtime, leaves - table.ends[-1]),
+            stream,
+            later(state.starting + batch.postponed, stream.period),
+            batch.servers.merged(state.free),
+            batch.places and batch.places.merged(state.leaving),
+            functools.reduce(later, [leaves - table.ends[-1] for leaves in rows.items(stays.leaves)], state.overtime),
         )
-        staff = np.nan_to_num(queue.staff(), posinf=0.0)
-        own = visit.outputs(queue, _ROUNDING * table.ends[-1])
-        own["lost"] = jnp.where(arrives, 1 - own["admitted"], 0.0)
-        own["time"] = jnp.where(arrives, 0.0, end - start)
-        own["staffed"] = own["time"] * rows.at(jnp.asarray(staff), state.period)
-        own = once(own)
-        stays = {"queued": (arrival, begins), "busy": (begins, leaves)}
-        return new, _by_period(table, state.period, own, stays, new.free) | {
-            "overtime": new.overtime - state.overtime
-        }
+        time = batch.closed * (end - start)
+        own = batch.sums | {"lost": batch.sums["arrived"] - batch.sums["admitted"], "time": time, "staffed": time * staff}
+        spans = {"queued": (stays.arrives, stays.begins), "busy": (stays.begins, stays.leaves)}
+        outputs = _by_period(table, period, once(own), spans, new.free)
+        return new, outputs | {"overtime": new.overtime - state.overtime}
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         return perturb_by_autodiff(self, state, draws, d)
@@ -185,8 +215,8 @@ def _by_period(
     here, found = places == spread(period), dict(own)
     for name, value in own.items():
         found[f"period_{name}"] = rows.where(here, spread(value), 0.0)
-    for name, (begin, end) in stays.items():
-        found[name] = earlier(end, table.ends[-1]) - earlier(begin, table.ends[-1])
-        first, last = later(spread(begin), starts), earlier(spread(end), ends)
-        found[f"period_{name}"] = later(last, first) - first
+    for name, span in stays.items():
+        pairs = zip(*map(rows.items, span), strict=True)
+        so_far = once(sum(smaller(spread(end), ends) - smaller(spread(begin), ends) for begin, end in pairs))
+        found[name], found[f"period_{name}"] = so_far[-1], so_far - rows.behind(so_far, 0.0)
     return found

@@ -18,7 +18,8 @@ from ..base import Draws, Model, Outputs, Perturbation, Ratio, Sources
 from ..forms import perturb_by_autodiff
 from ..rows import Row
 from . import measures, timed
-from .customer import Visit, keep_latest
+from .customer import Visit
+from .sorted_times import keep_latest
 from .timed import Window
 
 if TYPE_CHECKING:
