@@ -85,7 +85,9 @@ class Impatient(Model):
             return rows.each(jnp.subtract, row, rows.spread(gap, row))
 
         leaving = () if queue.capacity is None else moved_on(state.leaving, admitted)
-        new = _State(moved_on(state.free, visit.served), leaving, later(state.last - gap, visit.sojourn), None)
+        new = _State(
+            moved_on(state.free, visit.served), leaving, later(state.last - gap, visit.sojourn), None
+        )
         outputs = visit.outputs(queue, slack)
         outputs |= {
             "lost": 1 - outputs["admitted"],

@@ -65,13 +65,9 @@ def of_a_run(queue: "Queue") -> dict[str, Ratio]:
 
 def labels(metrics: Collection[str], headlines: Collection[str] = ()) -> dict[str, Label]:
     """Some `headlines` may replace the usual ones."""
-    found = with_units(
-        metrics,
-        "period",
-        **dict.fromkeys(("sojourn_time", "waiting_time", "overtime"), TIME),
-        **dict.fromkeys(("completed", "queue_length", "wip"), "customers"),
-        throughput=f"customers {RATE}",
-    )
+    units = dict.fromkeys(("sojourn_time", "waiting_time", "overtime"), TIME)
+    units |= dict.fromkeys(("completed", "queue_length", "wip"), "customers")
+    found = with_units(metrics, "period", closed=False, throughput=f"customers {RATE}", **units)
     if not headlines:
         return found
     names = dict.fromkeys([*(name for name in headlines if name in found), *found])
@@ -97,7 +93,7 @@ def true_zeros(queue: "Queue") -> set[str]:
         is_empty = True
         for period, servers, at_once in zip(queue.periods, staff, never_wait, strict=True):
             places += [f".{period.name}"] * at_once
-            is_empty = is_empty and not traced(period.arrival_rate) and period.arrival_rate == 0
+            is_empty = is_empty and not traced(period.arrival_rate) and bool(period.arrival_rate == 0)
             if is_empty:
                 found |= {f"{name}.{period.name}" for name in ("utilization", "queue_length", "wip")}
             if not servers:  # all who are let in are delayed
