@@ -5,17 +5,13 @@ derivative, or 5% of a derivative whose path jumps. The cap spares a derivative 
 under a tenth of the metric's largest. The truths come from closed forms and solved chains, to six digits.
 """
 
-import argparse
 import functools
-import time
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
 
 import jaxpa as pa
-from jaxpa.analysis.study import as_study
 from jaxpa.core.traits import traits
 
-from .common import exp, table
+from .common import exp
+from .truths import Case, main
 
 
 def erlang(mean: float) -> pa.Distribution:
@@ -104,15 +100,6 @@ def priorities(preemptive: bool, rate1: float, rate2: float, m1: float, m2: floa
     )
 
 
-class Case(NamedTuple):
-    build: Callable[..., pa.Model]
-    parameters: Mapping[str, float]
-    truths: Mapping[str, tuple[float, ...]]  # by metric: its value, then its derivative in each parameter
-
-    def study(self) -> pa.Study:
-        return as_study(self.build, dict(self.parameters))
-
-
 _PENNY_FAB = {"m1": 2.0, "m2": 5.0, "m3": 10.0, "m4": 3.0}
 _TWO_CLASSES = {"rate1": 0.4, "rate2": 0.2, "m1": 1.0, "m2": 2.0}
 CASES = {
@@ -188,67 +175,9 @@ CASES = {
 }
 
 
-def _judged(found: pa.Estimate, truth: float, cap: float | None) -> list[Any]:
-    """A truth has six digits, and a truth of 0 may come with the rounding of a difference."""
-    miss = found.mean - truth
-    near = abs(miss) <= 4 * found.stderr + 5e-6 * abs(truth) + 1e-9
-    narrow = cap is None or found.stderr < cap * abs(truth)
-    distance = f"{miss / found.stderr:+.1f}" if found.stderr else ""
-    error = f"{found.stderr / abs(truth):.2%}" if truth else ""
-    verdict = "yes" if near and narrow else "NO: too wide" if near else "NO: off"
-    return [
-        found,
-        f"{truth:g}",
-        found.method or "",
-        distance,
-        error,
-        f"{cap:.0%}" if cap else "none",
-        verdict,
-    ]
-
-
-def _rows(case: Case, result: pa.Result, metric: str) -> list[list[Any]]:
-    value, *slopes = case.truths[metric]
-    rows = [[metric, "", *_judged(result.metrics[metric], value, 0.01)]]
-    effects = [abs(slope * size) for slope, size in zip(slopes, case.parameters.values(), strict=True)]
-    for name, slope, effect in zip(case.parameters, slopes, effects, strict=True):
-        found = result.gradients[metric][name]
-        cap = None if effect < max(effects) / 10 else 0.02 if traits(found.method).pathwise else 0.05
-        rows.append([metric, name, *_judged(found, slope, cap)])
-    return rows
-
-
-def check(name: str, **options: Any) -> bool:
-    """Print the case's table, and say whether all of it passes."""
-    case, began = CASES[name], time.perf_counter()
-    result = pa.estimate(case.study(), metrics=list(case.truths), **options)
-    rows = [row for metric in case.truths for row in _rows(case, result, metric)]
-    header = ["metric", "derivative in", "estimate", "truth", "method", "off, in standard errors"]
-    title = f"{name.capitalize()} ({time.perf_counter() - began:.0f} s)"
-    table(title, [*header, "relative standard error", "cap", "passes"], rows)
-    for warning in result.warnings:
-        print(f"\nWarning ({warning.code}): {warning.message}")
-    return all(row[-1] == "yes" for row in rows)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(f"'{name}'" for name in CASES))
-    parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
-    parser.add_argument("--method", default="auto", help="another method, to see its bias")
-    parser.add_argument("--seed", type=int, default=0)
-    asked = parser.parse_args()
-    if unknown := set(asked.cases) - CASES.keys():
-        parser.error(f"unknown case {unknown.pop()!r}")
-    options = {"replications": 64, "length": 2000, "threads": 1} if asked.quick else {}
-    failed = [
-        name
-        for name in asked.cases or CASES
-        if not check(name, method=asked.method, seed=asked.seed, **options)
-    ]
-    if failed and not asked.quick:
-        raise SystemExit(f"\nNot met: {', '.join(failed)}")
+def _cap(metric: str, slope: pa.Estimate) -> float:
+    return 0.02 if traits(slope.method).pathwise else 0.05
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, CASES, _cap)
