@@ -159,7 +159,7 @@ class Queue(Model, kind="queue"):
         return measures.change_label(path) or super().change_label(path, is_time)
 
     def exact_metrics(self) -> dict[str, Real] | None:
-        return formulas.steady_state(self) if self._form() is None else None
+        return formulas.steady_state(self)
 
     def local_weights(self, draws: PathDraws) -> PathWeights | None:
         if self.bounded():
