@@ -155,10 +155,11 @@ def test_a_large_network_has_the_gradients_of_its_unrolled_form():
     )
 
 
-def operations(model, method):
+def operations(model, method, derivatives=True):
     """In the trace of a step with every derivative, from the inputs on, but for those that nothing uses."""
     count = len(tree.inputs(model))
-    spec = KernelSpec(method, totals_for(model, model.metrics().values()), tuple((i,) for i in range(count)))
+    supports = tuple((i,) for i in range(count * derivatives))
+    spec = KernelSpec(method, totals_for(model, model.metrics().values()), supports)
 
     def step(inputs):
         estimator = spec.estimator(inputs)
@@ -166,7 +167,12 @@ def operations(model, method):
         drawn = estimator.draw([jnp.ones((len(group.streams), 1, 1)) for group in estimator.sampler.groups])
         return estimator.step(carry, jax.tree.map(lambda leaf: leaf[:, 0], drawn), 0)
 
-    return jax.jit(step).lower(kernels.inputs_for(model, np.eye(count))).as_text().count("stablehlo.")
+    return (
+        jax.jit(step)
+        .lower(kernels.inputs_for(model, np.eye(len(supports), count)))
+        .as_text()
+        .count("stablehlo.")
+    )
 
 
 @pytest.mark.parametrize(
