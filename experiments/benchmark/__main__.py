@@ -12,6 +12,7 @@ import sys
 from importlib.metadata import version
 
 from . import wait
+from .call_centres import abandonment, day, periods
 from .commands import memory
 from .factories import factories, large
 from .growth import growth
@@ -19,9 +20,12 @@ from .rivals import models, peers
 from .scaling import cores, size
 from .services import quantiles, services
 
-ONE_CORE = {part.__name__: part for part in (peers, models, factories, services, quantiles, size, growth)}
+ONE_CORE = {
+    part.__name__: part
+    for part in (peers, models, factories, services, abandonment, quantiles, size, growth, periods)
+}
 WAITS = {"run": wait.run, "projects": wait.projects, "compare": wait.compare, "optimize": wait.optimize}
-PARTS = WAITS | ONE_CORE | {"large": large, "cores": cores, "memory": memory}
+PARTS = WAITS | ONE_CORE | {"large": large, "day": day, "cores": cores, "memory": memory}
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ import jaxpa as pa
 from ..common import table
 from .timing import check
 
+COLD = {"JAXPA_CACHE_DIR": "", "JAX_ENABLE_COMPILATION_CACHE": "false"}
 _REVERSE = ["--method", "autodiff", "--mode", "reverse"]
 _SLOPE = -4 / 9  # of 1 / (mu - 1.5), at mu = 3
 

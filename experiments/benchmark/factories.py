@@ -10,8 +10,8 @@ import jaxpa as pa
 
 from ..common import exp, table
 from ..factories import CASES, erlang
-from .commands import _command
-from .timing import Timed, check, laps, ours, ratios, shown, theirs
+from .commands import COLD, _command
+from .timing import Timed, ours, race, theirs
 
 _MEANS = (0.7, 1.0, 0.3, 0.9, 0.6, 0.45)  # the loads are 0.8, 0.8 and 0.75
 _SERVERS = (2, 2, 1)
@@ -74,24 +74,10 @@ def _line_in_ciw(line: pa.Line, throughput: float) -> Callable[[int], list[float
     return run
 
 
-def _race(title: str, unit: str, sides: dict[str, Timed], truths: list[float] | None, rounds: int) -> None:
-    found, rows = laps(sides, rounds), []
-    first = found["jaxpa"]
-    for name, (speeds, answers, compiling) in found.items():
-        check(name, answers, truths or first.answers, 0.15 if name.startswith("Ciw") else 0.03)
-        lead = ["", ""] if name == "jaxpa" else ratios(first.speeds, speeds, 2)
-        rows.append([name, f"{speeds.max():.3g}", *lead, shown(answers), f"{compiling:.1f}"])
-    table(
-        title,
-        ["program", f"million {unit}/s", "jaxpa over it", "round by round", "answers", "compile, s"],
-        rows,
-    )
-
-
 def factories(scale: float, rounds: int) -> None:
     rounds = min(rounds, 8)  # Ciw takes seconds for each
     sides = {"jaxpa": _events(six_classes(), 2e7 * scale)} | _network_peers(scale)
-    _race("Six classes with Erlang times: wip and throughput, one core", "events", sides, None, rounds)
+    race("Six classes with Erlang times: wip and throughput, one core", "events", sides, None, rounds)
 
     case = CASES["several machines"]
     line, truths = case.study().model, list(case.truths["throughput"])
@@ -100,7 +86,7 @@ def factories(scale: float, rounds: int) -> None:
         "Ciw (values only)": theirs(_line_in_ciw(line, truths[0]), max(2e4 * scale, 5e3)),
     }
     title = "A line of six machines: throughput and 3 derivatives, one core. A part is 3 events"
-    _race(title, "parts", sides, truths, rounds)
+    race(title, "parts", sides, truths, rounds)
 
 
 def plant(mishaps: bool) -> pa.Line:
@@ -151,8 +137,7 @@ def large(scale: float, rounds: int) -> None:
     """With default options. Only a first call compiles, so there is one round."""
     options, rows = {} if scale == 1 else {"replications": 64, "length": 500, "warmup": 100, "threads": 1}, []
     for name in LARGE:
-        cold = {"JAXPA_CACHE_DIR": "", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-        seconds, peak, output = _command("-m", __name__, name, json.dumps(options), **cold)
+        seconds, peak, output = _command("-m", __name__, name, json.dumps(options), **COLD)
         result = pa.read_json(output)
         steepest = max(result.gradients["throughput"].values(), key=lambda slope: abs(slope.mean))
         codes = ", ".join(sorted({warning.code for warning in result.warnings}))

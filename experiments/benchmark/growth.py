@@ -62,7 +62,7 @@ def network_file(classes: int) -> str:
     return 'model = "network"\npolicy = "lbfs"\n\n' + "\n\n".join(tables) + "\n"
 
 
-def _calls(text: str, **options: int) -> tuple[float, float]:
+def calls(text: str, **options: int | str) -> tuple[float, float]:
     """The seconds of a run with every gradient: what the first call takes beyond the second, and the second."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "model.toml")).write_text(text)
@@ -85,11 +85,11 @@ def growth(scale: float, rounds: int) -> None:
         "cyclic graph, four families": (cyclic_file, [(12, 120), (30, 300)], run),
         "network": (network_file, [(5, 50), (10, 100)], run),
     }
-    _calls(project_file(9))  # imports, and the programs that every model needs
+    calls(project_file(9))  # imports, and the programs that every model needs
     rows = []
     for name, (write, pairs, options) in list(cases.items())[: None if scale == 1 else 1]:
         for sizes in pairs[: None if scale == 1 else 1]:
-            (small, _), (large, rest) = (_calls(write(size), **options) for size in sizes)
+            (small, _), (large, rest) = (calls(write(size), **options) for size in sizes)
             rows.append([name, *sizes, *(f"{x:.2f}" for x in (small, large, large / small, rest))])
     header = ["model", "small", "large", "small, s", "large, s", "ratio", "the rest of the large run, s"]
     table("Compile time against size, in arcs or classes: tracing and compiling, one core", header, rows)

@@ -8,12 +8,14 @@ import numpy as np
 
 import jaxpa as pa
 
+from ..common import table
+
 Timed = Callable[[], tuple[float, list[float]]]  # returns millions of steps a second, and the answers
 
 
 def ours(
     model: pa.Model,
-    metric: str,
+    metric: str | list[str],
     parameters: list[str] | None,
     steps: float,
     whole_call: bool = False,
@@ -23,18 +25,19 @@ def ours(
 
     With `whole_call`, the same work is timed with all that `estimate` does around it: pilots, checks and intervals.
     """
+    metrics = [metric] if isinstance(metric, str) else metric
     options = {"replications": 256, "threads": 1} | options
     options["length"] = steps // options["replications"] * float(model.step_duration() or 1)
 
     def run() -> tuple[float, list[float]]:
         began = time.perf_counter()
-        result = pa.estimate(model, metrics=[metric], parameters=parameters, **options)
+        result = pa.estimate(model, metrics=metrics, parameters=parameters, **options)
         facts = result.run
         seconds = time.perf_counter() - began if whole_call else facts["seconds"]
         made = facts["replications"] * (facts["warmup"] + facts["length"]) / float(model.step_duration() or 1)
         return made / seconds / 1e6, [
-            result.metrics[metric].mean,
-            *map(float, result.gradients.get(metric, {}).values()),
+            *(result.metrics[name].mean for name in metrics),
+            *(float(slope) for name in metrics for slope in result.gradients.get(name, {}).values()),
         ]
 
     return run
@@ -83,3 +86,17 @@ def shown(answers: list[float]) -> str:
 def check(name: str, answers: list[float], truths: list[float], tolerance: float) -> None:
     if not np.allclose(answers[:2], truths[: len(answers[:2])], rtol=tolerance, atol=0):
         raise SystemExit(f"{name} gives {shown(answers)}, not {shown(truths)}")
+
+
+def race(title: str, unit: str, sides: dict[str, Timed], truths: list[float] | None, rounds: int) -> None:
+    found, rows = laps(sides, rounds), []
+    first = found["jaxpa"]
+    for name, (speeds, answers, compiling) in found.items():
+        check(name, answers, truths or first.answers, 0.15 if name.startswith("Ciw") else 0.03)
+        lead = ["", ""] if name == "jaxpa" else ratios(first.speeds, speeds, 2)
+        rows.append([name, f"{speeds.max():.3g}", *lead, shown(answers), f"{compiling:.1f}"])
+    table(
+        title,
+        ["program", f"million {unit}/s", "jaxpa over it", "round by round", "answers", "compile, s"],
+        rows,
+    )

@@ -1,4 +1,4 @@
-"""jaxpa's networks and lines in Ciw.
+"""jaxpa's networks, lines and queues in Ciw.
 
 In Ciw a freed server chooses before the finished job joins its next queue. So under priorities, the two differ where
 a job goes straight back to the same station.
@@ -23,6 +23,15 @@ class Visits(NamedTuple):
     ended: np.ndarray
 
 
+class Calls(NamedTuple):
+    """Every customer who has left a queue, in order of arrival."""
+
+    arrives: np.ndarray
+    wait: np.ndarray
+    leaves: np.ndarray
+    served: np.ndarray
+
+
 def _time(time: pa.Distribution) -> Any:
     mean = float(time.expectation())
     if isinstance(time, pa.Exponential):
@@ -31,6 +40,9 @@ def _time(time: pa.Distribution) -> Any:
         return ciw.dists.Gamma(time.phases, mean / time.phases)
     if isinstance(time, pa.Uniform):
         return ciw.dists.Uniform(time.low, time.high)
+    if isinstance(time, pa.Lognormal):
+        spread = math.log1p(float(time.variance()) / mean**2)
+        return ciw.dists.Lognormal(math.log(mean) - spread / 2, spread**0.5)
     raise NotImplementedError(type(time).__name__)
 
 
@@ -38,11 +50,13 @@ def _at_the_start() -> Any:
     return ciw.dists.Sequential([0.0, math.inf])
 
 
-def _records(horizon: float, seed: int, **description: Any) -> list[Any]:
+def _records(
+    horizon: float, seed: int, kinds: tuple[str, ...] = ("service",), **description: Any
+) -> list[Any]:
     ciw.seed(seed)
     simulation = ciw.Simulation(ciw.create_network(**description))
     simulation.simulate_until_max_time(horizon)
-    return simulation.get_all_records(only=["service"])
+    return simulation.get_all_records(only=list(kinds))
 
 
 def _rules(network: pa.Network, station: str) -> tuple[float, dict[str, int], str | bool]:
@@ -119,3 +133,21 @@ def line_visits(line: pa.Line, horizon: float, seed: int = 1) -> Visits:
     )
     rows = ((stations[each.node - 1].name, each.arrival_date, each.exit_date) for each in records)
     return Visits(*map(np.array, zip(*rows, strict=True)))
+
+
+def queue_calls(queue: pa.Queue, horizon: float, seed: int = 1) -> Calls:
+    """A queue with patience and no capacity."""
+    records = _records(
+        horizon,
+        seed,
+        ("service", "renege"),
+        number_of_servers=[queue.servers],
+        arrival_distributions=[_time(queue.arrivals)],
+        service_distributions=[_time(queue.service)],
+        reneging_time_distributions=[_time(queue.patience)],
+    )
+    rows = (
+        (each.arrival_date, each.waiting_time, each.exit_date, each.record_type == "service")
+        for each in records
+    )
+    return Calls(*map(np.array, zip(*sorted(rows), strict=True)))
