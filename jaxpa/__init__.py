@@ -16,6 +16,7 @@ _HOMES = {
     "Trace Triangular Uniform Weibull Pert Beta",
     "models": "Arc Event EventGraph Hedging JobClass Line MarkovChain Model Network Part Period Queue Ratio Station "
     "Workstation",
+    "models.project": "Activity Project",
     "models.plots": "Plot",
     "core.labels": "Label",
     "analysis.options": "Options",
@@ -51,12 +52,12 @@ _HOMES = {
 _HOME = {name: module for module, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
-    "SPSA", "Arc", "Beta", "Comparison", "Distribution", "Empirical", "Erlang", "Estimate", "Event",
+    "SPSA", "Activity", "Arc", "Beta", "Comparison", "Distribution", "Empirical", "Erlang", "Estimate", "Event",
     "EventGraph", "Exponential", "Fit", "Gamma", "GradientSearch", "Hedging", "Hyperexponential", "InputError",
     "JobClass", "Label", "Line", "Lognormal", "MarkovChain", "Model", "Network", "Normal", "Optimum", "Options",
-    "Parameter", "Pareto", "Part", "Period", "PeriodFit", "Pert", "Plot", "Queue", "Ratio", "Result",
-    "SingleRun", "Station", "Study", "Sweep", "Trace", "Triangular", "Uniform", "Weibull", "Workstation",
-    "compare", "connect", "critical_path", "earlier", "estimate", "fit", "fit_periods", "kit", "later", "load",
+    "Parameter", "Pareto", "Part", "Period", "PeriodFit", "Pert", "Plot", "Project", "Queue", "Ratio", "Result",
+    "SingleRun", "Station", "Study", "Sweep", "Trace", "Triangular", "Uniform", "Weibull", "Workstation", "compare",
+    "connect", "critical_path", "earlier", "estimate", "fit", "fit_periods", "kit", "later", "load",
     "local_expression", "makespan_curve", "maxplus_product", "optimize", "plot", "polyak_ruppert", "potentials",
     "project", "read_arrivals", "read_json", "read_log", "robbins_monro", "sample_paths", "simulate",
     "state_matrices", "static", "sweep", "uniforms", "value_and_gradient", "write_report",
@@ -121,6 +122,7 @@ if TYPE_CHECKING:
         Workstation,
     )
     from .models.plots import Plot
+    from .models.project import Activity, Project
     from .optimization.batches import SPSA, GradientSearch
     from .optimization.optimize import optimize
     from .optimization.projection import project

@@ -22,6 +22,7 @@ from .distributions.selection import pick
 from .models import counted, rows, window
 from .models.base import Cycle, Perturbation, check_parts, tail_chance
 from .models.clocks import Clock
+from .models.completion import Completion, is_late
 from .models.events import EventModel
 from .models.firing import Firing
 from .models.forms import FromForm, by_form, perturb_by_autodiff
@@ -35,10 +36,10 @@ from .xla import ring
 from .xla.hints import once
 
 __all__ = [
-    "RATE", "TIME", "Bernoulli", "Clock", "Constant", "Cycle", "EventModel", "Firing", "FromForm", "JumpModel",
-    "Link", "Notice", "Perturbation", "Precedence", "all_exponential", "by_form", "check_flag", "check_names",
-    "check_parts", "check_real", "check_whole", "closed_network", "counted", "data", "firing_order", "gantt",
-    "last_nodes", "limits", "located", "look_alike", "mean_of", "once", "open_jobs", "outdated",
-    "perturb_by_autodiff", "pick", "redeclared", "ring", "rows", "some_of", "stairs",
-    "tail_chance", "tie_slack", "traced", "traits", "unknown", "window", "wins", "with_units",
+    "RATE", "TIME", "Bernoulli", "Clock", "Completion", "Constant", "Cycle", "EventModel", "Firing", "FromForm",
+    "JumpModel", "Link", "Notice", "Perturbation", "Precedence", "all_exponential", "by_form", "check_flag",
+    "check_names", "check_parts", "check_real", "check_whole", "closed_network", "counted", "data", "firing_order",
+    "gantt", "is_late", "last_nodes", "limits", "located", "look_alike", "mean_of", "once", "open_jobs", "outdated",
+    "perturb_by_autodiff", "pick", "redeclared", "ring", "rows", "some_of", "stairs", "tail_chance", "tie_slack",
+    "traced", "traits", "unknown", "window", "wins", "with_units",
 ]  # fmt: skip

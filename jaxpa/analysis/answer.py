@@ -1,6 +1,5 @@
 """The passes of a plan, run once, with a sample for each value and each derivative."""
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -8,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..core.errors import InputError, Notice, some_of
+from ..core.errors import Notice, some_of
 from ..core.results import Estimate, Gradients
-from ..engine.histograms import Survey, bin_of
 from ..engine.jobs import Totals
 from ..engine.runner import Runner
 from ..estimators.choice import Pair, Pass
-from ..estimators.methods import DIFFERENCES, Method
-from ..models.base import Model, Ratio
-from . import diagnostics, quantiles, rarity, settling
-from .differences import Difference, kinked, refine
+from ..estimators.methods import CONDITIONAL, DIFFERENCES, Method
+from ..models.completion import LATE
+from . import diagnostics, rarity, settling, surveys
+from .differences import Difference, refine
+from .finish import Finish
 from .intervals import Sample, at_least, per_replication, without_rounding
 from .plan import Plan
 
@@ -46,8 +45,12 @@ class Answer:
                 self.slopes.setdefault(metric, {})[name] = Slope(slope, each.method)
             if each.checks_its_step() and not self._drowns_step(each, totals):
                 self._differences |= refine(functools.partial(self._differences_of_means, each))
+        self.finishes = {metric: Finish(plan, runner, metric) for metric in plan.spread_totals()}
         for metric in dict.fromkeys(request.metric for request in plan.quantiles.values()):
-            self._add_quantiles(metric)
+            if metric not in self.finishes:
+                self._add_quantiles(metric)
+        for finish in self.finishes.values():
+            self._add_finish(finish)
         for (metric, name), difference in self._differences.items():
             self.slopes.setdefault(metric, {})[name] = Slope(difference.slope, DIFFERENCES)
         self._unseen = rarity.unseen(plan, self.values)
@@ -90,61 +93,19 @@ class Answer:
             for (metric, name), slope in self._slopes_in(each, self.runner.run(job)).items()
         }
 
-    def _steps_to_observe(self, model: Model, weight: str) -> int:
-        """A number of steps after which no replication of a timed model has anything left to count."""
-        plan = self.plan
-        if weight == "steps":
-            raise InputError("a quantile over all steps is not defined for a run that ends at a clock time")
-        counting = dataclasses.replace(plan.passes[0].values_only(), ratios={weight: Ratio(weight)})
-        steps = plan.length.steps + 8 * math.isqrt(plan.length.steps) + 8
-        while True:
-            # The last segment runs on until every clock has passed the end.
-            job = plan.pilot(counting, (0, steps, steps + 1), plan.replications)
-            totals = self.runner.run(dataclasses.replace(job, model=model), "finding the last step")
-            if not totals.sums[:, totals.columns.index(weight), 0].any():
-                return steps
-            steps += steps // 2
-
     def _add_quantiles(self, metric: str) -> None:
-        plan, point = self.plan, self.plan.point
-        levels = {name: request.level for name, request in plan.quantiles.items() if request.metric == metric}
-        (value,), (weight,) = point.model.quantiles[metric].sides()
-        middle, settings = int(bin_of(abs(self.values[metric].means[0]))), plan.settings
+        plan = self.plan
+        measure = surveys.over_steps(plan, self.runner, metric, self.values[metric].means[0])
+        self.values |= (centres := measure(plan.point.moved(np.zeros(len(plan.point.names)))))
+        if plan.choice.methods:
+            stepping = Pass(DIFFERENCES, plan.point, {}, plan.passes[0].rule._replace(jumpy=True, wide=False))
+            self._differences |= surveys.differenced(measure, centres, stepping)
 
-        def at(change: Float[np.ndarray, " parameter"]) -> dict[str, Sample]:
-            model, steps = point.moved(change), plan.length.steps
-            if plan.length.horizon:
-                model = model.between(*plan.length.horizon)
-                steps = self._steps_to_observe(model, weight)
-            sizes = plan.replications, plan.length.skipped, steps
-            survey = Survey(model, value, weight, middle, *sizes, settings.seed, settings.dtype)
-            found = quantiles.sample(survey, list(levels.values()), self.runner)
-            found = found if plan.random else found._replace(influence=0 * found.influence)
-            return {name: found.take(slice(i, i + 1)) for i, name in enumerate(levels)}
-
-        self.values |= at(np.zeros(len(point.names)))
-        if not self.plan.choice.methods:
-            return
-        stepping = Pass(DIFFERENCES, point, {}, plan.passes[0].rule._replace(jumpy=True, wide=False))
-
-        def differences(p: int, factor: float) -> dict[Pair, Difference]:
-            ahead, back = factor * stepping.steps()[:, p]
-            unit, found = np.eye(len(point.names))[p], {}
-            above, below = at(ahead * unit), at(-back * unit)
-            for name in levels:
-                centre, central = self.values[name], bool(ahead and back)
-                corner = central and kinked(
-                    above[name].minus(centre).over(ahead), centre.minus(below[name]).over(back)
-                )
-                slope = above[name].minus(below[name]).over(ahead + back)
-                found[name, point.names[p]] = Difference(
-                    slope, central, self._natural(name, point.names[p]), corner
-                )
-            return found
-
-        for p in range(len(point.names)):
-            in_one = functools.partial(differences, p)
-            self._differences |= refine(in_one) if stepping.checks_its_step() else in_one(1.0)
+    def _add_finish(self, finish: Finish) -> None:
+        self.values |= finish.values
+        self._differences |= finish.differences
+        for (metric, name), slope in finish.slopes.items():
+            self.slopes.setdefault(metric, {})[name] = Slope(slope, CONDITIONAL)
 
     def _order(self) -> list[str]:
         return [*self.plan.ratios, *self.plan.quantiles]
@@ -210,6 +171,9 @@ class Answer:
                         refined = self._differences.get((metric, name))
                         kept = columns(each, metric, refined.factor) if refined else usual
                         found[metric][:, 1 + names.index(name)] = kept[:, p]
+        if completion := plan.deadline_apart():  # its derivatives belong to no single replication
+            found[LATE][:, 0] = self.finishes[completion.metric].late()[: plan.replications]
+            found[LATE][:, 1:] = np.nan
         return found
 
     def _of_length(self) -> list[Notice]:
@@ -239,7 +203,9 @@ class Answer:
                 f"the derivative of {some_of(undefined)} is NaN or infinite; use method finite_difference"
             )
             found.append(Notice("undefined", message))
-        found += rarity.warnings(plan, self.values, self.pairs())
+        minor = {pair for finish in self.finishes.values() for pair in finish.minor()}
+        found += rarity.warnings(plan, self.values, {k: x for k, x in self.pairs().items() if k not in minor})
+        found += [warning for finish in self.finishes.values() for warning in finish.warnings()]
         if steps := [f"{m} in {name}" for (m, name), each in self._differences.items() if not each.settled]:
             message = (
                 f"the slope of {some_of(steps)} keeps changing as the step of the differences shrinks, so the metric "

@@ -17,6 +17,7 @@ from ..estimators.methods import (
     AUTODIFF,
     AUTODIFF_SCORES,
     BY_RULE,
+    CONDITIONAL,
     EXACT,
     LIKELIHOOD_RATIO,
     PREFERENCE,
@@ -24,6 +25,7 @@ from ..estimators.methods import (
 )
 from ..estimators.ratios import sides
 from ..estimators.validity import Validity
+from ..models.completion import LATE
 from . import exact, settling
 from .answer import Answer
 from .estimate import answer
@@ -65,6 +67,15 @@ def _exact(plan: Plan) -> tuple[MethodResult | None, list[Notice]]:
         gradients=result.gradients, metrics=result.metrics, seconds=seconds, compile_seconds=0.0
     )
     return found, []
+
+
+def _conditional(found: Answer) -> MethodResult:
+    """The chance of being late as `auto` gives it, which is no method's own pass."""
+    slopes = {name: x for name, x in found.gradients()[LATE].items() if x.method == CONDITIONAL.name}
+    seconds = sum(finish.seconds for finish in found.finishes.values())
+    return MethodResult(
+        gradients={LATE: slopes}, metrics=found.metrics(), seconds=seconds, compile_seconds=0.0
+    )
 
 
 def _candidates(plan: Plan) -> dict[Method, Choice]:
@@ -116,6 +127,8 @@ def compare(
     """
     study, settings = prepared(model, parameters, options)
     plan = Plan.of(study.point(), settings, metrics, AUTO)
+    if not plan.named:
+        plan = plan.but(quantiles={})
     if not plan.point.names or plan.quantiles:
         raise InputError("compare needs at least one parameter, and metrics that are means, not quantiles")
     choices, labels, runner = _candidates(plan), plan.labels(), settings.runner(plan.model)
@@ -125,11 +138,13 @@ def compare(
     used = [each.method for each in plan.passes]
     if LIKELIHOOD_RATIO in choices and LIKELIHOOD_RATIO not in used:
         plan = settling.with_score_memory(plan.but(choice=choices[LIKELIHOOD_RATIO]), runner)
-    results = {}
+    results, apart = {}, automatic.plan.deadline_apart()
     for method, choice in choices.items():
-        found = automatic if used == [method] else Answer(plan.but(choice=choice), runner)
+        found = automatic if used == [method] and not apart else Answer(plan.but(choice=choice), runner)
         times = {"seconds": found.totals[0].seconds, "compile_seconds": found.totals[0].compile_seconds}
         results[method] = MethodResult(gradients=found.gradients(), metrics=found.metrics(), **times)
+    if apart:
+        results[CONDITIONAL] = _conditional(automatic)
     solved, complaints = (None, []) if settings.horizon else _exact(plan)
     if solved:
         results[EXACT] = solved

@@ -21,6 +21,7 @@ from ..estimators.choice import Pass
 from ..estimators.methods import DIFFERENCES, VALUES_ONLY
 from ..estimators.point import Point
 from ..models.base import Model
+from ..models.completion import LATE
 from ..models.rebuilt import unwrapped
 from .answer import Answer
 from .diagnostics import loads_of
@@ -128,7 +129,9 @@ def _measuring_passes(plan: Plan) -> Sequence[Pass]:
     cost = sum(kernels.step_cost(job.model, job.spec, job.backward) * job.length() for job in jobs)
     if cost * _REPLICATIONS < _COMPILING_COST and not any(each.method.traits.shifted for each in plan.passes):
         return plan.passes
-    return [Pass(VALUES_ONLY, plan.point.only([]), plan.ratios)]
+    return [
+        Pass(VALUES_ONLY, plan.point.only([]), {m: r for each in plan.passes for m, r in each.ratios.items()})
+    ]
 
 
 def _means(found: Answer, model: Model, skipped: int) -> dict[str, Sample]:
@@ -142,11 +145,14 @@ def _means(found: Answer, model: Model, skipped: int) -> dict[str, Sample]:
         totals = found.runner.run(probe, "measuring an effect", like=job)
         for metric, sample in plan.samples(each, totals).items():
             means.setdefault(metric, sample.take(slice(1)))
+    if completion := plan.deadline_apart():
+        means[LATE] = found.finishes[completion.metric].measure(model)[LATE]
     return means
 
 
 def simulated(found: Answer) -> Gradients:
     plan, point = found.plan, found.plan.point
+    unmoved = functools.cache(functools.partial(_means, found, point.model))
 
     def remeasure(moved: Point) -> dict[str, Estimate]:
         skipped, method = plan.length.skipped, DIFFERENCES.name
@@ -159,7 +165,7 @@ def simulated(found: Answer) -> Gradients:
             skipped = min(needed, max(plan.settings.max_warmup, skipped))
             method = UNSETTLED if needed > 2 * skipped else method  # the search itself adds a factor of 2
 
-        before, after = (_means(found, each.model, skipped) for each in (point, moved))
+        before, after = unmoved(skipped), _means(found, moved.model, skipped)
         return {
             metric: _percent(before[metric], after[metric], method)
             for metric in before

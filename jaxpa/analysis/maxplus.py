@@ -20,7 +20,7 @@ from ..estimators.states import Layout
 from ..estimators.validity import Validity
 from ..models.base import Model
 from ..models.rebuilt import unwrapped
-from ..solvers.maxplus import Precedence, longest_path, transition_matrices
+from ..solvers.maxplus import Precedence, longest_path, transition_matrices, without_slack
 from ..solvers.maxplus import maxplus_product as maxplus_product  # where version 0.1.0 had it
 from .intervals import Sample
 from .plan import Plan
@@ -119,7 +119,11 @@ def criticality(model: Model, seed: int, replications: int, steps: int) -> dict[
         return {}
     replications = min(replications, max(2**21 // (steps * len(graph.operations)), 2))
     paths = Recorder(model, seed, replications, steps, graph.times).whole()
-    return _shares(graph.operations, longest_path(graph.links, graph.durations(paths)).critical)
+    times = graph.durations(paths)
+    critical = (
+        without_slack(graph.links, times) if graph.by_slack else longest_path(graph.links, times).critical
+    )
+    return _shares(graph.operations, critical)
 
 
 @dataclass(frozen=True)

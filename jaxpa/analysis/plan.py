@@ -21,20 +21,22 @@ from ..engine.runner import Runner
 from ..estimators.base import KernelSpec
 from ..estimators.choice import Choice, Pair, Pass, choose
 from ..estimators.likelihood import Restarts
-from ..estimators.methods import EXACT, VALUES_ONLY, Method
+from ..estimators.methods import AUTO, EXACT, VALUES_ONLY, Method
 from ..estimators.outputs import labels_of, metrics_of, slow_operations, totals_for, usual_metrics
 from ..estimators.point import Point
 from ..estimators.steps import StepRule
 from ..models.base import Model, Ratio, flat_sources, runs_once
+from ..models.completion import LATE, Completion
 from ..models.rebuilt import unwrapped
 from ..models.timing import check_needs_no_horizon
 from ..models.words import TIME
 from ..xla import gpu
 from ..xla.shapes import GPU_WIDTH
 from . import diagnostics
+from .finish_plan import deadline_of, many_replications, usual_quantiles
 from .intervals import Sample, ratio_sample
 from .length import Length, length_of
-from .quantiles import Quantile, quantile_named
+from .quantiles import Quantile, is_per_run, quantile_named
 from .settings import Settings
 
 _REPLICATIONS = 4096
@@ -78,6 +80,10 @@ class Plan:
         steady = settings.warmup is None and not runs_once(model)
         ratios, quantiles = _chosen_metrics(model, [metrics] if isinstance(metrics, str) else metrics, steady)
         length = length_of(model, settings)
+        if completion := deadline_of(model, ratios):
+            completion.check_warmup(ratios, length.warmup)
+            if method is AUTO and point.names:  # its gradient rests on that of the finish
+                ratios = {completion.metric: metrics_of(model)[completion.metric], **ratios}
         doubts = [*point.warnings, *model.structure_warnings()]
         plan = cls(
             point=point,
@@ -134,9 +140,32 @@ class Plan:
         rule = StepRule(
             self.settings.difference_step, single_precision, declared=self.model.difference_step()
         )
-        return self.but(
-            choice=choose(self.point, self.ratios, method, rule, undefined, finite=not self.steady)
+        completion = deadline_of(self.model, self.ratios)
+        apart = method is AUTO and self.point.names and completion and completion.metric in self.ratios
+        ratios = {name: ratio for name, ratio in self.ratios.items() if not (apart and name == LATE)}
+        return self.but(choice=choose(self.point, ratios, method, rule, undefined, finite=not self.steady))
+
+    def levels(self, metric: str) -> dict[str, float]:
+        """The quantiles of one metric, by name."""
+        return {name: each.level for name, each in self.quantiles.items() if each.metric == metric}
+
+    def deadline_apart(self) -> Completion | None:
+        """The model's, if no pass has the chance of being late, which then comes from the spread of the finish."""
+        return (
+            None if any(LATE in each.ratios for each in self.passes) else deadline_of(self.model, self.ratios)
         )
+
+    def spread_totals(self) -> list[str]:
+        """The totals of which more is asked than the mean."""
+        found = [each.metric for each in self.quantiles.values() if is_per_run(self.ratios[each.metric])]
+        completion = self.deadline_apart()
+        return list(dict.fromkeys([*found, completion.metric] if completion else found))
+
+    def surveyed(self) -> int:
+        """The replications behind such a spread. They need no derivatives, so by default they may be more."""
+        if self.settings.replications or self.settings.sampling == "sobol" or not self.random:
+            return self.replications
+        return max(self.replications, many_replications([self.job(self.passes[0].values_only())]))
 
     def only(self, passes: Sequence[Pass]) -> "Plan":
         return self.but(choice=self.choice._replace(passes=passes))
@@ -150,6 +179,8 @@ class Plan:
             wanted = max(wanted + wanted % 2, 4)
         if self.random and wanted == 1 and self.to_clock_time():
             raise InputError("one replication to a horizon gives no interval; raise replications")
+        if self.random and wanted == 1 and self.spread_totals():
+            raise InputError(f"one replication has only one {self.spread_totals()[0]}; raise replications")
         if self.random and wanted == 1 and self.length.steps < 2 * _BATCHES:
             raise InputError(
                 f"one replication of {self.length.steps} steps gives no interval; raise replications or length"
@@ -170,6 +201,9 @@ class Plan:
         # A short shift holds few events, so it takes more replications to count them well.
         wanted = _TIMED_STEPS / self.length.steps if self.to_clock_time() else 0
         usual = power_of_two(affordable, 64, power_of_two(wanted, _REPLICATIONS, GPU_WIDTH))
+        if self.spread_totals() or deadline_of(self.model, self.ratios):
+            marks = (0, self.length.skipped + self.length.steps)
+            usual = max(usual, many_replications([dataclasses.replace(job, marks=marks) for job in jobs]))
         if self.settings.sampling == "sobol" or not self.settings.may_fill_gpu():  # its points are stored
             return usual
         storable = limits.STORED_NUMBERS / max(job.columns() * (1 + len(job.spec.supports)) for job in jobs)
@@ -254,6 +288,8 @@ class Plan:
         )
         if self.to_clock_time():
             facts.update(horizon=self.settings.horizon or self.length.measured, unit=TIME)
+        if self.spread_totals() and self.surveyed() != self.replications:
+            facts.update(quantile_replications=self.surveyed())
         here = runner.suited(self.replications)
         if here.place.on_cpu and (slow := slow_operations(self.model)):
             facts.update(slow_operations=slow)
@@ -266,7 +302,10 @@ def _chosen_metrics(
     every = metrics_of(model)
     available = {name: ratio for name, ratio in every.items() if not (steady and ratio.is_total())}
     if not names:
-        return {name: available[name] for name in usual_metrics(model) if name in available}, {}
+        names = [
+            *(name for name in usual_metrics(model) if name in available),
+            *usual_quantiles(model, available),
+        ]
     ratios, quantiles = {}, {}
     for name in names:
         if name in available:
@@ -274,6 +313,8 @@ def _chosen_metrics(
         elif name in every:
             raise InputError(f"{name} belongs to a finite run; give a warmup (0 will do)")
         elif quantile := quantile_named(name, model, every):
+            if quantile.metric not in available:
+                raise InputError(f"{name} belongs to a finite run; give a warmup (0 will do)")
             quantiles[name], ratios[quantile.metric] = quantile, every[quantile.metric]
         else:
             check_needs_no_horizon(model, [name], available)

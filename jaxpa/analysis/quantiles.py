@@ -27,11 +27,18 @@ class Quantile(NamedTuple):
     level: float
 
 
+def is_per_run(ratio: Ratio) -> bool:
+    """Whether its observations are the replications' totals."""
+    _, denominator = ratio.sides()
+    return denominator == ("runs",)
+
+
 def quantile_named(name: str, model: Model, metrics: Mapping[str, Ratio]) -> Quantile | None:
     match = re.fullmatch(r"(.+)\.p(\d+(?:\.\d+)?)", name)
-    if match and match[1] in model.quantiles and match[1] in metrics and 0 < float(match[2]) < 100:
-        return Quantile(match[1], float(match[2]) / 100)
-    return None
+    if not (match and match[1] in metrics and 0 < float(match[2]) < 100):
+        return None
+    has_them = match[1] in model.quantiles or is_per_run(metrics[match[1]])
+    return Quantile(match[1], float(match[2]) / 100) if has_them else None
 
 
 class _Reading(NamedTuple):

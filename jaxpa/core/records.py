@@ -24,6 +24,9 @@ class RunFacts(Record):
     model: str
     method: str
     replications: int
+    quantile_replications: (
+        int  # behind the quantiles of a total and the chance of being late, if they are more
+    )
     length: float
     warmup: float
     horizon: float  # the clock time at which each replication ended, if one was given

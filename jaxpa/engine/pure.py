@@ -58,6 +58,8 @@ def _run(
     size: _Size,
 ) -> dict[str, tuple[Float[Array, ""], Float[Array, " input"]]]:
     length, warmup, steps = size
+    if completion := model.completion():
+        completion.check_warmup(ratios, warmup)
     fixed, duration = model.fixed_length(), model.step_duration()
     closing = closing_time(model, length, warmup)
     length = (fixed or cast(float, closing)) if length is None else length

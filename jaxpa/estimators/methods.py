@@ -213,6 +213,8 @@ LIKELIHOOD_RATIO = Scores("likelihood_ratio")
 AUTODIFF_SCORES = AutodiffScores("autodiff_score")
 DIFFERENCES = Differences("finite_difference")
 VALUES_ONLY = Method("none")
+# No pass of its own: the path's derivative, over the replications whose total is near a quantile or a deadline.
+CONDITIONAL = Method("conditional")
 # These two are requests, and never run.
 AUTO = Method("auto")
 EXACT = Method("exact")

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -201,7 +202,8 @@ def labels_of(model: Model, metrics: Collection[str]) -> dict[str, Label]:
             raise InputError(f"metric_labels gives {label!r} for {name!r}; wrap it in Label(...)")
     found = {name: label for name, label in declared.items() if name in metrics}
     for name, label in usual_labels(metrics).items():
-        mean = name.partition(".")[0]
-        unit = declared[mean].unit if mean in declared and mean in model.quantiles else None
+        mean, _, rest = name.partition(".")
+        is_quantile = mean in model.quantiles or re.fullmatch(r"p[\d.]+", rest)
+        unit = declared[mean].unit if mean in declared and is_quantile else None
         found.setdefault(name, dataclasses.replace(label, unit=unit))
     return found

@@ -8,10 +8,11 @@ from .jump import JumpModel
 from .line.model import Line
 from .line.station import Station
 from .network import JobClass, Network, Workstation
+from .project import Activity, Project
 from .queue.model import Queue
 from .queue.periods import Period
 
 __all__ = [
-    "Arc", "Event", "EventGraph", "Hedging", "JobClass", "JumpModel", "Line", "MarkovChain", "Model",
-    "Network", "Part", "Period", "Perturbation", "Queue", "Ratio", "Station", "Workstation",
+    "Activity", "Arc", "Event", "EventGraph", "Hedging", "JobClass", "JumpModel", "Line", "MarkovChain", "Model",
+    "Network", "Part", "Period", "Perturbation", "Project", "Queue", "Ratio", "Station", "Workstation",
 ]  # fmt: skip

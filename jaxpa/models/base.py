@@ -15,6 +15,7 @@ from ..core.tree import Node, field_names, keeping_order
 from ..distributions import Distribution, Trace, as_distribution
 from ..distributions.base import mean_of, variance_of
 from ..solvers.maxplus import Precedence
+from .completion import Completion
 from .kinds import register
 from .plots import Plot
 from .words import usual_change
@@ -199,7 +200,7 @@ class Model(Part):
       `step_duration`, `between`, `finished`, `timed` and `closing_time`.
     - Exact answers: `exact_metrics`, `as_chain`.
     - Words and charts: `metric_labels`, `change_label`, `change_is_reversed`, `report_plots`.
-    - Particular analyses: `precedence`, `local_weights`, `most_in_service`.
+    - Particular analyses: `precedence`, `completion`, `local_weights`, `most_in_service`.
 
     Example:
         >>> class Dam(pa.Model):
@@ -405,6 +406,10 @@ class Model(Part):
 
     def precedence(self) -> Precedence | None:
         """The model as events that wait for one another, for `critical_path` and `makespan_curve`."""
+        return None
+
+    def completion(self) -> Completion | None:
+        """For a run that is one job: the total that is its finish time, with its deadline and its usual quantiles."""
         return None
 
     def local_weights(self, draws: PathDraws) -> PathWeights | None:

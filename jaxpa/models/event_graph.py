@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ..core import limits
 from ..core.arrays import Real, Tree, Truth
-from ..core.errors import Notice, check_names, check_whole, some_of
+from ..core.errors import Notice, check_names, check_real, check_whole, some_of
 from ..core.labels import Label
 from ..core.numerics import later, wins
 from ..core.tree import static
@@ -19,6 +19,7 @@ from ..distributions import Distribution
 from ..solvers.maxplus import Link, Paths, Precedence, firing_order, last_nodes
 from . import rows
 from .base import Draws, Model, Outputs, Part, Perturbation, Ratio, Sources, check_parts
+from .completion import Completion, is_late
 from .firing import Firing
 from .names import look_alike
 from .plots import Plot, gantt
@@ -80,6 +81,7 @@ class EventGraph(Model, kind="event_graph"):
 
     Args:
         arcs: Its `Arc`s, which name the nodes. Every cycle needs a token.
+        deadline: A finite run whose last event comes after it is late, which adds the metric `late_probability`.
 
     Example:
         >>> house = pa.EventGraph(
@@ -94,10 +96,13 @@ class EventGraph(Model, kind="event_graph"):
     """
 
     arcs: tuple[Arc, ...]
+    deadline: Real | None = None
     unit: ClassVar[str] = "firings"
 
     def check(self) -> None:
         check_parts("arcs", self.arcs, Arc, limits.ARCS)
+        if self.deadline is not None:
+            check_real("deadline", self.deadline, at_least=0)
         seen: Counter[str] = Counter()
         named = []
         for arc in self.arcs:
@@ -124,6 +129,12 @@ class EventGraph(Model, kind="event_graph"):
 
     def precedence(self) -> Precedence:
         return Precedence(self.operations(), self.links(), ("times",), ranked=True)
+
+    def completion(self) -> Completion:
+        return Completion("makespan", None if self.deadline is None else "deadline")
+
+    def bias(self, method: str, metric: str, path: str) -> str | None:
+        return self.completion().bias(method, metric)
 
     def metric_labels(self) -> dict[str, Label]:
         return with_units(self.metrics(), makespan=TIME, cycle_time=TIME)
@@ -170,6 +181,8 @@ class EventGraph(Model, kind="event_graph"):
         found = {"makespan": Ratio("elapsed", "runs")}
         if self._repeats():
             found["cycle_time"] = Ratio("elapsed")
+        if self.deadline is not None:
+            found["late_probability"] = Ratio("late", "runs")
         return found
 
     def fixed_length(self) -> int | None:
@@ -226,6 +239,15 @@ class EventGraph(Model, kind="event_graph"):
         return _State(state.origin - elapsed, history), outputs
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
+        new, outputs = self._fire_once(state, draws)
+        if self.deadline is not None:  # counted in the one firing that passes it
+            passes = is_late(-new.origin, self.deadline) & jnp.logical_not(
+                is_late(-state.origin, self.deadline)
+            )
+            outputs["late"] = jnp.where(passes, 1.0, 0.0)
+        return new, outputs
+
+    def _fire_once(self, state: _State, draws: Draws) -> tuple[_State, Outputs]:
         if self._is_long():
             return self._fire_in_a_loop(state, draws["times"])
         decisions: list[Truth] = []
@@ -238,9 +260,13 @@ class EventGraph(Model, kind="event_graph"):
         return new, outputs | {"decisions": tuple(decisions)}
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
+        dstate, doutputs = self._follow(outputs["decisions"], d)
+        return dstate, doutputs | {"late": 0.0}
+
+    def _follow(self, made: Tree, d: Perturbation) -> tuple[_State, Outputs]:
         if self._is_long():
-            return self._fire_in_a_loop(d.state, d.draws["times"], outputs["decisions"])
-        decisions = iter(outputs["decisions"])
+            return self._fire_in_a_loop(d.state, d.draws["times"], made)
+        decisions = iter(made)
 
         def follow(first: Real, second: Real) -> Real:
             return jnp.where(next(decisions), first, second)

@@ -58,7 +58,7 @@ class Firing:
             sources = {i: places[links[i].source, links[i].tokens] for i in incoming}
             places[node, 0] = join(sources or {next(extras): origin})
         self._latest = join({next(extras): end for end in [*(places[node, 0] for node in last), zero]})
-        self._visits, self._zeros = tuple(visits), origin - len(links)
+        self._visits, self._origin = tuple(visits), origin
         self._events = [places[node, 0] for node in order]
         self._history = [places[node, age - 1] for node, age in past]
 
@@ -72,13 +72,13 @@ class Firing:
         """The time `elapsed` to the latest event, the `events` and the `history` from there, and the `decisions`.
 
         Args:
-            times: One for each link.
+            times: One for each link. The last links may have none, and then take no time.
             origin: When a node fires that waits for none.
             history: From `init`, or from the firing before.
             decisions: Those of a firing, to follow in place of comparing times. That is the rule for `perturb`.
         """
         durations = jnp.asarray(times)
-        padded = lax.pad(durations, jnp.zeros((), durations.dtype), [(0, self._zeros, 0)])
+        padded = lax.pad(durations, jnp.zeros((), durations.dtype), [(0, self._origin - len(durations), 0)])
         parts = [padded, rows.spread(jnp.asarray(origin, durations.dtype), durations[:1]), history]
         row = rows.join([jnp.asarray(part, durations.dtype) for part in parts if len(part)])
         if decisions is None:

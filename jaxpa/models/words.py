@@ -65,9 +65,13 @@ def with_units(
 
 
 def usual_change(path: str, is_time: bool) -> str:
+    if path == "deadline":
+        return "a deadline 1% later"
     if not is_time:
         return "1% more " + re.sub(r"^stations\.(.+)\.failure_probability$", r"failures at \1", path)
-    if match := re.fullmatch(r"(?:stations|classes|arcs)\.(.+)\.(service|time|repair|arrivals)", path):
+    if match := re.fullmatch(
+        r"(?:stations|classes|arcs|activities)\.(.+)\.(service|time|repair|arrivals)", path
+    ):
         place, time = match.groups()
         return f"1% faster at {place}" if time in ("service", "time") else f"1% faster {time} at {place}"
     if path in ("service", "arrivals"):

@@ -156,7 +156,7 @@ def _estimators(result: Comparison) -> Figure:
     pairs = [(metric, name) for metric, slopes in gradients.items() for name in slopes][:6]
     figure, panels = _figure(len(pairs) * (0.75 + 0.24 * len(result.methods)), len(pairs))
     for axes, (metric, name) in zip(panels, pairs, strict=True):
-        found = {m: each for m, each in result.methods.items() if metric in each.gradients}
+        found = {m: each for m, each in result.methods.items() if name in each.gradients.get(metric, ())}
         for row, (method, each) in enumerate(found.items()):
             slope = each.gradients[metric][name]
             colour = GREEN if method == EXACT.name else BLUE

@@ -91,6 +91,7 @@ class Precedence(NamedTuple):
             is computed from the step's draws and the inputs alone.
         state: The events that make up a (max, +) state, each with its age in steps, for `state_matrices`.
         ranked: Whether every run reports each operation's chance of being critical.
+        by_slack: For a model of one step: whether all paths that tie count as critical, and not only the first.
 
     Example:
         >>> links = [pa.kit.Link("start", "done", 0, 0), pa.kit.Link("done", "start", 1, None)]
@@ -104,6 +105,7 @@ class Precedence(NamedTuple):
     times: tuple[str, ...]
     state: Sequence[tuple[str, int]] = ()
     ranked: bool = False
+    by_slack: bool = False
 
     def durations(self, paths: Paths) -> Float[np.ndarray, "replication step operation"]:
         """The operations' times, from the `paths` that `sample_paths` gives."""
@@ -197,3 +199,13 @@ def longest_path(
                 if k >= link.tokens:
                     reached[link.source][k - link.tokens] |= taken
     return LongestPath(finishes.max(axis=0), np.moveaxis(starts, -1, 0), np.moveaxis(critical, -1, 0))
+
+
+def without_slack(
+    links: Sequence[Link], times: Float[np.ndarray, "replication 1 operation"]
+) -> Bool[np.ndarray, "replication 1 operation"]:
+    """The operations of a single firing that lie on any longest path, up to rounding."""
+    makespan, starts, _ = longest_path(links, times)
+    backward = [link._replace(source=link.target, target=link.source) for link in links]
+    _, remainders, _ = longest_path(backward, times)
+    return starts + times + remainders >= makespan[:, None, None] * (1 - 1e-11)
