@@ -24,7 +24,7 @@ SOURCES = {
     path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text("utf-8"))
     for path in sorted(PACKAGE.glob("*/**/*.py"))
 }
-SYSTEMS = ("queue/", "line/", "event_graph.py", "network/", "hedging.py", "chain.py")
+SYSTEMS = ("queue/", "line/", "event_graph.py", "project.py", "network/", "hedging.py", "chain.py")
 
 
 def outside(*folders):

@@ -125,7 +125,10 @@ def test_a_wrong_plan_is_refused_by_name(activities, message):
 
 @pytest.mark.parametrize(
     ("second", "message"),
-    [('name = "dig"', "'dig' is used twice"), ('name = "walls"\nafter = "dig"', "walls: after.*must be a list")],
+    [
+        ('name = "dig"', "'dig' is used twice"),
+        ('name = "walls"\nafter = "dig"', "walls: after.*must be a list"),
+    ],
 )
 def test_a_wrong_file_is_refused_by_name(tmp_path, second, message):
     text = f'model = "project"\n[[activities]]\nname = "dig"\ntime = 1\n[[activities]]\ntime = 2\n{second}\n'
@@ -168,7 +171,9 @@ def test_sixty_activities_against_a_plain_longest_path():
         for width in highs[i] - lows[i] + np.array([0.5, -0.5])
         for moved in [stats.triang.ppf(law.cdf(times[i]), (modes[i] - lows[i]) / width, lows[i], width)]
     )
-    late, p80 = (result.gradients[m][f"activities.a{i}.time.high"] for m in ("late_probability", "makespan.p80"))
+    late, p80 = (
+        result.gradients[m][f"activities.a{i}.time.high"] for m in ("late_probability", "makespan.p80")
+    )
     truth = (above > deadline).mean() - (below > deadline).mean()
     assert_near(late, truth, cap=0.025, truth_error=np.sqrt(truth / runs))
     assert_near(p80, np.quantile(above, 0.8) - np.quantile(below, 0.8), cap=0.025, truth_error=0.004)
@@ -177,7 +182,9 @@ def test_sixty_activities_against_a_plain_longest_path():
 
 @pytest.mark.slow
 def test_a_graph_with_tokens_and_a_line_give_the_quantiles_of_an_erlang_total():
-    graph = pa.EventGraph(arcs=[pa.Arc(name="lap", source="a", target="a", time=exp(2.0), tokens=1)], deadline=24)
+    graph = pa.EventGraph(
+        arcs=[pa.Arc(name="lap", source="a", target="a", time=exp(2.0), tokens=1)], deadline=24
+    )
     total, run = stats.gamma(10, scale=2), {"warmup": 0, "length": 10}
     result = pa.estimate(graph, metrics=["late_probability", "makespan.p80"], sampling="antithetic", **run)
     assert_near(result.metrics["late_probability"], total.sf(24), cap=0.005)
@@ -208,6 +215,8 @@ def test_a_sweep_a_comparison_and_a_search_take_the_chance_of_being_late():
     assert comparison.methods["ipa"].verdict == "biased"
     start = {"walls": pa.Parameter(3.0, bounds=(0.5, 6)), "deadline": pa.Parameter(9.0, bounds=(5, 30))}
     best = pa.optimize(fork, parameters=start, minimize="40 * late_probability + deadline + 6 / walls")
-    truth = optimize.minimize(lambda x: 40 * fork_late(walls=x[0], deadline=x[1]) + x[1] + 6 / x[0], [1.8, 10]).x
+    truth = optimize.minimize(
+        lambda x: 40 * fork_late(walls=x[0], deadline=x[1]) + x[1] + 6 / x[0], [1.8, 10]
+    ).x
     for found, value in zip(best.optimum.values(), truth, strict=True):
         assert_near(found, value, cap=0.02)

@@ -109,7 +109,7 @@ def _table(
 
 def _examples(scale: float) -> dict[str, str]:
     """Those that the release can run too."""
-    names = [name for name in examples() if name not in ("conwip", "job_shop", "machining")]
+    names = [name for name in examples() if name not in ("conwip", "deadline", "job_shop", "machining")]
     return {name: name for name in names if scale == 1 or name == "mm1"}
 
 

@@ -28,7 +28,7 @@ class Level(NamedTuple):
 
 class Density(NamedTuple):
     sample: Sample
-    count: int  # of the replications within its window
+    seen: int  # the replications within its window
     stepped: bool  # the window could not be kept clear of an atom or a corner
 
 

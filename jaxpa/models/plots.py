@@ -112,7 +112,13 @@ def gantt(graph: Precedence, steps: int, unit: str) -> Plot:
         times = graph.durations({name: path[name][None] for name in graph.times})
         longest = longest_path(graph.links, times)
         _, length, count = times.shape
-        shown = [i for i in range(count) if times[0, :, i].any()][:MOST_ROWS]
+        shown = [i for i in range(count) if times[0, :, i].any()]
+        if (
+            graph.by_slack
+        ):  # a plan comes in any order, and of a large one the longest critical parts matter most
+            shown.sort(key=lambda i: (not longest.critical[0, 0, i], -times[0, 0, i]))
+            shown = sorted(shown[:MOST_ROWS], key=lambda i: longest.starts[0, 0, i])
+        shown = shown[:MOST_ROWS]
         for row, i in enumerate(shown):
             colours = [RED if on else GREY for on in longest.critical[0, :, i]]
             starts = longest.starts[0, :, i]

@@ -39,7 +39,7 @@ from ..estimators.outputs import metrics_of
 from ..estimators.point import Point
 from ..models.base import Model, as_named
 from ..models.plots import BLUE, GREEN, GREY, MOST_ROWS, ORANGE, RED, Plot, name_rows
-from . import arrival_rates, sections
+from . import arrival_rates, finish, sections
 from .sections import label_of
 
 STYLE: Any = {
@@ -239,11 +239,17 @@ def _of_run(result: Result, model: Model | Study | None) -> dict[str, Figure]:
     found = {f"effects.{metric}": _effects(result, metric) for metric in sections.ranked_metrics(result)}
     if sections.shares(result).places:
         found["shares"] = _shares(result)
+    if result.criticality:
+        found["criticality"], (axes,) = _figure(3)
+        finish.draw_criticality(axes, result)
     if model is not None:
         point = as_study(model).point()
         if result.run.steady_state and result.run.get("warmup"):
             found["warmup"] = _warmup(result, point)
         plain = as_study(model).model
+        if (completion := plain.completion()) and finish.has_curve(result, completion):
+            found["finish_date"], (axes,) = _figure(3.6)
+            finish.draw_curve(axes, result, point, completion)
         for name, each in plots_of(plain).items():
             found[name] = _of_model(plain, each, result)
     return found

@@ -19,9 +19,11 @@ from ..models.completion import LATE, Completion
 from ..models.plots import BLUE, GREY, MOST_ROWS, RED, name_rows
 from .sections import label_of, with_unit
 
-CAPTION = "When it will be done", "Each point of the curve is the chance of having finished by that time."
+TITLE = "When it will be done"
+NOTE = "Each point of the curve is the chance of having finished by that time."
 _REPLICATIONS = 2**15
 _POINTS = 1000
+_CLEARED = {"facecolor": "white", "edgecolor": "none", "pad": 0}  # the deadline may run behind a label
 
 
 def has_curve(result: Result, completion: Completion) -> bool:
@@ -32,13 +34,15 @@ def has_curve(result: Result, completion: Completion) -> bool:
 def draw_curve(axes: Axes, result: Result, point: Point, completion: Completion) -> None:
     """From the run's first replications. The marks are the run's own figures."""
     run, metric = result.run, completion.metric
-    sizes = {"replications": min(max(run.replications, 4096), _REPLICATIONS), "warmup": run.warmup}
-    plan = Plan.of(point.only([]), Settings(seed=run.seed, length=run.length, **sizes), [metric])
+    count = min(run.get("quantile_replications", run.replications), _REPLICATIONS)
+    settings = Settings(replications=count, length=run.length, warmup=run.warmup, seed=run.seed)
+    plan = Plan.of(point.only([]), settings, [metric])
     with cluster.alone():  # the other processes may write no report
         totals = totals_of(plan, Runner(), metric, plan.model)
     levels = (np.arange(_POINTS) + 0.5) / _POINTS
     dates = np.quantile(totals, levels, method="inverted_cdf")[:-1]  # a long tail would squeeze the rest
-    due = float(tree.inputs(plan.model)[completion.deadline]) if completion.deadline else dates[0]
+    deadline = None if run.warmup else completion.deadline  # it counts from the start
+    due = float(tree.inputs(plan.model)[deadline]) if deadline else dates[0]
     low, high = min(dates[0], due), max(dates[-1], due)
     margin = 0.04 * (high - low or high or 1)
     left, right = low - margin, high + margin
@@ -48,8 +52,8 @@ def draw_curve(axes: Axes, result: Result, point: Point, completion: Completion)
             axes.plot([left, value.mean], [asked.level] * 2, color=GREY, linewidth=0.8, zorder=1)
             axes.plot(value.mean, asked.level, "o", color=BLUE)
             text = f"P{100 * asked.level:g}: {value.mean:.4g}"
-            axes.annotate(text, (left, asked.level), (4, 3), textcoords="offset points")
-    if completion.deadline:
+            axes.annotate(text, (left, asked.level), (4, 3), textcoords="offset points", bbox=_CLEARED)
+    if deadline:
         late = f"; chance of being late: {result.metrics[LATE]}" if LATE in result.metrics else ""
         axes.axvline(due, color=RED, linestyle="--", label=f"deadline: {due:g}{late}")
         axes.figure.legend(loc="outside upper center")

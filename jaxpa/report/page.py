@@ -17,7 +17,7 @@ from ..core.errors import InputError
 from ..core.labels import printable
 from ..core.results import Outcome
 from ..models.base import Model
-from . import figures, sections
+from . import figures, finish, sections
 from .sections import Section
 
 _TITLES = {
@@ -86,6 +86,8 @@ def write_report(
         for name, (heading, note) in captions.items()
         if name in drawn
     ]
+    if "finish_date" in drawn and "finish_date" not in own:
+        parts.insert(1, Section(finish.TITLE, notes=[finish.NOTE], figure="finish_date"))
     facts = {key: value for key, value in result.run.items() if key != "bottleneck"}
     facts |= facts.pop("versions", {})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)

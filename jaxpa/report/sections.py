@@ -195,7 +195,11 @@ def _run(result: Result) -> list[Section]:
     if result.criticality:
         ranked = sorted(result.criticality.items(), key=lambda item: -item[1].mean)
         rows = [[name, str(chance)] for name, chance in ranked]
-        found.append(Section("Chance of lying on the critical path", ["activity", "chance"], rows, figure="criticality"))
+        found.append(
+            Section(
+                "Chance of lying on the critical path", ["activity", "chance"], rows, figure="criticality"
+            )
+        )
     if result.gradients:
         found.append(_gradient_section(result))
     for metric in ranked_metrics(result):
