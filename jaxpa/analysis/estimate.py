@@ -11,6 +11,7 @@ from ..core.records import RunFacts
 from ..core.results import Result
 from ..engine.runner import Runner, host
 from ..estimators.methods import AUTO, DIFFERENCES, EXACT, Method, method_named
+from ..estimators.outputs import place_settings
 from . import effects, exact, settling
 from .answer import Answer
 from .bottleneck import bottleneck
@@ -85,9 +86,11 @@ def _facts(found: Answer, method: Method, shortfall: list[Notice]) -> RunFacts:
     return facts
 
 
-def _with_bottleneck(result: Result, plan: Plan) -> Result:
+def _with_places(result: Result, plan: Plan) -> Result:
     if places := bottleneck(plan, result.metrics):
         result.run.update(bottleneck=places)
+    if settings := place_settings(plan.model):
+        result.run.update(places=settings)
     return result
 
 
@@ -137,7 +140,7 @@ def estimate(
                 "method exact gives the steady state, but a warmup asks for a finite run; leave it out"
             )
         plan = Plan.of(study.point(), dataclasses.replace(settings, warmup=None), metrics, EXACT)
-        return _with_bottleneck(exact.solve(plan), plan)
+        return _with_places(exact.solve(plan), plan)
     plan = Plan.of(study.point(), settings, metrics, asked)
     if per_replication:
         _check_per_replication(plan)
@@ -161,4 +164,4 @@ def estimate(
         warnings=found.warnings() + shortfall + effects.warnings(ranked),
         labels=labels,
     )
-    return _with_bottleneck(result, plan)
+    return _with_places(result, plan)

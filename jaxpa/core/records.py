@@ -34,6 +34,7 @@ class RunFacts(Record):
     steady_state: bool
     # Its share of time working or down, and then those too close to tell from it.
     bottleneck: dict[str, float]
+    places: dict[str, dict[str, dict[str, float | str]]]  # as `Model.place_settings` gave them
     seed: int
     versions: dict[str, str]
     slow_operations: list[str]  # of the step, if any kept it off the fast path of a CPU

@@ -194,6 +194,20 @@ def check_rule_covers(model: Model, derivatives: Outputs, totals: Iterable[Total
             )
 
 
+def place_settings(model: Model) -> dict[str, dict[str, dict[str, float | str]]]:
+    """The model's own, in plain numbers and text."""
+    return {
+        axis: {
+            place: {
+                key: value if isinstance(value, str | int) else float(value)
+                for key, value in as_named("place_settings", row).items()
+            }
+            for place, row in as_named("place_settings", places).items()
+        }
+        for axis, places in as_named("place_settings", unwrapped(model).place_settings()).items()
+    }
+
+
 def labels_of(model: Model, metrics: Collection[str]) -> dict[str, Label]:
     """The model's own labels, and after them the usual ones. A quantile has the unit of its metric."""
     declared = as_named("metric_labels", unwrapped(model).metric_labels())

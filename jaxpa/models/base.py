@@ -199,7 +199,7 @@ class Model(Part):
     - The length of a run: `unit`, `usual_steps`, `least_warmup`, `cycles`, `fixed_length`, and for a time
       `step_duration`, `between`, `finished`, `timed` and `closing_time`.
     - Exact answers: `exact_metrics`, `as_chain`.
-    - Words and charts: `metric_labels`, `change_label`, `change_is_reversed`, `report_plots`.
+    - Words and charts: `metric_labels`, `change_label`, `change_is_reversed`, `place_settings`, `report_plots`.
     - Particular analyses: `precedence`, `completion`, `local_weights`, `most_in_service`.
 
     Example:
@@ -399,6 +399,10 @@ class Model(Part):
     def change_is_reversed(self, path: str) -> bool:
         """Whether a ranking instead takes 1% more of the distribution at `path`, or 1% less of that input."""
         return False
+
+    def place_settings(self) -> Mapping[str, Mapping[str, Mapping[str, Real | str]]]:
+        """By the `axis` of labels, place and heading: what a report shows of each place beside its metrics."""
+        return {}
 
     def report_plots(self) -> Mapping[str, Plot]:
         """Charts for the report of a run, by name."""

@@ -29,7 +29,7 @@ class Plot(NamedTuple):
         draw: Called as `draw(axes, path, result)`, with matplotlib's axes, the first replication's outputs and
             draws as arrays over the steps (see `sample_paths`), and the run's `Result`.
         note: A sentence on how to read it.
-        steps: How many steps `path` has, unless the model's whole run is shorter.
+        steps: How many steps `path` has, unless the model's whole run is shorter. With 0, nothing is simulated.
 
     Example:
         >>> pa.Plot("Waits", lambda axes, path, result: axes.plot(path["wait"]), steps=50).steps

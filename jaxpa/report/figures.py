@@ -143,9 +143,8 @@ def plots_of(model: Model) -> Mapping[str, Plot]:
 
 
 def _of_model(model: Model, plot: Plot, result: Result) -> Figure:
-    paths = sample_paths(
-        model, length=min(model.fixed_length() or plot.steps, plot.steps), seed=result.run.seed
-    )
+    length = min(model.fixed_length() or plot.steps, plot.steps)
+    paths = sample_paths(model, length=length, seed=result.run.seed) if length else {}
     figure, (axes,) = _figure(3)
     plot.draw(axes, {name: each[0] for name, each in paths.items()}, result)
     return figure

@@ -81,14 +81,13 @@ def write_report(
     own = {} if model is None else figures.plots_of(as_study(model).model)
     captions = {name: (each.title, each.note) for name, each in own.items()}
     captions |= {name: caption for name, caption in _EXTRA.items() if name not in own}
-    extra = [
-        Section(heading, notes=[note] if note else [], figure=name)
-        for name, (heading, note) in captions.items()
-        if name in drawn
-    ]
+    for name, (heading, note) in captions.items():
+        if name in drawn:
+            place = next((i for i, each in enumerate(parts) if each.title == f"By {name}"), len(parts))
+            parts.insert(place, Section(heading, notes=[note] if note else [], figure=name))
     if "finish_date" in drawn and "finish_date" not in own:
         parts.insert(1, Section(finish.TITLE, notes=[finish.NOTE], figure="finish_date"))
-    facts = {key: value for key, value in result.run.items() if key != "bottleneck"}
+    facts = {key: value for key, value in result.run.items() if key not in ("bottleneck", "places")}
     facts |= facts.pop("versions", {})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters["printable"] = printable
@@ -97,7 +96,7 @@ def write_report(
         title=title or _TITLES[result.command],
         summary=sections.describe(result),
         warnings=result.warnings,
-        sections=parts + extra,
+        sections=parts,
         figures=drawn,
         command=command,
         source=source or (None if model is None else repr(as_study(model).model)),

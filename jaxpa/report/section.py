@@ -11,3 +11,4 @@ class Section(NamedTuple):
     notes: Sequence[str] = ()
     figure: str | None = None  # the name of the figure that goes with it
     code: str = ""  # to paste, so shown as it is
+    page_only: bool = False  # too much for the terminal

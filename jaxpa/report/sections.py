@@ -18,7 +18,7 @@ from ..core.results import (
 )
 from ..estimators.methods import DIFFERENCES, EXACT
 from ..models.words import usual_labels
-from . import arrival_rates
+from . import arrival_rates, places
 from .section import Section
 
 _RANKED = 8
@@ -124,6 +124,11 @@ def effect_sentence(cause: str, metric: str, effect: Estimate) -> str:
     return f"{cause} gives {about}{float(f'{size:.2g}'):g}% {direction} {metric}"
 
 
+def _by_axes(result: Outcome, metrics: Collection[str]) -> str:
+    axes = dict.fromkeys(label.axis for label in labels_in(result, metrics).values() if label.axis)
+    return "by " + " and ".join(axes)
+
+
 def _gradient_section(result: Result) -> Section:
     # Each station's shares in each input would bury the rest; they are listed when they are all there is.
     detail = {metric for metric, label in labels_in(result, result.gradients).items() if label.axis}
@@ -131,7 +136,7 @@ def _gradient_section(result: Result) -> Section:
     listed = [m for m in result.gradients if m not in detail or total <= _LISTED] or list(result.gradients)
     slopes, notes = {metric: result.gradients[metric] for metric in listed}, []
     if len(listed) < len(result.gradients):
-        notes.append("The gradients of single stations are in the JSON, or name one as a metric.")
+        notes.append(f"The gradients {_by_axes(result, detail)} are in the JSON, or name one as a metric.")
     if max(map(len, slopes.values())) > (most := max(_MOST_SLOPES // len(listed), _RANKED)):
         slopes = {metric: _largest(row, result.parameters, most) for metric, row in slopes.items()}
         notes.append(
@@ -146,21 +151,6 @@ def _gradient_section(result: Result) -> Section:
 def _largest(slopes: Mapping[str, Estimate], values: Mapping[str, float], most: int) -> dict[str, Estimate]:
     ranked = sorted(slopes, key=lambda name: -abs(slopes[name].mean * (values.get(name) or 1)))
     return {name: slopes[name] for name in ranked[:most]}
-
-
-def _by_place(result: Result, metrics: Collection[str]) -> list[Section]:
-    """A row for each station or class, and a column for each metric that it has."""
-    tables: dict[str, dict[str, dict[str, str]]] = {}
-    for metric in metrics:
-        (what, _, place), label = metric.partition("."), label_of(result, metric)
-        column = f"{what} ({label.unit})" if label.unit else what
-        tables.setdefault(str(label.axis), {}).setdefault(place, {})[column] = str(result.metrics[metric])
-    found = []
-    for axis, places in tables.items():
-        columns = list(dict.fromkeys(column for row in places.values() for column in row))
-        rows = [[place, *(row.get(column, "") for column in columns)] for place, row in places.items()]
-        found.append(Section(f"By {axis}", [axis, *columns], rows))
-    return found
 
 
 def _bottleneck_section(places: Mapping[str, float], breaks_down: bool) -> Section:
@@ -179,19 +169,20 @@ def _run(result: Result) -> list[Section]:
     shared = time.metrics()
     labels = labels_in(result, result.metrics)
     placed = [m for m in result.metrics if labels[m].axis and "." in m and m not in shared]
-    placed = placed if len(placed) > _RANKED else []  # a few read best beside the others
+    if len(placed) <= _RANKED and "places" not in result.run:  # a few read best beside the others
+        placed = []
     apart = {*shared, *placed}
     overall = [[metric, str(value)] for metric, value in result.metrics.items() if metric not in apart]
     found = [_value_section("Metrics", result, ["metric", "value"], overall)] if overall else []
-    if places := result.run.get("bottleneck"):
-        found.append(_bottleneck_section(places, "down" in time.states.values()))
+    if busiest := result.run.get("bottleneck"):
+        found.append(_bottleneck_section(busiest, "down" in time.states.values()))
     if shared:
         rows = [
             [name, *(str(each.get(state, "")) for state in time.states)] for name, each in time.places.items()
         ]
         header = [word if word == name else f"{word} ({name})" for name, word in time.states.items()]
         found.append(Section("Shares of time", [time.axis, *header], rows, figure="shares"))
-    found += _by_place(result, placed)
+    found += places.sections(result, {metric: labels[metric] for metric in placed})
     if result.criticality:
         ranked = sorted(result.criticality.items(), key=lambda item: -item[1].mean)
         rows = [[name, str(chance)] for name, chance in ranked]
@@ -244,7 +235,7 @@ def _compare(result: Comparison) -> list[Section]:
     ]
     if len(listed) < len(result.metrics):
         notes.append(
-            "The metrics of single stations and classes are in the JSON. The verdict covers them too."
+            f"The metrics {_by_axes(result, result.metrics)} are in the JSON. The verdict covers them too."
         )
     if exact and not result.run.steady_state:
         notes.append("The exact column is the steady state, and this run is finite.")
@@ -286,7 +277,15 @@ def swept_metrics(result: Sweep) -> list[str]:
     metrics = [
         name for name in result.points[0].metrics if all(name in each.metrics for each in result.points)
     ]
-    return metrics if len(metrics) <= 8 else [metric for metric in metrics if "." not in metric] or metrics
+    if len(metrics) <= 8:
+        return metrics
+    # A change to one place shows most in its own main metrics.
+    varied = [
+        metric
+        for metric, label in labels_in(result, metrics).items()
+        if label.headline and any(f".{metric.partition('.')[2]}." in name for name in result.points[0].at)
+    ]
+    return varied[:2] + [metric for metric in metrics if "." not in metric] or metrics
 
 
 def _sweep(result: Sweep) -> list[Section]:

@@ -34,7 +34,7 @@ def as_text(result: Outcome) -> str:
         blocks[0] += (
             f"\nThe model's step uses {printable(', '.join(slow))}, which keeps it off the fast path."
         )
-    for section in sections(result):
+    for section in (each for each in sections(result) if not each.page_only):
         table = [table_text(section.header, section.rows)] if section.rows else []
         notes = [printable(note) if table else f"  {printable(note)}" for note in section.notes]
         blocks.append("\n".join([printable(section.title), *table, *notes, *section.code.splitlines()]))

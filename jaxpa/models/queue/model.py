@@ -20,7 +20,8 @@ from ...distributions.base import mean_of
 from .. import rows
 from ..base import Draws, Model, Outputs, PathDraws, PathWeights, Perturbation, Ratio, Sources
 from ..forms import FromForm, by_form
-from . import formulas, measures, patient
+from ..plots import Plot
+from . import day_report, formulas, measures, patient
 from .day import Day
 from .impatient import Impatient
 from .periods import Period, checked_servers, named, staff_of
@@ -153,7 +154,14 @@ class Queue(Model, kind="queue"):
 
     def metric_labels(self) -> dict[str, Label]:
         headlines = ("completed", "wip") if np.isinf(self.staff()).all() else _HEADLINES
-        return measures.labels(self.metrics() | self.extra_metrics(), headlines if self._form() else ())
+        found = measures.labels(self.metrics() | self.extra_metrics(), headlines if self._form() else ())
+        return day_report.with_columns(self, found) if self.has_periods() else found
+
+    def place_settings(self) -> dict[str, day_report.Settings]:
+        return {"period": day_report.settings(self)} if self.has_periods() else {}
+
+    def report_plots(self) -> dict[str, Plot]:
+        return {"period": day_report.picture(self)} if self.has_periods() else {}
 
     def change_label(self, path: str, is_time: bool) -> str:
         return measures.change_label(path) or super().change_label(path, is_time)
