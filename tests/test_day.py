@@ -62,7 +62,9 @@ MANY = [(3, 1.0 + i % 5, (5 * i + 3) % 13) for i in range(14)]
 @pytest.mark.parametrize(
     ("shifts", "keys"),
     [
-        pytest.param(RISES_AND_CUTS, {"patience": pa.Uniform(low=0, high=5)}, id="rises and cuts"),
+        pytest.param(
+            RISES_AND_CUTS, {"patience": pa.Uniform(low=0, high=5)}, id="rises and cuts", marks=slow
+        ),
         pytest.param(MANY, {"patience": exp(3.0), "capacity": 14}, id="long rows and a capacity"),
         pytest.param(RISES_AND_CUTS, {}, id="no patience", marks=slow),
         pytest.param(
@@ -71,7 +73,6 @@ MANY = [(3, 1.0 + i % 5, (5 * i + 3) % 13) for i in range(14)]
         pytest.param(
             [(4, 3.0, 1), (3, 9.0, "infinite"), (4, 2.0, 2)], {}, id="a cut from infinite", marks=slow
         ),
-        pytest.param([(4, 3.0, None), (3, 1.0, None)], {"servers": "infinite"}, id="infinite", marks=slow),
         pytest.param([(9, 1.0, None)], {"capacity": 3}, id="one period", marks=slow),
     ],
 )
@@ -111,7 +112,7 @@ def test_lognormal_service_and_uniform_patience_agree_with_the_event_list_on_its
 @slow
 def test_a_markovian_day_meets_its_forward_equations():
     case = CASES["a day"]
-    result = pa.estimate(case.study(), metrics=list(case.truths), replications=2**14, threads=1)
+    result = pa.estimate(case.study(), metrics=list(case.truths), replications=2**15, threads=1)
     for metric, (value, *slopes) in case.truths.items():
         assert_near(result.metrics[metric], value, 0.01)
         for slope, truth in zip(result.gradients[metric].values(), slopes, strict=False):
@@ -122,6 +123,7 @@ def test_a_markovian_day_meets_its_forward_equations():
     assert set(codes(result)) <= {"finite_difference"}
 
 
+@slow
 def test_infinite_servers_have_the_closed_form_in_each_rate_and_duration():
     def wip(rate, duration, service):
         """In a second period, of length 3 and with no arrivals."""

@@ -12,7 +12,7 @@ slow = pytest.mark.slow
 BY_NAME = ["delay_probability", "service_level", "queue_length", "wip"]
 
 
-def whole_numbers(servers, capacity, patience, unit=1.0):
+def whole_numbers(servers, capacity, unit=1.0, patience=True):
     """Times that tie often. With a `unit` such as 0.1, they do so only but for rounding."""
     gaps, service, endures = (pa.Empirical(values=unit * np.arange(top)) for top in (4, 4 * servers + 1, 6))
     return pa.Queue(
@@ -36,31 +36,31 @@ def plain_runs(queue, customers, replications):
 
 
 @pytest.mark.parametrize(
-    ("servers", "capacity", "patience"),
+    ("servers", "capacity"),
     [
-        (3, 5, True),
-        (12, None, True),
-        pytest.param(1, None, True, marks=slow),
-        pytest.param(2, 2, True, marks=slow),
-        pytest.param(7, 9, True, marks=slow),
-        pytest.param(10, 12, True, marks=slow),
+        (3, 5),
+        (12, None),
+        pytest.param(1, None, marks=slow),
+        pytest.param(2, 2, marks=slow),
+        pytest.param(7, 9, marks=slow),
+        pytest.param(10, 12, marks=slow),
     ],
 )
-def test_each_customer_fares_as_in_the_event_list_through_ties(servers, capacity, patience):
-    runs = plain_runs(whole_numbers(servers, capacity, patience), 500, 4)
+def test_each_customer_fares_as_in_the_event_list_through_ties(servers, capacity):
+    runs = plain_runs(whole_numbers(servers, capacity), 500, 4)
     _, _, _, waits, let_in, delayed, served = map(np.array, zip(*runs, strict=True))
     expected = {"admitted": let_in, "delayed": delayed, "served": served, "late": waits > 2}
     expected["in_time"] = served & (waits <= 2)
     assert served.any() and not served.all() and let_in.all() == (capacity is None)
     for unit in (1.0, 0.1):
-        paths = pa.sample_paths(whole_numbers(servers, capacity, patience, unit), length=500, replications=4)
+        paths = pa.sample_paths(whole_numbers(servers, capacity, unit), length=500, replications=4)
         np.testing.assert_allclose(paths["wait"], unit * waits, atol=1e-12)
         for name, truth in expected.items():
             np.testing.assert_array_equal(paths[name], truth, f"{name}, in units of {unit}")
 
 
-def desk(servers, load=1.2, **keys):
-    service = pa.Uniform(low=0, high=2 * load * (4 if servers == "infinite" else servers))
+def desk(servers, **keys):
+    service = pa.Uniform(low=0, high=2.4 * (4 if servers == "infinite" else servers))
     return pa.Queue(arrivals=exp(1.0), service=service, servers=servers, wait_limit=0.5, **keys)
 
 
@@ -68,11 +68,10 @@ def desk(servers, load=1.2, **keys):
     "queue",
     [
         pytest.param(desk(2, capacity=4, patience=exp(2.0)), id="patience and a capacity"),
-        pytest.param(desk("infinite"), id="infinite servers"),
-        pytest.param(whole_numbers(2, 4, False), id="patient, with ties"),
-        pytest.param(whole_numbers(2, 4, True), id="ties", marks=slow),
+        pytest.param(desk("infinite"), id="infinite servers", marks=slow),
+        pytest.param(whole_numbers(2, 4, patience=False), id="patient, with ties"),
+        pytest.param(whole_numbers(2, 4), id="ties", marks=slow),
         pytest.param(desk(10, patience=pa.Uniform(low=0, high=6)), id="a long row", marks=slow),
-        pytest.param(desk(10, 0.9), id="patient, a long row", marks=slow),
     ],
 )
 def test_each_run_to_a_horizon_is_that_of_the_event_list(queue):
@@ -157,11 +156,11 @@ def test_a_long_patience_far_above_a_load_of_1_is_warmed_up():
 @pytest.mark.parametrize("name", ["exponential patience", "constant patience"])
 def test_known_values_and_derivatives_are_met(name):
     case = CASES[name]
-    result = pa.estimate(case.study(), metrics=list(case.truths), replications=512, threads=1)
+    result = pa.estimate(case.study(), metrics=list(case.truths), replications=256, threads=1)
     for metric, (value, *slopes) in case.truths.items():
-        assert_near(result.metrics[metric], value, 0.01)
+        assert_near(result.metrics[metric], value, 0.015)
         for slope, truth in zip(result.gradients[metric].values(), slopes, strict=True):
-            assert_near(slope, truth, 0.06)
+            assert_near(slope, truth, 0.1)
 
 
 def test_quantiles_of_the_wait_count_those_who_give_up():

@@ -1,5 +1,6 @@
 """A queue's formulas, against a chain that is solved state by state, known values, and their own limits."""
 
+import jax
 import numpy as np
 import pytest
 from helpers import codes, exp
@@ -185,6 +186,5 @@ def test_a_subclass_keeps_the_meaning_of_its_own_metric():
         def extra_metrics(self):
             return {"wip": pa.Ratio("busy", "elapsed")}
 
-    assert set(Busy(arrivals=exp(1.0), service=exp(0.5)).exact_metrics()) == set(
-        Busy(arrivals=1, service=1).metrics()
-    )
+    found = jax.eval_shape(lambda: Busy(arrivals=exp(1.0), service=exp(0.5)).exact_metrics())
+    assert "waiting_time" in found and "wip" not in found
