@@ -35,6 +35,14 @@ _COMPILING_COST = 2**28  # in numbers that steps touch, of which a core does abo
 Remeasure = Callable[[Point], Mapping[str, Estimate]]  # by metric, the change in percent at another point
 
 
+def _inverse(tangents: Float[np.ndarray, "parameter input"]) -> Float[np.ndarray, "parameter input"]:
+    """From a change of the inputs to the nearest one of the parameters. Thousands of them seldom share an input."""
+    if np.count_nonzero(tangents, axis=0).max(initial=0) > 1:
+        return np.linalg.pinv(tangents.T)
+    squares = np.einsum("pi,pi->p", tangents, tangents)
+    return tangents / np.where(squares > 0, squares, 1)[:, None]
+
+
 def _changes(point: Point) -> dict[str, Float[np.ndarray, " parameter"]]:
     """Changes of 100% as vectors of parameters: each time made shorter, then each parameter left over made larger.
 
@@ -42,13 +50,14 @@ def _changes(point: Point) -> dict[str, Float[np.ndarray, " parameter"]]:
     """
     places = {path: i for i, path in enumerate(tree.inputs(point.model))}
     model = unwrapped(point.model)
-    inverse, found = np.linalg.pinv(point.tangents.T), {}
+    inverse, found = _inverse(point.tangents), {}
     for path, node in tree.walk(point.model):
         if isinstance(node, Distribution):
             stretch = np.zeros(len(places))
-            stretch[[places[each] for each in tree.inputs(node, path)]] = node.stretch_rates()
-            change = inverse @ stretch
-            missed = np.abs(change @ point.tangents - stretch)
+            own = [places[each] for each in tree.inputs(node, path)]
+            stretch[own] = node.stretch_rates()
+            change = inverse[:, own] @ stretch[own]
+            missed = np.abs(change[change != 0] @ point.tangents[change != 0] - stretch)
             if stretch.any() and missed.max() <= 1e-9 * np.abs(stretch).max():
                 moves = np.abs(change) > 1e-9 * point.scales()
                 sign = 1 if model.change_is_reversed(path) else -1

@@ -4,6 +4,7 @@ An estimate is kept with its influence: how much each independent unit moves it.
 so differences on common draws, objectives and control variates all get their intervals from one formula.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ _Z = 1.959963984540054  # the normal law's quantile at 0.975
 _MANY = 250  # degrees of freedom, from which the series below is good to 1e-12
 
 
+@functools.lru_cache(maxsize=64)
 def student_factor(freedom: int) -> float:
     """Student's t at 0.975. Importing SciPy takes as long as a default run, so those use Fisher's series."""
     if freedom < _MANY:
