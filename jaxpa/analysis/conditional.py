@@ -20,8 +20,7 @@ from .intervals import Sample, per_replication
 from .plan import Plan
 from .spread import Spread
 
-_NUMBERS = 2**23  # in one job
-_LEAST_RERUN = 4096  # the replications that may be run again, even if the plan has fewer
+_NUMBERS = 10 * 2**20  # in one job
 _FEWEST = 8
 
 
@@ -48,9 +47,6 @@ class Conditional:
             found[first : first + size] = per_replication(totals, self._ratio, self._plan.length.steps)[:, 1:]
         return found
 
-    def _most(self) -> int:
-        return max(self._plan.replications, _LEAST_RERUN)
-
     def _natural(self, value: float) -> Float[np.ndarray, " parameter"]:
         return abs(value) / self._pass.point.scales()
 
@@ -59,7 +55,7 @@ class Conditional:
 
     def on_atom(self, value: float) -> Given:
         """Those that have this very total move together, unless they came to it by different paths."""
-        chosen = np.flatnonzero(self._spread.equal_to(value))[: self._most()]
+        chosen = np.flatnonzero(self._spread.equal_to(value))[: self._plan.replications]
         slopes = self._derivatives(chosen)
         means = slopes.mean(axis=0)
         found = Sample(means, self._spread.pooled(chosen, (slopes - means) / len(chosen)))
@@ -69,7 +65,7 @@ class Conditional:
     def near(self, value: Sample, count: float, with_atoms: bool) -> Given:
         """From the `count` nearest replications, or from fewer if twice as many give another answer."""
         spread, centre = self._spread, value.means[0]
-        count = max(min(count, self._most() / 2), _FEWEST)
+        count = max(min(count, self._plan.replications / 2), _FEWEST)
         pool = np.flatnonzero(~spread.atoms | (with_atoms or spread.atoms.all()))
         chosen = pool[np.argsort(np.abs(spread.totals[pool] - centre), kind="stable")[: int(2 * count)]]
         slopes, natural = self._derivatives(chosen), self._natural(centre)

@@ -102,7 +102,9 @@ class Finish:
             if on_atom:
                 keep(name, conditional.on_atom(sample.means[0]))
             elif np.isfinite(sample.means[0]):
-                count = min(spread.count**0.8, 0.8 * spread.tail(sample.means[0]))
+                count = min(
+                    spread.count**0.8, 0.8 * spread.tail(sample.means[0]), self._plan.replications / 4
+                )
                 keep(name, conditional.near(sample, count, with_atoms=stepped))
         if self._deadline:
             keep(LATE, self._of_chance(each, conditional))
