@@ -101,8 +101,9 @@ class Day(Model):
         return sum(each.duration for each in self.queue.periods)
 
     def step_duration(self) -> Real:
-        steps = sum(1 + each.arrival_rate * each.duration / BATCH for each in self.queue.periods)
-        return self.closing_time() / steps
+        """A little short, since running on past the planned steps costs more than a few idle ones."""
+        arrivals = sum(each.arrival_rate * each.duration for each in self.queue.periods)
+        return self.closing_time() / ((arrivals + 3 * arrivals**0.5) / BATCH + 1.5 * len(self.queue.periods))
 
     def finished(self, state: Tree) -> Truth:
         return state.stream.period >= len(self.queue.periods)
