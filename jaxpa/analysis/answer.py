@@ -1,7 +1,9 @@
 """The passes of a plan, run once, with a sample for each value and each derivative."""
 
+import dataclasses
 import functools
 import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +11,14 @@ from jaxtyping import Float
 
 from ..core.errors import Notice, some_of
 from ..core.results import Estimate, Gradients
-from ..engine.jobs import Totals
+from ..engine import shifts
+from ..engine.jobs import InUnits, Job, Totals
 from ..engine.runner import Runner
 from ..estimators.choice import Pair, Pass
-from ..estimators.methods import CONDITIONAL, DIFFERENCES, Method
+from ..estimators.methods import CONDITIONAL, DIFFERENCES, VALUES_ONLY, Method
 from ..models.completion import LATE
 from . import diagnostics, rarity, settling, surveys
-from .differences import Difference, refine
+from .differences import Difference, refine, refine_by_parameter
 from .finish import Finish
 from .intervals import Sample, at_least, per_replication, without_rounding
 from .plan import Plan
@@ -28,10 +31,16 @@ class Slope(NamedTuple):
     method: Method
 
 
+def _drowns_step(each: Pass, slopes: Mapping[Pair, Sample]) -> bool:
+    """Whether the slopes are all so noisy that the bias of the model's own step is not worth a run to measure."""
+    return bool(each.rule.declared) and all(s.stderr()[0] > _NOISY * abs(s.means[0]) for s in slopes.values())
+
+
 class Answer:
     def __init__(self, plan: Plan, runner: Runner) -> None:
         self.plan, self.runner = plan, runner
         self.totals: list[Totals] = [runner.run(plan.job(each)) for each in plan.passes]
+        self._scales = dict(zip(plan.point.names, plan.point.scales().tolist(), strict=True))
         self.values: dict[str, Sample] = {}
         self.slopes: dict[str, dict[str, Slope]] = {}
         self._differences: dict[Pair, Difference] = {}
@@ -41,10 +50,11 @@ class Answer:
         for each, totals in zip(plan.passes, self.totals, strict=True):
             for metric, sample in plan.samples(each, totals).items():
                 self.values.setdefault(metric, sample.take(slice(1)))
-            for (metric, name), slope in self._slopes_in(each, totals).items():
+            slopes = self._slopes_in(each, totals)
+            for (metric, name), slope in slopes.items():
                 self.slopes.setdefault(metric, {})[name] = Slope(slope, each.method)
-            if each.checks_its_step() and not self._drowns_step(each, totals):
-                self._differences |= refine(functools.partial(self._differences_of_means, each))
+            if each.checks_its_step() and not _drowns_step(each, slopes):
+                self._differences |= self._refined(each, slopes)
         self.finishes = {metric: Finish(plan, runner, metric) for metric in plan.spread_totals()}
         for metric in dict.fromkeys(request.metric for request in plan.quantiles.values()):
             if metric not in self.finishes:
@@ -53,9 +63,16 @@ class Answer:
             self._add_finish(finish)
         for (metric, name), difference in self._differences.items():
             self.slopes.setdefault(metric, {})[name] = Slope(difference.slope, DIFFERENCES)
+        self._slope_bounds = self._bounds = self._rare(self.totals[0])
+        self.for_values = self._improve_values()
+        if self.for_values:
+            self._bounds = self._rare(self.for_values)
         self._unseen = rarity.unseen(plan, self.values)
-        rare = [*self._unseen, *rarity.seldom_seen(self.values)]
-        self._bounds = {metric: rarity.bound(plan, metric) for metric in rare}
+
+    def _rare(self, totals: Totals) -> dict[str, float]:
+        """For each metric that hardly anything moved, how much the missed events could add."""
+        rare = [*rarity.unseen(self.plan, self.values), *rarity.seldom_seen(self.values)]
+        return {metric: rarity.bound(self.plan, metric, totals) for metric in rare}
 
     def _slopes_in(self, each: Pass, totals: Totals) -> dict[Pair, Sample]:
         return {
@@ -65,21 +82,41 @@ class Answer:
             if self.plan.choice.methods[metric, name] == each.method
         }
 
-    def _drowns_step(self, each: Pass, totals: Totals) -> bool:
-        """Whether the slopes are all so noisy that the bias of the model's own step is not worth a run to measure."""
-        slopes = self._slopes_in(each, totals).values()
-        return bool(each.rule.declared) and all(s.stderr()[0] > _NOISY * abs(s.means[0]) for s in slopes)
+    def _improve_values(self) -> Totals | None:
+        """With more replications, if the gradients have held them down."""
+        if (replications := self.plan.for_values()) == self.plan.replications:
+            return None
+        plan = self.plan.using(VALUES_ONLY).sized(replications)
+        totals = self.runner.run(plan.job(plan.passes[0]))
+        self.values |= plan.samples(plan.passes[0], totals)
+        return totals
+
+    def _refined(self, each: Pass, slopes: Mapping[Pair, Sample]) -> dict[Pair, Difference]:
+        job = self.plan.job(each)
+        if not shifts.runs_apart(job):
+            return refine(functools.partial(self._differences_of_means, each))
+
+        def at(factor: float, names: Sequence[str]) -> dict[Pair, Difference]:
+            some = each.point.only([each.point.names.index(name) for name in names])
+            return self._differences_of_means(dataclasses.replace(each, point=some), factor, job.units())
+
+        return refine_by_parameter(at, self._as_differences(each, job, slopes))
 
     def _natural(self, metric: str, name: str) -> float:
-        point = self.plan.point
-        return abs(self.values[metric].means[0]) / point.scales()[point.names.index(name)]
+        return abs(self.values[metric].means[0]) / self._scales[name]
 
     def _grain(self, metric: str) -> float:
         """What a last, broken cycle can add to a metric, in all replications alike."""
         return self._broken_share * abs(self.values[metric].means[0])
 
-    def _differences_of_means(self, each: Pass, factor: float) -> dict[Pair, Difference]:
+    def _differences_of_means(
+        self, each: Pass, factor: float, units: int | None = None
+    ) -> dict[Pair, Difference]:
         job = self.plan.job(each.scaled(factor))
+        totals = self.runner.run(job if units is None else InUnits.of(job, units))
+        return self._as_differences(each, job, self._slopes_in(each, totals))
+
+    def _as_differences(self, each: Pass, job: Job, slopes: Mapping[Pair, Sample]) -> dict[Pair, Difference]:
         assert job.steps is not None
         central = dict(zip(each.point.names, job.steps.min(axis=0) > 0, strict=True))
         widths = dict(zip(each.point.names, job.steps.sum(axis=0), strict=True))
@@ -90,7 +127,7 @@ class Answer:
                 self._natural(metric, name),
                 grain=2 * self._grain(metric) / widths[name],
             )
-            for (metric, name), slope in self._slopes_in(each, self.runner.run(job)).items()
+            for (metric, name), slope in slopes.items()
         }
 
     def _add_quantiles(self, metric: str) -> None:
@@ -124,7 +161,9 @@ class Answer:
         found = without_rounding(slope.estimates(method.name)[0], self._natural(metric, name))
         if difference := self._differences.get((metric, name)):
             found = at_least(found, difference.grain)
-        return rarity.widened_slope(found, self._bounds[metric], scale) if metric in self._bounds else found
+        return (
+            rarity.widened_slope(found, bound, scale) if (bound := self._slope_bounds.get(metric)) else found
+        )
 
     def gradients(self) -> Gradients:
         point = self.plan.point

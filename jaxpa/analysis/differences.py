@@ -4,9 +4,11 @@ Where the path jumps, a narrow step is noisy and a wide one is biased. Doubling 
 times as large, so two steps on the same draws measure it.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
+from ..estimators.choice import Pair
 from .intervals import Sample
 
 K = TypeVar("K", bound=Hashable)
@@ -26,12 +28,12 @@ class Difference(NamedTuple):
     grain: float = 0.0  # what the last, broken cycle of each run can add to it
 
 
-def _unbiased(narrow: Difference, wide: Difference) -> bool:
+def _unbiased(narrow: Difference, wide: Difference, significant: float = _SIGNIFICANT) -> bool:
     gap, growth = wide.slope.minus(narrow.slope), 3 if narrow.central else 1
     tolerated = (
         _TOLERANCE * narrow.slope.stderr()[0] + 1e-4 * abs(narrow.slope.means[0]) + 1e-9 * narrow.natural
     ) + narrow.grain
-    return not (narrow.kinked or abs(gap.means[0]) > max(growth * tolerated, _SIGNIFICANT * gap.stderr()[0]))
+    return not (narrow.kinked or abs(gap.means[0]) > max(growth * tolerated, significant * gap.stderr()[0]))
 
 
 def refine(at: Callable[[float], Mapping[K, Difference]]) -> dict[K, Difference]:
@@ -46,6 +48,28 @@ def refine(at: Callable[[float], Mapping[K, Difference]]) -> dict[K, Difference]
             break
         wide = narrow
     return {key: found[key] for key in narrow}
+
+
+def refine_by_parameter(
+    at: Callable[[float, Sequence[str]], Mapping[Pair, Difference]], first: Mapping[Pair, Difference]
+) -> dict[Pair, Difference]:
+    """As `refine`, where each parameter costs runs of its own. `at` takes those named, and `first` is its answer for 1.
+
+    Of thousands of slopes some seem biased by chance, so the evidence for halving must allow for their number.
+    """
+    beyond_chance = max(_SIGNIFICANT, math.sqrt(2 * math.log(len(first))))
+    names = list(dict.fromkeys(name for _, name in first))
+    wide, narrow, found = at(2.0, names), first, dict[Pair, Difference]()
+    for halvings in range(_HALVINGS + 1):
+        doubtful = {key for key in narrow.keys() - found.keys() if not _unbiased(narrow[key], wide[key])}
+        biased = {key[1] for key in doubtful if not _unbiased(narrow[key], wide[key], beyond_chance)}
+        for key in narrow.keys() - found.keys():
+            if (settled := key not in doubtful or key[1] not in biased) or halvings == _HALVINGS:
+                found[key] = narrow[key]._replace(factor=0.5**halvings, settled=settled)
+        if len(found) == len(first):
+            break
+        wide, narrow = narrow, at(0.5 ** (halvings + 1), [name for name in names if name in biased])
+    return {key: found[key] for key in first}
 
 
 def kinked(ahead: Sample, back: Sample) -> bool:

@@ -75,7 +75,7 @@ def _check_per_replication(plan: Plan) -> None:
 
 
 def _facts(found: Answer, method: Method, shortfall: list[Notice]) -> RunFacts:
-    plan, seconds = found.plan, sum(each.seconds for each in found.totals)
+    plan, seconds = found.plan, sum(each.seconds for each in (*found.totals, found.for_values) if each)
     facts = plan.facts(
         found.runner, method=method.name, seconds=seconds, compile_seconds=found.runner.compile_seconds
     )

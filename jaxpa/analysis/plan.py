@@ -41,6 +41,7 @@ from .settings import Settings
 
 _REPLICATIONS = 4096
 _DEFAULT_WORK = 2**35  # numbers touched by a run of default size: about half a minute of one core
+_DAY_WORK = 3 * 2**30  # likewise, for the differences of a day, whose values get a run of their own
 _TIMED_STEPS = 2**21  # over all replications of a run to a horizon, if each is short
 _BATCHES = 32
 
@@ -192,12 +193,24 @@ class Plan:
         is_open = self.model.counted_sources() and not (self.settings.replications or self.settings.precision)
         return self.sized() if is_open else self
 
+    def _has_values_apart(self) -> bool:
+        """A day has a rate for each period, and their differences would leave few replications for its values."""
+        by_default = not (self.settings.replications or self.settings.precision)
+        return by_default and bool(self.choice.methods) and self.model.closing_time() is not None
+
+    def for_values(self) -> int:
+        """The replications behind the metrics that are means."""
+        if not self._has_values_apart():
+            return self.replications
+        return max(self.replications, self.using(VALUES_ONLY).sized().replications)
+
     def _default_replications(self) -> int:
         jobs = [self.pilot(each, (0, 0, 1), _REPLICATIONS) for each in self.passes]
         cost = sum(kernels.step_cost(job.model, job.spec, job.backward) for job in jobs)
         if self.model.difference_step() and any(each.checks_its_step() for each in self.passes):
             cost *= 2  # so wide a step takes one more run to check, and often two
-        affordable = _DEFAULT_WORK / (cost * (self.length.skipped + self.length.steps))
+        work = _DAY_WORK if self._has_values_apart() else _DEFAULT_WORK
+        affordable = work / (cost * (self.length.skipped + self.length.steps))
         # A short shift holds few events, so it takes more replications to count them well.
         wanted = _TIMED_STEPS / self.length.steps if self.to_clock_time() else 0
         usual = power_of_two(affordable, 64, power_of_two(wanted, _REPLICATIONS, GPU_WIDTH))
@@ -290,6 +303,8 @@ class Plan:
             facts.update(horizon=self.settings.horizon or self.length.measured, unit=TIME)
         if self.spread_totals() and self.surveyed() != self.replications:
             facts.update(quantile_replications=self.surveyed())
+        if (for_values := self.for_values()) != self.replications:
+            facts.update(value_replications=for_values)
         here = runner.suited(self.replications)
         if here.place.on_cpu and (slow := slow_operations(self.model)):
             facts.update(slow_operations=slow)

@@ -7,13 +7,16 @@ import numpy as np
 
 from ..core.errors import Notice, some_of
 from ..core.results import Estimate
+from ..engine.jobs import Totals
 from ..estimators.choice import Pair
 from ..estimators.outputs import metrics_of
+from ..estimators.ratios import sides
 from ..estimators.validity import continuity_of, is_own
 from ..models.base import Model, all_sources
 from .intervals import Sample
 from .plan import Plan
 
+_CHANCES = ("probability", "service_level")
 _RARE = 1e-3
 _ENOUGH_DRAWS = 100
 _ENOUGH_SIGHTINGS = 30
@@ -53,25 +56,31 @@ def unseen(plan: Plan, values: Mapping[str, Sample]) -> list[str]:
     if not plan.random:
         return []
     model, found = plan.model, []
+    zeros = model.true_zeros()
     for metric in plan.ratios:
-        if not _still(values[metric]) or metric in model.true_zeros():
+        if not _still(values[metric]) or metric in zeros:
             continue
         if is_own(model):
             possible = continuity_of(model).is_random(_columns(model, metric))
         else:
             mean = values[metric].means[0]
-            possible = mean == 0 or (metric.endswith("probability") and mean == 1)
+            possible = mean == 0 or (metric.partition(".")[0].endswith(_CHANCES) and mean == 1)
         if possible:
             found.append(metric)
     return found
 
 
-def bound(plan: Plan, metric: str) -> float:
+def bound(plan: Plan, metric: str, totals: Totals) -> float:
     """How much the events that a run happened to miss could add to a metric.
 
     No sighting in n trials bounds a chance by 3/n. Sightings come in clusters, for whose size the square root of
     the system's memory is a generous guess.
     """
+    if plan.model.closing_time() is not None and metric in plan.ratios:
+        # A period may have few customers, and one sighting can then be all of a replication's.
+        _, counts = sides(plan.ratios[metric], totals.columns, totals.sums.sum(axis=0), plan.length.steps)
+        trials = min(totals.sums[:, 0, 0].sum() / plan.length.steps, counts[0])
+        return 3 / max(trials, 3) * _size(plan.model, metric)
     memory = plan.length.skipped if plan.steady else plan.length.steps
     chance = 3 * math.sqrt(max(memory, 1)) / (plan.replications * plan.length.steps)
     return min(chance, 1) * _size(plan.model, metric)

@@ -238,7 +238,9 @@ def _parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
 def _in_its_inputs(model: Model) -> Study:
     every = _parameters(tree.inputs(model))
     if (computed := computed_inputs(model)) is None:
-        return Study(lambda values: tree.with_inputs(model, values), every, declared=False)
+        usual = {path: each for path, each in every.items() if model.is_usual_parameter(path)}
+        others = {path: each.value for path, each in every.items() if path not in usual}
+        return Study(lambda values: tree.with_inputs(model, values), usual, fixed=others, declared=False)
     # The check is then a part of building the model, and gradients follow it.
     given = {path: parameter for path, parameter in every.items() if path not in computed}
     return Study(lambda values: checked_copy(tree.with_inputs(model, values)), given)
@@ -261,13 +263,15 @@ def as_study(subject: Subject, parameters: Parameters = None) -> Study:
     if parameters is None:
         return study
     names = [parameters] if isinstance(parameters, str) else list(parameters)
+    known = {**({} if study.declared else _parameters(study.fixed)), **study.parameters}
     for name in names:
-        if name not in study.parameters:
-            raise unknown("parameter", name, study.parameters)
-    chosen = {name: study.parameters[name] for name in names}
+        if name not in known:
+            raise unknown("parameter", name, known)
+    chosen = {name: known[name] for name in names}
     if isinstance(parameters, Mapping):
         for name, new in _parameters(parameters).items():
             has_bounds = isinstance(parameters[name], Parameter)
             chosen[name] = new if has_bounds else Parameter(new.value, chosen[name].bounds)
-    others = {name: p.value for name, p in study.parameters.items() if name not in chosen}
-    return dataclasses.replace(study, parameters=chosen, fixed={**study.fixed, **others})
+    values = {**study.fixed, **{name: each.value for name, each in study.parameters.items()}}
+    others = {name: value for name, value in values.items() if name not in chosen}
+    return dataclasses.replace(study, parameters=chosen, fixed=others)

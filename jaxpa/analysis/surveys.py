@@ -38,13 +38,14 @@ def _steps_to_observe(plan: Plan, runner: Runner, model: Model, weight: str) -> 
 def over_steps(plan: Plan, runner: Runner, metric: str, mean: float) -> Measure:
     """The plan's quantiles of a `metric` that has one observation in each step."""
     levels, settings = plan.levels(metric), plan.settings
-    (value,), (weight,) = plan.model.quantiles[metric].sides()
+    (value,), weights = plan.model.quantiles[metric].sides()
+    weight = weights[0] if len(weights) == 1 else weights
 
     def measure(model: Model) -> dict[str, Sample]:
         steps = plan.length.steps
         if plan.length.horizon:
             model = model.between(*plan.length.horizon)
-            steps = _steps_to_observe(plan, runner, model, weight)
+            steps = _steps_to_observe(plan, runner, model, weights[0])
         sizes = plan.replications, plan.length.skipped, steps
         survey = Survey(model, value, weight, int(bin_of(abs(mean))), *sizes, settings.seed, settings.dtype)
         found = quantiles.sample(survey, list(levels.values()), runner)

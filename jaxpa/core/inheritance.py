@@ -6,10 +6,10 @@ import inspect
 _DESCRIPTIVE = {
     "alarms", "as_chain", "bias", "bounded", "by_littles_law", "cdf", "change_is_reversed", "change_label", "check",
     "clipped_share", "completion", "congestion", "cycles", "difference_step", "exact_metrics", "expectation",
-    "extra_metrics", "finite_bias", "has_score", "least_warmup", "loads", "local_weights", "log_density",
-    "metric_labels", "metrics", "most_in_service", "partials", "perturb", "place_settings", "precedence",
-    "rare_chances", "report_plots", "smoothed", "stretch_rates", "structure_warnings", "tail_index", "tail_moments",
-    "true_zeros", "usual_steps", "variance",
+    "extra_metrics", "finite_bias", "has_score", "is_usual_parameter", "least_warmup", "loads", "local_weights",
+    "log_density", "metric_labels", "metrics", "most_in_service", "partials", "perturb", "place_settings",
+    "precedence", "rare_chances", "report_plots", "smoothed", "stretch_rates", "structure_warnings", "tail_index",
+    "tail_moments", "true_zeros", "usual_steps", "variance",
 }  # fmt: skip
 
 

@@ -24,6 +24,7 @@ class RunFacts(Record):
     model: str
     method: str
     replications: int
+    value_replications: int  # of a day, if they are more than those of its gradients
     quantile_replications: (
         int  # behind the quantiles of a total and the chance of being late, if they are more
     )

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, Int
 from ..core.arrays import Whole
 from ..core.streams import Streams
 from ..estimators.base import Drawn, Inputs, KernelSpec
+from ..estimators.outputs import output_shapes
 from ..estimators.states import Packed
 from ..xla import cpu
 from ..xla.shapes import Tuning
 from .scan import Loop, store
-from .tallies import Bins
+from .tallies import Bins, Weight, counted
 
 
 class Stretch(NamedTuple):
@@ -39,7 +40,7 @@ class _Binned(NamedTuple):
 def binned(
     spec: KernelSpec,
     tuning: Tuning,
-    names: tuple[str, str],
+    names: tuple[str, Weight],
     bins: Bins,
     inputs: Inputs,
     stretch: Stretch,
@@ -48,6 +49,7 @@ def binned(
 ) -> tuple[Packed, Float[Array, "3 bin"]]:
     """The next state, and each bin's count, sum and sum of squares. `names` are those of the value and its weight."""
     estimator, (value, weight) = spec.estimator(inputs), names
+    shape = output_shapes(estimator.model)[value].shape
     real = jnp.asarray(streams.replications) < stretch.filler
 
     def places(x: Float[Array, "..."]) -> Int[Array, "..."]:
@@ -57,15 +59,15 @@ def binned(
     def block(loop: Loop, running: _Binned, begin: Whole, count: Whole) -> _Binned:
         def step(made: _Block, drawn: Drawn, index: Whole) -> _Block:
             state, outputs = estimator.nominal(made.state, drawn["values"], index)
-            used = real & (outputs.get(weight, 1) > 0)
+            used = jnp.broadcast_to(real & counted(outputs, weight), outputs[value].shape)
             row = jnp.where(used, outputs[value], 0).astype(float) * stretch.sign, used.astype(float)
             return _Block(state, *store((made.values, made.counted), row, index - begin))
 
-        empty = jnp.zeros((size := loop.drawn_for(count), loop.width))
-        state, x, counted = loop.each_step(
+        empty = jnp.zeros((size := loop.drawn_for(count), *shape, loop.width))
+        state, x, counts = loop.each_step(
             step, _Block(running.state, empty, empty), loop.draw(begin, size), begin, count
         )
-        at, terms = places(x).ravel(), jnp.stack([counted, x, x * x], axis=-1).reshape(-1, 3)
+        at, terms = places(x).ravel(), jnp.stack([counts, x, x * x], axis=-1).reshape(-1, 3)
         if not tuning.one_kernel:
             return _Binned(state, running.moments.at[at].add(terms))
         return _Binned(state, loop.call(cpu.add_rows, running.moments, at, terms))

@@ -28,7 +28,7 @@ from .checkpoint import Arrays, as_arrays, from_arrays
 from .fingerprints import fingerprint
 from .identity import model_identity
 from .runner import Runner
-from .tallies import Bins, Tally
+from .tallies import Bins, Tally, Weight
 
 _SECTIONS = 16
 _SHIFT = 42  # keeps a float64's exponent and ten bits of its mantissa
@@ -47,8 +47,8 @@ def bin_of(values: Real) -> Int[np.ndarray, "..."]:
 @dataclass(frozen=True, eq=False)
 class Survey:
     model: Model
-    value: str  # the output to observe
-    weight: str  # an output that is positive in the steps that count, or `steps`
+    value: str  # the output to observe: a number, or a row of them
+    weight: Weight
     middle: int  # the bin of its mean
     replications: int
     skipped: int

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -124,3 +124,18 @@ class Job:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields["plan"] = fields.pop("spec")  # as format 1 has it
         return fingerprint([fields | {"replications": self.units()}, self.batched(), context])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InUnits(Job):
+    """A part of another job, which is dealt into the units of that."""
+
+    unit_count: int
+
+    @classmethod
+    def of(cls, job: Job, units: int) -> "InUnits":
+        fields: dict[str, Any] = vars(job) | {"unit_count": units}
+        return cls(**fields)
+
+    def units(self) -> int:
+        return self.unit_count

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core import tree
 from ..estimators.methods import VALUES_ONLY
-from .jobs import Job, Totals
+from .jobs import InUnits, Job, Totals
 
 
 def runs_apart(job: Job) -> bool:
@@ -31,7 +31,7 @@ def parts(job: Job) -> list[Job]:
     models = [
         tree.fill(job.model, row.tolist()) for row in (values, *(values + forward), *(values - backward))
     ]
-    return [dataclasses.replace(nominal(job), model=model) for model in models]
+    return [InUnits.of(dataclasses.replace(nominal(job), model=model), job.units()) for model in models]
 
 
 def joined(job: Job, found: Sequence[Totals]) -> Totals:

@@ -1,5 +1,6 @@
 """Histograms on a GPU. One wide tile spans the sections, and only the bins come back to the host."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..core.arrays import Whole
+from ..core.arrays import Truth, Whole
 from ..core.numerics import power_of_two
 from ..core.streams import Streams
 from ..estimators.base import Inputs, KernelSpec
 from ..estimators.methods import VALUES_ONLY
 from ..estimators.states import Packed
+from ..models.base import Outputs
 from ..xla import gpu
 from ..xla.devices import Place, compiled, computed
 from ..xla.shapes import Tuning
@@ -26,6 +28,23 @@ if TYPE_CHECKING:
     from .histograms import Histograms, Survey
 
 _SLICE_STEPS = 2**24 * gpu.SPEED  # over all replications, between two looks at progress and checkpoints
+
+
+Weight = (
+    str | tuple[str, ...]
+)  # outputs or columns that are all positive where an observation counts; or `steps`
+
+
+def output_names(value: str, weight: Weight) -> tuple[str, ...]:
+    return value, *(each.partition("[")[0] for each in ((weight,) if isinstance(weight, str) else weight))
+
+
+def counted(outputs: Outputs, weight: Weight) -> Truth:
+    """Which observations of one step count. The replication is the last axis."""
+    if isinstance(weight, tuple):
+        return functools.reduce(jnp.logical_and, (counted(outputs, each) for each in weight))
+    name, _, place = weight.removesuffix("]").partition("[")
+    return (outputs[name][int(place)] if place else outputs.get(name, 1)) > 0
 
 
 class Bins(NamedTuple):
@@ -51,7 +70,7 @@ class Tallied(NamedTuple):
 def tally(
     spec: KernelSpec,
     tuning: Tuning,
-    names: tuple[str, str],
+    names: tuple[str, Weight],
     bins: Bins,
     inputs: Inputs,
     chunk: Chunk,
@@ -59,12 +78,16 @@ def tally(
     before: Tallied,
 ) -> Tallied:
     """One lap of steps, binned. `names` are those of the value and of its weight."""
-    state, outputs = kernels.record(spec, tuning, names, inputs, chunk.begin, streams, before.state)
-    x, index = (
-        outputs[names[0]].astype(jnp.float64) * chunk.sign,
-        chunk.begin + jnp.arange(tuning.lap)[:, None],
+    value, weight = names
+    state, outputs = kernels.record(
+        spec, tuning, output_names(*names), inputs, chunk.begin, streams, before.state
     )
-    used = (index >= chunk.measured) & (index < chunk.stop) & (outputs.get(names[1], 1) > 0)
+
+    def observed(outputs: Outputs, index: Whole) -> tuple[Array, Array]:
+        used = (index >= chunk.measured) & (index < chunk.stop) & counted(outputs, weight)
+        return outputs[value].astype(jnp.float64) * chunk.sign, jnp.broadcast_to(used, outputs[value].shape)
+
+    x, used = jax.vmap(observed)(outputs, chunk.begin + jnp.arange(tuning.lap))
     places = (lax.bitcast_convert_type(x, jnp.int64) >> bins.shift) - chunk.middle + bins.below
     where = jnp.where(used, before.sections, len(before.moments)), jnp.clip(places, 0, bins.number - 1)
     # From zero, or a long run's small terms would be lost on its large sums.

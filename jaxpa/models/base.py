@@ -192,7 +192,8 @@ class Model(Part):
     All the rest is optional:
 
     - What is drawn and reported: `sources`, `counted_sources`, `metrics`, `extra_metrics`, `quantiles`.
-    - Gradients: `perturb`, `bias`, `finite_bias`, `smoothed`, `difference_step`. An output `"renewal"`, true where the
+    - Gradients: `perturb`, `bias`, `finite_bias`, `smoothed`, `difference_step`, `is_usual_parameter`.
+      An output `"renewal"`, true where the
       future no longer depends on the past but for the sources in `carried_over`, cuts the likelihood ratio's variance.
     - The steady state and warnings: `loads`, `bounded`, `congestion`, `rare_chances`, `true_zeros`,
       `structure_warnings`, `alarms`, `by_littles_law`.
@@ -309,6 +310,10 @@ class Model(Part):
     def finite_bias(self, method: str, metric: str, path: str) -> str | None:
         """Why `method` is biased for `metric` in the input at `path` by where a finite run ends, if it is."""
         return None
+
+    def is_usual_parameter(self, path: str) -> bool:
+        """Whether the input at `path` gets a gradient even if no parameter is named."""
+        return True
 
     def difference_step(self) -> float | None:
         """The first relative step of finite differences where the path jumps, if 1% is not the best."""

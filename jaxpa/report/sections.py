@@ -65,8 +65,10 @@ def describe(result: Outcome) -> str:
         return f"{run.model}: exact steady state{solved}"
     if "horizon" in run:
         measured = f"measured from {run.warmup:,.10g}" if run.warmup else "all measured"
+        count = run.get("value_replications", run.replications)
+        fewer = f" ({run.replications:,} for gradients)" if count != run.replications else ""
         return (
-            f"{run.model}, finite run: {run.replications:,} × to clock time {run.horizon:,.10g}, {measured}, "
+            f"{run.model}, finite run: {count:,} × to clock time {run.horizon:,.10g}{fewer}, {measured}, "
             f"seed {run.seed}; ± is a 95% interval"
         )
     kind = "steady state" if run.steady_state else "finite run"

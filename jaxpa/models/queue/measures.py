@@ -16,14 +16,7 @@ if TYPE_CHECKING:
 
 COUNTS = ("admitted", "lost", "served", "abandoned", "delayed", "late", "in_time")  # 1 or 0 for each customer
 SERVICE_METRICS = ("service_level", "delay_probability", "queue_length", "wip")
-_OF_WAITS = (
-    "waiting_time",
-    "late_probability",
-    "abandon_probability",
-    "delay_probability",
-    "queue_length",
-    "service_level",
-)
+_OF_WAITS = ("waiting_time", "late_probability", "abandon_probability", "delay_probability", "queue_length")
 QUANTILES = {"sojourn_time": Ratio("sojourn", "admitted"), "waiting_time": Ratio("wait", "admitted")}
 
 
@@ -98,4 +91,5 @@ def true_zeros(queue: "Queue") -> set[str]:
                 found |= {f"{name}.{period.name}" for name in ("utilization", "queue_length", "wip")}
             if not servers:  # all who are let in are delayed
                 found.add(f"delay_probability.{period.name}")
-    return found | {name + place for name in _OF_WAITS for place in places}
+    names = _OF_WAITS if queue.capacity else (*_OF_WAITS, "service_level")
+    return found | {name + place for name in names for place in places}

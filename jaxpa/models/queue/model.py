@@ -201,6 +201,10 @@ class Queue(Model, kind="queue"):
     def difference_step(self) -> float | None:
         return 0.05 if self._horizon else None  # a count moves by whole customers
 
+    def is_usual_parameter(self, path: str) -> bool:
+        """Durations would double the cost of a day's gradients, and are seldom what one can change."""
+        return not (self.has_periods() and path.startswith("periods.") and path.endswith(".duration"))
+
     def timed(self) -> Self:
         return self.between(0.0, math.inf)
 
