@@ -182,7 +182,9 @@ def simulated(found: Answer) -> Gradients:
         }
 
     slopes = {
-        metric: [found.slopes[metric][name].sample for name in point.names] for metric in found.gradients()
+        metric: [found.slopes[metric][name].sample for name in point.names]
+        for metric in found.metrics()
+        if metric in found.slopes
     }
     return rank(point, found.metrics(), slopes, remeasure)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ from jaxtyping import Float
 
 from ..core.errors import InputError, Notice, some_of
 from ..models.base import Ratio
-from ..models.rebuilt import unwrapped
 from .methods import (
     AUTO,
     AUTODIFF,
@@ -43,12 +42,13 @@ class Pass:
     rule: StepRule = field(default_factory=StepRule)
 
     @functools.cached_property
-    def _to_full_load(self) -> Float[np.ndarray, " parameter"]:
-        return distances_to_full_load(self.point)
+    def _steps(self) -> Callable[[int], Float[np.ndarray, "2 parameter"]]:
+        to_full_load = distances_to_full_load(self.point)
+        return functools.cache(functools.partial(self.rule.sizes, self.point, to_full_load))
 
     def steps(self, warmup: int = 0) -> Float[np.ndarray, "2 parameter"]:
         """Of its differences, forward and backward."""
-        return self.rule.sizes(self.point, self._to_full_load, warmup)
+        return self._steps(warmup)
 
     def checks_its_step(self) -> bool:
         return self.method.traits.shifted and self.rule.is_checked()
@@ -78,9 +78,7 @@ def first_unbiased(
 ) -> Method:
     """For all of some metrics, each in a direction."""
     usable = [method for method in among if not method.lacks(validity)]
-    model = unwrapped(validity.model)
-    if not validity.tried and (model.step_duration() is not None or model.difference_step()):
-        # Scores add up over the whole of a run to a clock time, and wide differences are the more precise.
+    if validity.prefers_differences:
         usable = [method for method in usable if not method.traits.scored]
     return next(method for method in usable if not any(method.bias(validity, *each) for each in wanted))
 

@@ -43,6 +43,12 @@ class Validity:
         return self.model.smoothed()
 
     @functools.cached_property
+    def prefers_differences(self) -> bool:
+        """To scores, which add up over the whole of a run to a clock time, and which a wide step beats."""
+        model = unwrapped(self.model)
+        return not self.tried and (model.step_duration() is not None or model.difference_step() is not None)
+
+    @functools.cached_property
     def feeds(self) -> list[list[tuple[Distribution, str]]]:
         """For each input, the parameters of distributions that are computed from it."""
 
