@@ -4,6 +4,7 @@ Whether a customer gives up is known on arrival, since nobody who comes later is
 are given a server, and the recursion needs no list of the waiting.
 """
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from ...core.arrays import Real, Tree, Truth
 from ...core.numerics import later
 from ...core.traits import traits
-from ...distributions.base import tie_slack
+from ...distributions.base import mean_of, tie_slack
 from ...xla.hints import once
 from .. import rows
 from ..base import Draws, Model, Outputs, Perturbation, Ratio, Sources
@@ -31,9 +32,8 @@ JUMPS = "a small change lets another customer stay, and the whole path jumps"
 class _State(NamedTuple):
     """Times count from the last arrival."""
 
-    free: Row  # when each server is next free, soonest first; of infinite ones, only the last
+    free: Row  # when each server is next free, soonest first
     leaving: Row  # with a capacity: when each place is next free
-    last: Real  # when all who have come are gone
     window: Window | None
 
 
@@ -68,10 +68,19 @@ class Impatient(Model):
             return None
         return difference_step(self.queue.most_in_service())
 
+    def by_littles_law(self) -> Collection[str]:
+        return () if self.queue._horizon else ("utilization", "throughput", "queue_length", "wip")
+
+    def congestion(self, state: Tree) -> Real:
+        """The work that a server has left."""
+        if self._nobody_waits():  # then no metric depends on the state
+            return mean_of(self.queue.service)
+        return rows.total(rows.each(lambda time: later(time, 0.0), state.free)) / len(state.free)
+
     def init(self) -> Tree:
         queue = self.queue
         window = Window(*queue._horizon) if queue._horizon else None
-        return _State(rows.zeros(queue.most_in_service()), rows.zeros(queue.capacity or 0), 0.0, window)
+        return _State(rows.zeros(queue.most_in_service()), rows.zeros(queue.capacity or 0), window)
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         queue, gap, slack = self.queue, draws["arrivals"], tie_slack(self.queue.arrivals)
@@ -85,14 +94,12 @@ class Impatient(Model):
             return rows.each(jnp.subtract, row, rows.spread(gap, row))
 
         leaving = () if queue.capacity is None else moved_on(state.leaving, admitted)
-        new = _State(
-            moved_on(state.free, visit.served), leaving, later(state.last - gap, visit.sojourn), None
-        )
+        new = _State(moved_on(state.free, visit.served), leaving, None)
         outputs = visit.outputs(queue, slack)
         outputs |= {
             "lost": 1 - outputs["admitted"],
             "busy": (visit.sojourn - visit.wait) / queue.most_in_service(),
-            "elapsed": new.last - state.last + gap,
+            "elapsed": gap,  # the last departure would move by a long service, which widens every interval
             "gap": gap,
         }
         if state.window is None:

@@ -1,7 +1,7 @@
 """The queue: what it is made of, and which form simulates it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -185,6 +185,11 @@ class Queue(Model, kind="queue"):
     def true_zeros(self) -> set[str]:
         return measures.true_zeros(self)
 
+    @by_form
+    def by_littles_law(self) -> Collection[str]:
+        return ()
+
+    @by_form
     def congestion(self, state: Tree) -> Real:
         return rows.total(rows.each(lambda time: later(time, 0.0), state.free))
 
