@@ -1,7 +1,7 @@
 """Central differences from separate runs of each shifted model, on the program that gives values.
 
-In one kernel the shifted models would share the step's draws. A model with counted sources has none to share, so
-this compiles less, and a large state stays in cache.
+In one kernel the shifted models would share the step's draws. A model with counted sources has none to share, and
+with dozens of servers they are a small part of the work. So this compiles less, and a large state stays in cache.
 """
 
 import dataclasses
@@ -11,11 +11,14 @@ import numpy as np
 
 from ..core import tree
 from ..estimators.methods import VALUES_ONLY
+from ..models import rows
 from .jobs import InUnits, Job, Totals
 
 
 def runs_apart(job: Job) -> bool:
-    return job.spec.method.traits.shifted and bool(job.model.counted_sources())
+    model = job.model
+    has_long_row = model.most_in_service() > rows.SHORT and model.difference_step() is not None
+    return job.spec.method.traits.shifted and (has_long_row or bool(model.counted_sources()))
 
 
 def nominal(job: Job) -> Job:
