@@ -13,7 +13,7 @@ _moved.install()
 
 _HOMES = {
     "distributions": "Distribution Empirical Erlang Exponential Gamma Hyperexponential Lognormal Normal Pareto "
-    "Trace Triangular Uniform Weibull Pert Beta",
+    "Trace Triangular Uniform Weibull Bernoulli Poisson Discrete Pert Beta",
     "models": "Arc Event EventGraph Hedging JobClass Line MarkovChain Model Network Part Period Queue Ratio Station "
     "Workstation",
     "models.project": "Activity Project",
@@ -52,15 +52,16 @@ _HOMES = {
 _HOME = {name: module for module, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
-    "SPSA", "Activity", "Arc", "Beta", "Comparison", "Distribution", "Empirical", "Erlang", "Estimate", "Event",
-    "EventGraph", "Exponential", "Fit", "Gamma", "GradientSearch", "Hedging", "Hyperexponential", "InputError",
-    "JobClass", "Label", "Line", "Lognormal", "MarkovChain", "Model", "Network", "Normal", "Optimum", "Options",
-    "Parameter", "Pareto", "Part", "Period", "PeriodFit", "Pert", "Plot", "Project", "Queue", "Ratio", "Result",
-    "SingleRun", "Station", "Study", "Sweep", "Trace", "Triangular", "Uniform", "Weibull", "Workstation", "compare",
-    "connect", "critical_path", "earlier", "estimate", "fit", "fit_periods", "kit", "later", "load",
-    "local_expression", "makespan_curve", "maxplus_product", "optimize", "plot", "polyak_ruppert", "potentials",
-    "project", "read_arrivals", "read_json", "read_log", "robbins_monro", "sample_paths", "simulate",
-    "state_matrices", "static", "sweep", "uniforms", "value_and_gradient", "write_report",
+    "SPSA", "Activity", "Arc", "Bernoulli", "Beta", "Comparison", "Discrete", "Distribution", "Empirical",
+    "Erlang", "Estimate", "Event", "EventGraph", "Exponential", "Fit", "Gamma", "GradientSearch", "Hedging",
+    "Hyperexponential", "InputError", "JobClass", "Label", "Line", "Lognormal", "MarkovChain", "Model",
+    "Network", "Normal", "Optimum", "Options", "Parameter", "Pareto", "Part", "Period", "PeriodFit", "Pert",
+    "Plot", "Poisson", "Project", "Queue", "Ratio", "Result", "SingleRun", "Station", "Study", "Sweep", "Trace",
+    "Triangular", "Uniform", "Weibull", "Workstation", "compare", "connect", "critical_path", "earlier",
+    "estimate", "fit", "fit_periods", "kit", "later", "load", "local_expression", "makespan_curve",
+    "maxplus_product", "optimize", "plot", "polyak_ruppert", "potentials", "project", "read_arrivals",
+    "read_json", "read_log", "robbins_monro", "sample_paths", "simulate", "state_matrices", "static", "sweep",
+    "uniforms", "value_and_gradient", "write_report",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -82,7 +83,9 @@ if TYPE_CHECKING:
     from .core.streams import uniforms
     from .core.tree import static
     from .distributions import (
+        Bernoulli,
         Beta,
+        Discrete,
         Distribution,
         Empirical,
         Erlang,
@@ -93,6 +96,7 @@ if TYPE_CHECKING:
         Normal,
         Pareto,
         Pert,
+        Poisson,
         Trace,
         Triangular,
         Uniform,

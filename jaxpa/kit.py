@@ -16,7 +16,8 @@ from .core.inheritance import outdated, redeclared
 from .core.numerics import wins
 from .core.traits import traits
 from .core.tree import data
-from .distributions.base import Bernoulli, Constant, mean_of, tie_slack
+from .distributions.base import Constant, mean_of, tie_slack
+from .distributions.discrete import Bernoulli
 from .distributions.positive import all_exponential
 from .distributions.selection import pick
 from .models import counted, rows, window

@@ -10,13 +10,13 @@ import jaxpa as pa
 from jaxpa.analysis.settings import Settings
 
 PUBLIC = """
-Activity Arc Beta Comparison Distribution Empirical Erlang Estimate Event EventGraph Exponential Fit Gamma
-GradientSearch Hedging Hyperexponential InputError JobClass Label Line Lognormal MarkovChain Model Network Normal
-Optimum Options Parameter Pareto Part Period PeriodFit Pert Plot Project Queue Ratio Result SPSA SingleRun Station
-Study Sweep Trace Triangular Uniform Weibull Workstation compare connect critical_path earlier estimate fit
-fit_periods kit later load local_expression makespan_curve maxplus_product optimize plot polyak_ruppert potentials
-project read_arrivals read_json read_log robbins_monro sample_paths simulate state_matrices static sweep uniforms
-value_and_gradient write_report
+Activity Arc Bernoulli Beta Comparison Discrete Distribution Empirical Erlang Estimate Event EventGraph Exponential
+Fit Gamma GradientSearch Hedging Hyperexponential InputError JobClass Label Line Lognormal MarkovChain Model Network
+Normal Optimum Options Parameter Pareto Part Period PeriodFit Pert Plot Poisson Project Queue Ratio Result SPSA
+SingleRun Station Study Sweep Trace Triangular Uniform Weibull Workstation compare connect critical_path earlier
+estimate fit fit_periods kit later load local_expression makespan_curve maxplus_product optimize plot polyak_ruppert
+potentials project read_arrivals read_json read_log robbins_monro sample_paths simulate state_matrices static sweep
+uniforms value_and_gradient write_report
 """
 
 

@@ -22,6 +22,12 @@ def of_mean_and_sd(mean, sd):
     return stats.lognorm(np.sqrt(spread), scale=mean * np.exp(-spread / 2))
 
 
+def pert(low, mode, high):
+    return stats.beta(
+        1 + 4 * (mode - low) / (high - low), 1 + 4 * (high - mode) / (high - low), low, high - low
+    )
+
+
 CASES = [
     (pa.Exponential, {"mean": 2.5}, lambda mean: stats.expon(scale=mean)),
     (pa.Exponential, {"rate": 2.5}, lambda rate: stats.expon(scale=1 / rate)),
@@ -48,6 +54,13 @@ CASES = [
     (pa.Lognormal, {"mu": -1.0, "sigma": 0.7}, lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu))),
     (pa.Normal, {"mean": 20.0, "sd": 2.0}, lambda mean, sd: stats.norm(mean, sd)),
     (pa.Pareto, {"shape": 4.5, "scale": 2.0}, lambda shape, scale: stats.pareto(shape, scale=scale)),
+    *[(pa.Pert, {"low": 1.0, "mode": mode, "high": 5.0}, pert) for mode in (1.0, 1.7, 3.0, 4.5, 5.0)],
+    (pa.Exponential, {"mean": 2.5, "shift": 0.7}, lambda mean, shift: stats.expon(shift, mean)),
+    (
+        pa.Weibull,
+        {"shape": 2.0, "scale": 3.0, "shift": 0.2},
+        lambda shape, scale, shift: stats.weibull_min(shape, shift, scale),
+    ),
 ]
 
 
@@ -230,6 +243,18 @@ def test_observed_times_from_arrays_and_pandas():
         (lambda: pa.Trace(values=[1, None]), "value number 2"),
         (lambda: pa.Trace(values=[3, 2], timestamps=True), "number 2 is earlier"),
         (lambda: as_distribution(stats.expon(4)), "loc = 4"),
+        (lambda: pa.Pert(low=2, mode=2, high=2), "for a constant time, give a bare number"),
+        (lambda: pa.Pert(low=0, mode=5, high=1), "mode = 5"),
+        (lambda: pa.Beta(a=0, b=1), "a = 0 must be at least 0.05"),
+        (lambda: pa.Poisson(mean=0), "mean = 0 must be above 0"),
+        (lambda: pa.Discrete(values=[1, 2], probabilities=[0.5, 0.4]), "sum to 0.9"),
+        (lambda: pa.Discrete(values=[1, 2], probabilities=[1.5, -0.5]), "probabilities = -0.5"),
+        (lambda: pa.Discrete(values=[1, 2], probabilities=[1]), "1 probabilities and 2 values"),
+        (lambda: pa.Normal(mean=-500, sd=1, truncate=True), "500 standard deviations outside"),
+        (lambda: pa.Normal(mean=1, sd=1, truncate=1), "true or false"),
+        (lambda: pa.Exponential(mean=1, shift=float("inf")), "shift = inf must be a finite"),
+        (lambda: pa.Exponential(mean=-1, shift=2), "mean = -1 must be above 0"),
+        (lambda: pa.kit.Constant(value=1, shift=2), "add it to the number"),
         (lambda: as_distribution(stats.cauchy()), "not supported"),
     ],
 )

@@ -62,7 +62,8 @@ def clipping(model: Model) -> list[Notice]:
         if (share := source.clipped_share()) > _NOTABLE_SHARE:
             message = (
                 f"{share:.0%} of the normal draws of {name} are negative and count as 0, which raises their mean. "
-                "Give low = 0 if that is meant. For noise in a model of your own, use scipy.stats.norm"
+                "Give truncate = true to draw them again, or low = 0 if that is meant. For noise in a model of your "
+                "own, give low = -inf or use scipy.stats.norm"
             )
             found.append(Notice("clipped", message))
     return found

@@ -198,7 +198,7 @@ def critical_path(
     times = graph.durations(sample_paths(plain, length=length, replications=replications, seed=seed))
     makespan, starts, critical = longest_path(graph.links, times)
     feeds = Validity(plain, trials=False).feeds
-    smooth = {i for i, fed in enumerate(feeds) if not any(source.jumps for source, _ in fed)}
+    smooth = {i for i, fed in enumerate(feeds) if not any(source.jumps_in(name) for source, name in fed)}
     point = point.only([p for p, support in enumerate(point.supports) if smooth.issuperset(support)])
     gradient = {}
     if point.names:

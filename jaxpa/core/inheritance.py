@@ -6,11 +6,19 @@ import inspect
 _DESCRIPTIVE = {
     "alarms", "as_chain", "bias", "bounded", "by_littles_law", "cdf", "change_is_reversed", "change_label", "check",
     "clipped_share", "completion", "congestion", "cycles", "difference_step", "exact_metrics", "expectation",
-    "extra_metrics", "finite_bias", "has_score", "is_usual_parameter", "least_warmup", "loads", "local_weights",
-    "log_density", "metric_labels", "metrics", "most_in_service", "partials", "perturb", "place_settings",
-    "precedence", "rare_chances", "report_plots", "smoothed", "stretch_rates", "structure_warnings", "tail_index",
-    "tail_moments", "true_zeros", "usual_steps", "variance",
+    "extra_metrics", "finite_bias", "has_score", "is_usual_parameter", "jumps_in", "least_warmup", "loads",
+    "local_weights", "log_density", "metric_labels", "metrics", "most_in_service", "partials", "perturb",
+    "place_settings", "precedence", "rare_chances", "report_plots", "smoothed", "stretch_rates",
+    "structure_warnings", "tail_index", "tail_moments", "true_zeros", "usual_steps", "variance",
 }  # fmt: skip
+
+
+class Variant:
+    """Marks a class that is made from another, and passes each method on to it."""
+
+
+def _lineage(thing: object) -> list[type]:
+    return [kind for kind in type(thing).__mro__ if not issubclass(kind, Variant)]
 
 
 def built_in(kind: type) -> bool:
@@ -51,7 +59,7 @@ def redeclared(thing: object, field: str) -> bool:
 
 def own_paths(thing: object) -> bool:
     """Whether a user's code has a say in this model's step, or in this distribution's draws."""
-    return any(map(_changes_paths, type(thing).__mro__))
+    return any(map(_changes_paths, _lineage(thing)))
 
 
 def outdated(thing: object, method: str, rests_on: str | None = None) -> bool:
@@ -72,7 +80,7 @@ def outdated(thing: object, method: str, rests_on: str | None = None) -> bool:
         >>> pa.kit.outdated(Delayed(mean=2), "expectation")
         True
     """
-    for kind in type(thing).__mro__:
+    for kind in _lineage(thing):
         if method in vars(kind):
             return False
         if _changes_paths(kind) or rests_on in vars(kind):

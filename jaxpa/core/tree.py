@@ -35,6 +35,15 @@ def static(*, key: str | None = None, **options: Any) -> Any:
     return dataclasses.field(metadata={"role": "static", "key": key}, **options)
 
 
+def added_structure(default: Hashable) -> Any:
+    """A static field that a released class has gained. At its default, no stored key shows it."""
+    return dataclasses.field(default=default, metadata={"role": "static", "added": True})
+
+
+def is_unused_addition(node: Any, field: dataclasses.Field[Any]) -> bool:
+    return "added" in field.metadata and getattr(node, field.name) is field.default
+
+
 def data(**options: Any) -> Any:
     """Mark a model's field as data: an array that is not differentiated; new values do not recompile.
 
@@ -83,6 +92,9 @@ class Node:
 
     def check(self) -> None:
         """Raise `InputError` if a field is wrong."""
+
+    def _check_children(self) -> None:
+        """Raise `InputError` if a field is sound in itself, but has no place in this node."""
 
     def _check_step(self, before: Self) -> None:
         """Raise `InputError` if a difference from `before` to here would not measure the derivative."""
@@ -223,12 +235,14 @@ def validate(tree: Tree) -> None:
         if isinstance(node, Node):
             with located(path or "model"):
                 node.check()
+                node._check_children()
 
 
 def validate_step(before: Tree, after: Tree) -> None:
     for (_, old), (_, new) in zip(walk(before), walk(after), strict=True):
         if isinstance(new, Node):
             new._check_step(old)
+            new._check_children()
 
 
 def check_paths(tree: Tree) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..core import vectors
 from ..core.arrays import Real, Tree
-from ..core.errors import check_real, traced
+from ..core.errors import InputError, check_real, traced
 from ..core.inheritance import outdated
 from ..core.tree import Node, inputs
 
@@ -23,6 +23,9 @@ _STRETCH_POWERS = {
 
 class Distribution(Node):
     """A random time `X = quantile(u)`, with `u` uniform and held fixed as the parameters move.
+
+    Every distribution also takes the keyword `shift`, a number that is added to each draw and has a gradient. A
+    built-in model refuses a distribution whose draws can be negative; a model of your own does not.
 
     To write your own, subclass it, declare the parameters as fields, and write `quantile` with `jax.numpy`. The
     subclass becomes a frozen dataclass that takes keywords, and a pytree. Gradients are taken in its real fields;
@@ -43,6 +46,7 @@ class Distribution(Node):
         continuous: Set it to False in the class if some value has a probability of its own.
         random: Set it to False if the draws do not depend on `u`.
         jumps: Set it to True if a draw is discontinuous in the parameters, which biases pathwise derivatives.
+            If that holds for only some of them, write `jumps_in` too.
         powers: The parameters that a draw is proportional to a power of, as in `{"mean": 1, "rate": -1}`. Their
             partials then need no pass of their own.
 
@@ -69,6 +73,18 @@ class Distribution(Node):
     _tables_differ: ClassVar[bool] = (
         False  # between members of a family, which then also read a `tables.OneOf`
     )
+
+    if TYPE_CHECKING:
+        shift: Real = 0.0
+    else:
+
+        def __new__(cls, *arguments: Any, **keys: Any) -> Self:
+            if "shift" in keys:
+                from .shifted import shifted_class, takes_shift
+
+                if takes_shift(cls):
+                    return object.__new__(shifted_class(cls))
+            return object.__new__(cls)
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         """The inverse distribution function, entry by entry.
@@ -111,6 +127,22 @@ class Distribution(Node):
         """Whether the possible values stay put as `parameter` moves, as a likelihood ratio needs."""
         return False
 
+    def jumps_in(self, parameter: str) -> bool:
+        """Whether a draw is discontinuous in `parameter`."""
+        return self.jumps
+
+    def _lowest(self) -> tuple[str, Real]:
+        """The key that sets the least possible draw, and that draw; or 0 where nothing is known."""
+        return "", 0.0
+
+    def _typical(self) -> Real:
+        """The median, or a trace's first time. In a step, a log's mean would be summed again and again."""
+        return self.quantile(0.5 if self.random else 0)
+
+    def _nearest_atom(self, x: Real, slack: Real) -> Real:
+        """`x`, or a value within `slack` of it that has a probability of its own."""
+        return x
+
     def expectation(self) -> Real:
         """The mean."""
         raise NotImplementedError
@@ -144,6 +176,22 @@ class Distribution(Node):
 
 def as_float(u: Real) -> Float[Array, "..."]:
     return jnp.asarray(u, dtype=jnp.result_type(u, float))
+
+
+def check_weights(source: Any, key: str) -> None:
+    """Make tuples of a source's `probabilities` and of the field that they weigh, and check the former."""
+    for name in ("probabilities", key):
+        try:
+            source._set(name, tuple(getattr(source, name)))
+        except TypeError:
+            raise InputError(f"{name} = {getattr(source, name)!r} must be a list of numbers") from None
+    weights, items = source.probabilities, getattr(source, key)
+    if not items or len(items) != len(weights):
+        raise InputError(f"{len(weights)} probabilities and {len(items)} {key}; give one of each")
+    for weight in weights:
+        check_real("probabilities", weight, at_least=0)
+    if not traced(weights) and abs(float((total := sum(weights)) - 1)) > 1e-6:
+        raise InputError(f"probabilities sum to {total:.7g}; make them sum to 1")
 
 
 def mean_of(source: Distribution) -> Real:
@@ -183,13 +231,8 @@ def tie_slack(*times: Distribution | None) -> Real:
     atoms = [time for time in times if time is not None and not time.continuous]
     if not atoms:
         return 0.0
-    row = vectors.stack([_typical(time) for time in atoms])
+    row = vectors.stack([time._typical() for time in atoms])
     return 1e-11 * lax.stop_gradient(jnp.where(row > 0, row, row.max()).min())
-
-
-def _typical(time: Distribution) -> Real:
-    """The median, or a trace's first time. In a step, a log's mean would be summed again and again."""
-    return time.value if isinstance(time, Constant) else time.quantile(0.5 if time.random else 0)
 
 
 def variance_of(source: Distribution) -> Real:
@@ -223,6 +266,9 @@ class Constant(Distribution):
     def _path(self, parent: str, field: str) -> str:
         return parent or field
 
+    def _typical(self) -> Real:
+        return self.value
+
     def quantile(self, u: Real, table: Tree = None) -> Real:
         return self.value + jnp.zeros_like(as_float(u))
 
@@ -234,42 +280,3 @@ class Constant(Distribution):
 
     def variance(self) -> Real:
         return 0.0
-
-
-class Bernoulli(Distribution):
-    """A draw of 1 or 0. A pathwise derivative cannot see its probability move.
-
-    Args:
-        probability: The chance of a 1.
-
-    Example:
-        >>> fails = pa.kit.Bernoulli(probability=0.1)
-        >>> float(fails.quantile(0.5)), float(fails.quantile(0.95))
-        (0.0, 1.0)
-    """
-
-    probability: Real
-    continuous: ClassVar[bool] = False
-    jumps: ClassVar[bool] = True
-
-    def check(self) -> None:
-        check_real("probability", self.probability, at_least=0, at_most=1)
-
-    def quantile(self, u: Real, table: Tree = None) -> Real:
-        u = as_float(u)
-        return (u > 1 - self.probability).astype(u.dtype)
-
-    def partials(self, u: Real, table: Tree = None) -> dict[str, Real]:
-        return {"probability": jnp.zeros_like(as_float(u))}
-
-    def log_density(self, x: Real) -> Real:
-        return jnp.log(jnp.where(x > 0, self.probability, 1 - self.probability))
-
-    def has_score(self, parameter: str) -> bool:
-        return traced(self) or bool(0 < self.probability < 1)
-
-    def expectation(self) -> Real:
-        return self.probability
-
-    def variance(self) -> Real:
-        return self.probability * (1 - self.probability)

@@ -75,6 +75,9 @@ class _Observed(Distribution):
             self._set("values", _gaps(values, jnp) if self.timestamps else values)
         self._set("timestamps", False)  # the values are gaps from here on
 
+    def _lowest(self) -> tuple[str, Real]:
+        return "values", self.scale * self.values.min()
+
     def _pick(self, u: Real) -> Real:
         raise NotImplementedError
 

@@ -1,21 +1,20 @@
 """Distributions with a tail to infinity."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import gammaln, ndtr
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..core.arrays import Real, Tree, Truth, Whole
-from ..core.errors import InputError, check_real, traced
+from ..core.arrays import Real, Tree, Truth
+from ..core.errors import InputError, check_real
 from ..core.inheritance import own_paths
-from ..core.numerics import exp, exp_and_expm1, log, negative_log, unit_exponential
+from ..core.numerics import exp, log, unit_exponential
 from ..xla.hints import once
 from . import tables
 from .base import Distribution, as_float
+from .shifted import Shifted
 
 
 def _where_positive(x: Real) -> tuple[Truth, Real]:
@@ -250,6 +249,9 @@ class Pareto(_ShapeAndScale):
     def _log_unit(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
         return unit_exponential(u)
 
+    def _lowest(self) -> tuple[str, Real]:
+        return "scale", self.scale
+
     def cdf(self, x: Real) -> Real:
         return -jnp.expm1(self.shape * jnp.log(self.scale / jnp.where(x > self.scale, x, self.scale)))
 
@@ -272,140 +274,6 @@ class Pareto(_ShapeAndScale):
         return float(self.scale) ** 2, float(self.scale) ** 4  # `tail_index` speaks for a tail that matters
 
 
-def _decay(x: Real, mean: Real) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """exp(-x / mean), and that less 1."""
-    return once(exp_and_expm1(x * (-1 / mean)))
-
-
-class _Search(NamedTuple):
-    """The state of Newton's method."""
-
-    x: Float[Array, "..."]
-    moving: Bool[Array, ""]
-    rounds: Whole
-
-
-class Hyperexponential(Distribution):
-    """A mixture of exponentials.
-
-    A draw inverts the mixture's own distribution function, where most simulators pick a branch. It is
-    therefore smooth in the weights, and their pathwise derivative is unbiased.
-
-    Args:
-        probabilities: Each branch's weight, above 0. They must sum to 1. They are also divided by their sum, so
-            the derivative in one of them is taken as the others shrink in proportion.
-        means: Each branch's mean, above 0.
-
-    Example:
-        >>> float(pa.Hyperexponential(probabilities=(0.75, 0.25), means=(1, 5)).expectation())
-        2.0
-    """
-
-    probabilities: tuple[Real, ...]
-    means: tuple[Real, ...]
-
-    def check(self) -> None:
-        for key in ("probabilities", "means"):
-            try:
-                self._set(key, tuple(getattr(self, key)))
-            except TypeError:
-                raise InputError(f"{key} = {getattr(self, key)!r} must be a list of numbers") from None
-        if not self.means or len(self.means) != len(self.probabilities):
-            raise InputError(
-                f"{len(self.probabilities)} probabilities and {len(self.means)} means; give one of each"
-            )
-        for probability, mean in zip(self.probabilities, self.means, strict=True):
-            check_real("probabilities", probability, above=0)
-            check_real("means", mean, above=0)
-        if not traced(self.probabilities):
-            total = sum(self.probabilities)
-            if abs(float(total - 1)) > 1e-6:
-                raise InputError(f"probabilities sum to {total:g}; make them sum to 1")
-
-    def _branches(self) -> list[tuple[Real, Real]]:
-        total = sum(self.probabilities)
-        return [(p / total, mean) for p, mean in zip(self.probabilities, self.means, strict=True)]
-
-    def _density(self, x: Real) -> Real:
-        return sum(p / mean * jnp.exp(-x / mean) for p, mean in self._branches())
-
-    def _survival(self, x: Real) -> Real:
-        return sum(p * jnp.exp(-x / mean) for p, mean in self._branches())
-
-    def _tails(self, x: Real) -> tuple[Real, Real, Real]:
-        """The chances below and above `x`, each with all its digits, and the density."""
-        terms = []
-        for p, mean in self._branches():
-            decay, change = _decay(x, mean)
-            terms.append((-p * change, p * decay, p / mean * decay))
-        below, above, density = map(sum, zip(*terms, strict=True))
-        return below, above, density
-
-    def _invert(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
-        """Newton's method on the log survival function, which is convex, from a point below the root."""
-        target = unit_exponential(u)
-        start = target / sum(p / mean for p, mean in self._branches())
-        for p, mean in self._branches():
-            start = jnp.maximum(start, mean * (target + jnp.log(p)))
-
-        def improve(search: _Search) -> _Search:
-            x, _, rounds = search
-            below, above, density = self._tails(x)
-            step = once((target - negative_log(above, below)) * above / density)
-            return _Search(x + step, jnp.any(step > jnp.finfo(x.dtype).eps ** 0.6 * x), rounds + 1)
-
-        first = _Search(start, moving=jnp.any(u > 0), rounds=0)
-        return lax.while_loop(lambda search: search.moving & (search.rounds < 100), improve, first).x
-
-    def quantile(self, u: Real, table: Tree = None) -> Real:
-        return _mixture_quantile(self, as_float(u))
-
-    def partials(self, u: Real, table: Tree = None) -> dict[str, tuple[Real, ...]]:
-        return self._partials_at(self._invert(as_float(u)), u, table)
-
-    def _partials_at(self, x: Real, u: Real, table: Tree) -> dict[str, tuple[Real, ...]]:
-        below, above, density = self._tails(x)
-        total, by_weight, by_mean = sum(self.probabilities), [], []
-        for p, mean in self._branches():
-            decay, change = _decay(x, mean)
-            by_weight.append(jnp.where(u < 0.5, change + below, decay - above) / (total * density))
-            by_mean.append(p / mean**2 * x * decay / density)
-        return {"probabilities": tuple(by_weight), "means": tuple(by_mean)}
-
-    def cdf(self, x: Real) -> Real:
-        return jnp.where(x > 0, sum(-p * jnp.expm1(-jnp.abs(x) / mean) for p, mean in self._branches()), 0)
-
-    def log_density(self, x: Real) -> Real:
-        return jnp.log(self._density(x))
-
-    def has_score(self, parameter: str) -> bool:
-        return True
-
-    def expectation(self) -> Real:
-        return sum(p * mean for p, mean in self._branches())
-
-    def variance(self) -> Real:
-        return sum(2 * p * mean**2 for p, mean in self._branches()) - self.expectation() ** 2
-
-    def tail_moments(self) -> tuple[float, float]:
-        second, fourth = (float(sum(p * mean**k for p, mean in self._branches())) for k in (2, 4))
-        return 2 * second, 24 * fourth
-
-
-@jax.custom_jvp
-def _mixture_quantile(mixture: Hyperexponential, u: Float[Array, "..."]) -> Float[Array, "..."]:
-    return mixture._invert(u)
-
-
-@_mixture_quantile.defjvp
-def _differentiate_root(primals: tuple, tangents: tuple) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """The implicit function theorem, on whichever tail is the smaller and so has the digits."""
-    (mixture, u), (dmixture, du) = primals, tangents
-    x = _mixture_quantile(mixture, u)
-    _, shift = jax.jvp(lambda m: jnp.where(u < 0.5, m.cdf(x), -m._survival(x)), (mixture,), (dmixture,))
-    return x, (du - shift) / mixture._density(x)
-
-
 def all_exponential(*times: Distribution | None) -> bool:
     """Whether an exact answer may rely on these times being exponential.
 
@@ -413,10 +281,13 @@ def all_exponential(*times: Distribution | None) -> bool:
         *times: Distributions. None, for a time that the model lacks, counts as exponential.
 
     Returns:
-        False also for a subclass of `Exponential` that changes the draws.
+        False also for an `Exponential` with a `shift`, or a subclass that changes the draws.
 
     Example:
         >>> pa.kit.all_exponential(pa.Exponential(mean=1), pa.Uniform(low=0, high=2))
         False
     """
-    return all(time is None or (isinstance(time, Exponential) and not own_paths(time)) for time in times)
+    return all(
+        time is None or (isinstance(time, Exponential) and not (isinstance(time, Shifted) or own_paths(time)))
+        for time in times
+    )

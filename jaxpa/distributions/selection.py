@@ -17,6 +17,7 @@ from ..xla.hints import once
 from . import tables
 from .base import Distribution
 from .observed import Empirical
+from .shifted import Shifted, unshifted
 
 _FEW = 8  # up to here comparing is faster than indexing
 
@@ -72,6 +73,7 @@ def _table(members: list[Distribution]) -> Tree:
 
 def tabulate(times: Sequence[Distribution]) -> list[Tree]:
     """The work that all draws share."""
+    times = list(map(unshifted, times))
     return [_table([times[i] for i in family]) for family in _families(times)]
 
 
@@ -100,6 +102,8 @@ def _family_quantile(
 
 def quantile(times: Sequence[Distribution], shared: list[Tree], which: Real, u: Real) -> Real:
     """That of `times[which]`. `shared` is what `tabulate` gave. A plain `which` spares the other families."""
+    shifts = [time.shift if isinstance(time, Shifted) else 0.0 for time in times]
+    any_shifted, times = any(isinstance(time, Shifted) for time in times), list(map(unshifted, times))
     known = None if isinstance(which, jax.Array) else set(np.ravel(which).tolist())
     pairs = zip(_families(times), shared, strict=True)
     needed = [(family, table) for family, table in pairs if known is None or known.intersection(family)]
@@ -109,6 +113,6 @@ def quantile(times: Sequence[Distribution], shared: list[Tree], which: Real, u: 
         for (family, _), time in zip(needed[1:], others, strict=True):
             is_member = pick([float(i in family) for i in range(len(times))], which) > 0
             found = jnp.where(is_member, time, found)
-        return found
+        return found + pick(shifts, which) if any_shifted else found
 
     return jnp.vectorize(one)(jnp.asarray(which, float), u)

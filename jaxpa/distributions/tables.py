@@ -6,6 +6,7 @@ place in it, so a draw takes no logarithm, root or division.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -92,6 +93,24 @@ def normal_score(u: Float[Array, "..."], table: NormalTable | None) -> Float[Arr
         return ndtri(u)
     lower = once(_look_up(_normal_table(u.dtype), *once(_NORMAL.locate(u))))
     return jnp.where(u < 0.5, lower, -lower)
+
+
+@functools.cache
+def _deep_table(dtype: np.dtype) -> Table:
+    depth = math.log(2) / (2 * _NORMAL.tails())
+    far = np.maximum(depth, 500)
+    square = 2 * far
+    for _ in range(6):  # on the asymptotic series of the tail, where the tail itself would underflow
+        series = np.polyval([105, -15, 3, -1, 1], 1 / square)
+        square = 2 * far - np.log(2 * np.pi * square) + 2 * np.log(series)
+    scores = -np.sqrt(square)
+    scores[depth < 500] = exact_scores(np.exp(-depth[depth < 500]))
+    return _NORMAL.fit(scores).astype(dtype)
+
+
+def deep_score(depth: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The normal score, at most 0, whose tail is exp(-depth)."""
+    return once(_look_up(_deep_table(depth.dtype), *once(_NORMAL.locate(math.log(2) / 2 / depth))))
 
 
 # Any other function is computed at a few nodes in z = ±sqrt(-log(4u(1 - u))), which stretches the tails as a normal

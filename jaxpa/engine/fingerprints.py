@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from ..core.inheritance import built_in
+from ..core.tree import is_unused_addition
 from ..estimators.base import KernelSpec
 from ..estimators.methods import Method
 from ..models.base import Model
@@ -60,7 +61,11 @@ class _Describer(NamedTuple):
         A user's own defaults may change, so they stay.
         """
         users = self.own and not built_in(type(thing))
-        pairs = [(field, getattr(thing, field.name)) for field in dataclasses.fields(thing)]
+        pairs = [
+            (field, getattr(thing, field.name))
+            for field in dataclasses.fields(thing)
+            if not is_unused_addition(thing, field)
+        ]
         return {field.name: value for field, value in pairs if users or value is not field.default}
 
 

@@ -51,7 +51,8 @@ def _is_plain(value: object) -> bool:
 
 
 def _structure_of(node: Node) -> list[object]:
-    return [getattr(node, name) for name in tree.field_names(type(node), "static")]
+    fields = [each for each in dataclasses.fields(node) if each.metadata.get("role") == "static"]  # type: ignore[arg-type]
+    return [getattr(node, each.name) for each in fields if not tree.is_unused_addition(node, each)]
 
 
 def _is_built_in(node: Node) -> bool:

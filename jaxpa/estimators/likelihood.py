@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from ..core import tree, vectors
 from ..core.arrays import Real, Tree, Truth, Whole
 from ..core.tracing import dependencies
+from ..distributions.shifted import Shifted, unshifted
 from ..models import rows
 from ..models.base import Draws, Model, Outputs
 from ..models.jump import scored
@@ -49,6 +50,9 @@ def _may_restart(window: Int[Array, "..."], index: Whole) -> Truth:
     return ~(near_start | near_stop)
 
 
+_Steps = Float[Array, "step replication"]
+
+
 class Score(NamedTuple):
     whole: Real  # of one step
     carried_over: Real = 0.0  # the part of it that belongs to the next cycle
@@ -71,18 +75,24 @@ class LikelihoodRatio(Directional):
         return super().init() | {"scores": scores}
 
     def draw(self, uniforms: list[Block]) -> Drawn:
-        def scores(
-            names: list[str], stacked: Stacked, x: Float[Array, "step replication"]
-        ) -> dict[str, Float[Array, "step replication"]]:
-            return autodiff_partials(
-                lambda source: self.cast(source.log_density(x)), stacked.distribution, names
+        def scores(names: list[str], stacked: Stacked, u: _Steps, x: _Steps) -> dict[str, _Steps]:
+            source, table = stacked
+            if not isinstance(source, Shifted):
+                return autodiff_partials(lambda moved: self.cast(moved.log_density(x)), source, names)
+            # Before the shift, which rounds away the digits of a short draw, and itself has no score.
+            bare = unshifted(source)
+            others = [name for name in names if name != "shift"]
+            return {"shift": jnp.zeros_like(x)} | scores(
+                others, Stacked(bare, table), u, bare.quantile(u, table)
             )
 
         drawn = super().draw(uniforms)
         return drawn | {
             "scores": [
-                jax.vmap(functools.partial(scores, names))(stacked, x) if names else {}
-                for names, stacked, x in zip(self.parameters, self.stacked, drawn["values"], strict=True)
+                jax.vmap(functools.partial(scores, names))(stacked, u, x) if names else {}
+                for names, stacked, u, x in zip(
+                    self.parameters, self.stacked, uniforms, drawn["values"], strict=True
+                )
             ]
         }
 

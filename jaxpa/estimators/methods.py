@@ -7,6 +7,7 @@ from ..core.errors import unknown
 from ..core.inheritance import built_in, outdated, own_paths
 from ..core.traits import traits
 from ..distributions.base import Distribution
+from ..distributions.shifted import unshifted
 from ..models.base import Model, has_rule
 from ..models.rebuilt import unwrapped
 from .base import Estimator, Inputs, KernelSpec
@@ -87,8 +88,8 @@ class Autodiff(Method):
         return reversible(model)
 
     def _blind_to(self, validity: Validity, i: int) -> str | None:
-        jumps = any(source.jumps for source, _ in validity.feeds[i])
-        return "it is the chance of a yes or a no, so a draw jumps as it moves" if jumps else None
+        jumps = any(source.jumps_in(name) for source, name in validity.feeds[i])
+        return "it sets the chances of separate values, so a draw jumps as it moves" if jumps else None
 
     def _tried_model(self, validity: Validity) -> Model:
         return validity.model
@@ -112,7 +113,9 @@ class IPA(Autodiff):
         return True
 
     def lacks(self, validity: Validity) -> str | None:
-        by_hand = all(type(source).partials is not Distribution.partials for source in validity.own_sources)
+        by_hand = all(
+            type(unshifted(source)).partials is not Distribution.partials for source in validity.own_sources
+        )
         return None if has_rule(unwrapped(validity.model)) and by_hand else "a `perturb` rule"
 
     def trusted(self, validity: Validity) -> bool:

@@ -19,6 +19,7 @@ from ..core.tree import Node
 from ..distributions import FAMILIES
 from ..distributions.base import Constant, Distribution
 from ..distributions.observed import Empirical, Trace
+from ..distributions.shifted import takes_shift, with_shift
 from ..models.base import Part
 from ..models.fields import Field, alternatives, checked_structure, declared_fields, is_a
 
@@ -62,6 +63,11 @@ def _fitting(annotation: Any, value: Any) -> Any:
     return (fitting or options)[0]
 
 
+def _keys_of(kind: type) -> list[str]:
+    keys = [field.key for field in declared_fields(kind)]
+    return [*keys, "shift"] if issubclass(kind, Distribution) and takes_shift(kind) else keys
+
+
 def _takes(kind: Any, table: dict[str, Any]) -> bool:
     """Whether a table is written as this class: by its `dist`, or else by its keys."""
     if kind is Distribution:
@@ -71,7 +77,7 @@ def _takes(kind: Any, table: dict[str, Any]) -> bool:
     if not is_a(kind, Node):
         return True
     fields = declared_fields(kind)
-    return {each.key for each in fields if each.required} <= table.keys() <= {each.key for each in fields}
+    return {each.key for each in fields if each.required} <= table.keys() <= set(_keys_of(kind))
 
 
 def _is_list(annotation: Any) -> bool:
@@ -106,7 +112,7 @@ class Reader:
 
     def node(self, kind: type, table: Any) -> Recipe:
         fields = {field.key: field for field in declared_fields(kind)}
-        table = as_table(table, fields)
+        table = as_table(table, _keys_of(kind))
         self.keys.update(fields if issubclass(kind, Part) else ())
         for key, field in fields.items():
             if key not in table and field.required:
@@ -208,13 +214,23 @@ class Reader:
         return self.family(FAMILIES[name], table)
 
     def family(self, kind: type, table: dict[str, Any]) -> Recipe:
+        if "shift" in table and takes_shift(kind):
+            with located("shift"):
+                shift = self.number(table.pop("shift"))
+            recipe = self.family(kind, table)
+
+            def shifted(values: Mapping[str, Real]) -> Distribution:
+                check_real("shift", size := shift(values))
+                return with_shift(recipe(values), size)
+
+            return shifted
         return self.observed(kind, table) if kind in (Empirical, Trace) else self.node(kind, table)
 
     def observed(self, family: Any, table: dict[str, Any]) -> Recipe:
         from .logs import read_log
 
         log_keys = list(inspect.signature(read_log).parameters)
-        as_table(table, ["values", "scale", *log_keys])
+        as_table(table, ["values", "scale", "shift", *log_keys])
         scale, stamped = self.number(table.pop("scale", 1.0)), table.get("timestamps", False)
         if isinstance(table.get("file"), str) and "values" not in table:
             times: Any = read_log(self.folder / table.pop("file").replace("\\", "/"), **table)

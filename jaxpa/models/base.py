@@ -14,6 +14,7 @@ from ..core.labels import Label
 from ..core.tree import Node, field_names, keeping_order
 from ..distributions import Distribution, Trace, as_distribution
 from ..distributions.base import mean_of, variance_of
+from ..distributions.shifted import check_time
 from ..solvers.maxplus import Precedence
 from .completion import Completion
 from .kinds import register
@@ -151,7 +152,14 @@ class Part(Node):
                     self._set(field.name, as_distribution(value, signed=signed))
             elif isinstance(value, list):
                 self._set(field.name, tuple(value))
+        self._check_children()
         self.check()
+
+    def _check_children(self) -> None:
+        for name in field_names(type(self)):
+            if isinstance(time := getattr(self, name), Distribution) and _is_built_in_field(self, name):
+                with located(name):
+                    check_time(time)
 
     def _child(self, field: str) -> Tree:
         value = getattr(self, field)

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..core import limits
 from ..core.arrays import Real, Tree, Truth
-from ..core.errors import InputError
+from ..core.errors import InputError, located
 from ..distributions import Distribution
 from ..distributions.positive import all_exponential
+from ..distributions.shifted import check_time
 from ..xla.hints import once
 from . import rows
 from .rows import Row
@@ -44,6 +45,8 @@ class Clock(NamedTuple):
 
     def slots(self) -> int:
         """How many times it keeps."""
+        with located(f"the clock {self.name!r}" if self.name else "a clock"):
+            check_time(self.time)
         if self.is_pooled():
             return 1
         if self.most is None or self.most < 1:
