@@ -25,6 +25,33 @@ def test_the_true_family_ranks_first_and_every_line_loads(name, tmp_path):
         assert type(pa.load(tmp_path / "m.toml").model.service).__name__.lower() == each["dist"]
 
 
+SHIFTED = {
+    "exponential": (stats.expon(3, 2), {"mean": 2, "shift": 3}),
+    "gamma": (
+        stats.gamma(0.6, 5, 4),
+        {"shape": 0.6, "scale": 4, "shift": 5},
+    ),  # whose likelihood has no maximum
+    "weibull": (stats.weibull_min(1.8, 20, 10), {"shape": 1.8, "scale": 10, "shift": 20}),
+    "lognormal": (stats.lognorm(0.8, 3, np.exp(-0.32)), {"mean": 1, "sd": np.expm1(0.64) ** 0.5, "shift": 3}),
+}
+
+
+@pytest.mark.parametrize("name", SHIFTED)
+def test_a_shift_is_found_and_its_line_loads(name, tmp_path):
+    law, truth = SHIFTED[name]
+    result = pa.read_json(pa.fit(times := law.rvs(3000, random_state=0)).to_json())
+    (found,) = (each for each in result.fits if each.name == f"shifted {name}")
+    assert found.parameters == pytest.approx(truth, rel=0.13)  # four standard errors of the worst
+    assert 0.98 * truth["shift"] < found.parameters["shift"] < times.min()
+    assert result.fits[0].name.startswith("shifted") and not result.warnings
+    assert wait(found.toml, tmp_path) == pytest.approx((times**2).mean() / (200 - 2 * times.mean()), rel=0.01)
+
+
+def test_rounding_is_not_taken_for_a_spike_at_the_shift():
+    best = pa.fit(stats.expon(9.5, 6).rvs(2000, random_state=0).round()).fits[0]
+    assert best.parameters["shift"] <= 9.5 and best.parameters.get("shape", 1) == pytest.approx(1, abs=0.1)
+
+
 def test_zero_gaps_from_a_coarse_clock():
     result = pa.fit(np.cumsum(stats.expon(scale=5).rvs(4000, random_state=1)).round(), timestamps=True)
     fitted = next(each for each in result.fits if each["dist"] == "exponential")

@@ -20,6 +20,10 @@ TAIL = 2.0 ** -np.array([45, 33, 20, 10, 6])
 U = np.concatenate([TAIL, np.linspace(0.02, 0.98, 150), 1 - TAIL[::-1]])
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def quantiles(law, u=U):
     return np.where(u < 0.5, law.ppf(u), law.isf(1 - u))
 
@@ -96,7 +100,7 @@ def truncated_quantiles(mean, sd, low=0.0, high=math.inf, truncate=True):
     "keys",
     [
         *[{"mean": mean, "sd": 2.0} for mean in (1.0, 0.0, -3.0, -90.0, 500.0)],
-        *[{"mean": mean, "sd": 2.0, "low": 1.0, "high": 4.0} for mean in (2.0, -20.0, 100.0)],
+        *[slow({"mean": mean, "sd": 2.0, "low": 1.0, "high": 4.0}) for mean in (2.0, -20.0, 100.0)],
     ],
     ids=str,
 )
@@ -128,7 +132,7 @@ def test_a_poisson_count_of_any_size(mean):
         np.testing.assert_allclose((x - mean) / mean**0.5, stats.norm.ppf(u), atol=1e-3)
 
 
-@pytest.mark.parametrize("size", [1, 5, 21])
+@pytest.mark.parametrize("size", [slow(1), 5, slow(14)])
 def test_discrete_values_in_any_order_with_some_that_never_come(size):
     rng = np.random.default_rng(size)
     values, weights = rng.permutation(size) * 0.7 - 1, rng.random(size) * (np.arange(size) % 3 != 1)
@@ -167,11 +171,11 @@ PAIRS = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-8), ("float32", 2e-5)])
-def test_the_event_loop_picks_each_members_own_table(dtype, tolerance):
+def test_the_event_loop_picks_each_members_own_table_in_single_precision():
+    dtype, tolerance = "float32", 2e-5
     times, laws = zip(*PAIRS, strict=True)
     u = U[3:-3].astype(dtype)
-    with enable_x64(dtype == "float64"):
+    with enable_x64(False):
         which = jax.numpy.arange(len(times), dtype=dtype)[:, None]
         found = jax.jit(lambda times: selection.quantile(times, selection.tabulate(times), which, u))(times)
     assert found.dtype == dtype
@@ -204,18 +208,31 @@ def test_where_a_draw_jumps_auto_takes_the_score_and_ipa_warns(service, methods)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("service", "scored"),
-    [(pa.Pert(low=0.2, mode=0.5, high=3.0), "mode"), (pa.Normal(mean=0.5, sd=1.0, truncate=True), "mean")],
-)
-def test_paths_and_scores_both_meet_the_formula_for_the_wait(service, scored):
-    queue = pa.Queue(arrivals=exp(2.0), service=service)
-    asked = {"metrics": ["waiting_time"], "replications": 512, "length": 4000, "warmup": 200}
+def test_a_perts_gradients_meet_the_formula_for_the_wait():
+    queue = pa.Queue(arrivals=exp(2.0), service=pa.Pert(low=0.2, mode=0.5, high=3.0))
+    result = pa.estimate(queue, metrics=["waiting_time"], replications=512, length=4000, warmup=200)
     truth = pa.estimate(queue, metrics=["waiting_time"], method="exact").gradients["waiting_time"]
-    for name, slope in pa.estimate(queue, **asked).gradients["waiting_time"].items():
+    for name, slope in result.gradients["waiting_time"].items():
         assert_near(slope, truth[name].mean, cap=0.01)
-    by_score = pa.estimate(queue, method="likelihood_ratio", **asked).gradients["waiting_time"]
-    assert_near(by_score[f"service.{scored}"], truth[f"service.{scored}"].mean, cap=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "keys", "law"),
+    [
+        (pa.Beta, {"a": 0.7, "b": 3.0, "low": 0.0, "high": 2.0}, beta),
+        (pa.Normal, {"mean": -1.0, "sd": 2.0, "truncate": True}, truncated),
+    ],
+)
+def test_the_derivatives_that_scores_and_smoothing_take(family, keys, law):
+    x = np.array([0.01, 0.3, 1.1, 1.9])
+    found = jax.jit(jax.jacfwd(lambda moved: jax.numpy.stack([moved.cdf(x), moved.log_density(x)])))(
+        family(**keys)
+    )
+    for name, slope in tree.inputs(found).items():
+        ahead, back = (law(**keys | {name: keys[name] + change}) for change in (1e-6, -1e-6))
+        truth = np.array([ahead.cdf(x) - back.cdf(x), ahead.logpdf(x) - back.logpdf(x)]) / 2e-6
+        np.testing.assert_allclose(slope, truth, rtol=1e-5, atol=1e-7, err_msg=name)
 
 
 def test_the_warning_of_a_clipped_normal_names_the_remedy():

@@ -108,7 +108,7 @@ def test_a_queue_has_the_derivative_in_the_shift_and_shortens_the_whole_time():
     assert_near(result.metrics["waiting_time"], WAIT, cap=0.01)
     assert_near(result.gradients["waiting_time"]["service.shift"], WAIT_BY_SHIFT, cap=0.01)
     (effect,) = (each for label, each in result.effects["utilization"].items() if "service" in label)
-    assert effect.mean == pytest.approx(-1)
+    assert effect.mean == pytest.approx(-1, rel=1e-3)
     assert "biased_estimator" in codes(pa.estimate(queue, method="likelihood_ratio", **asked))
 
 

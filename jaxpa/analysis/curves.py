@@ -98,7 +98,9 @@ def makespan_curve(
     if jumping := {name.partition("[")[0] for name, source in flat_sources(at(low)) if source.jumps}:
         first, last = (sample_paths(at(end), length=length, seed=seed) for end in (low, high))
         if any((first[f"draws.{name}"] != last[f"draws.{name}"]).any() for name in jumping):
-            raise InputError(f"{parameter} moves a chance of failure, so the makespan jumps; use sweep")
+            raise InputError(
+                f"{parameter} moves a chance of failure or a discrete time, so the makespan may jump; use sweep"
+            )
 
     def times(value: float) -> Float[np.ndarray, "step operation"]:
         return graph.durations(sample_paths(at(value), length=length, seed=seed))[0]

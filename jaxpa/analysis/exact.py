@@ -172,7 +172,7 @@ def _solve(point: Point, metrics: list[str], tolerance: float) -> _Solved:
 
 
 def _warnings(plan: Plan, solved: _Solved, tolerance: float) -> list[Notice]:
-    found, values = list(plan.doubts), solved.values
+    found, values = [*plan.doubts, *diagnostics.clipping(plan.model)], solved.values
     if (error := solved.truncation_error) > tolerance:
         found.append(Notice("truncated", f"the limit on states leaves a relative error of about {error:.1g}"))
     if undefined := [name for name in plan.ratios if not np.isfinite(values.get(name, 0)).all()]:

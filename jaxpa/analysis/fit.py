@@ -14,7 +14,7 @@ from ..core.errors import InputError, Notice
 from ..core.records import FittedFamily, LogSummary, RunFacts
 from ..core.results import Fit
 from ..distributions.observed import as_times
-from . import goodness
+from . import goodness, thresholds
 from .goodness import Law
 
 _FEWEST = 5
@@ -59,7 +59,9 @@ def _log_likelihood(law: Law, positive: Float[np.ndarray, " time"], zeros: float
     return float(law.logpdf(positive).sum() + (zeros * np.log(law.cdf(resolution)) if zeros else 0))
 
 
-def _candidates(times: Float[np.ndarray, " time"], resolution: float) -> Iterator[_Candidate]:
+def _candidates(
+    times: Float[np.ndarray, " time"], resolution: float, tally: goodness.Tally
+) -> Iterator[_Candidate]:
     """Each family that may suit the sorted `times`, fitted to them."""
     thinned = times
     if len(times) > _MOST:
@@ -106,8 +108,9 @@ def _candidates(times: Float[np.ndarray, " time"], resolution: float) -> Iterato
     peak, left, width = map(float, law.args)
     yield _Candidate("triangular", {"low": left, "mode": left + peak * width, "high": left + width}, law)
     if low > 0:
-        shape = float(1 / np.log(times / low).mean())
-        yield _Candidate("pareto", {"shape": shape, "scale": low}, stats.pareto(shape, 0, low))
+        scale = low - min(tally.half_step_below, low / 2)
+        shape = float(1 / np.log(times / scale).mean())
+        yield _Candidate("pareto", {"shape": shape, "scale": scale}, stats.pareto(shape, 0, scale))
     if times.std() > mean:
 
         def mixture(z: Float[np.ndarray, " coordinate"]) -> _Mixture:
@@ -117,6 +120,12 @@ def _candidates(times: Float[np.ndarray, " time"], resolution: float) -> Iterato
         if 0 < (first := round(float(law.weights[0]), 6)) < 1:
             parameters = {"probabilities": [first, round(1 - first, 6)], "means": law.means.tolist()}
             yield _Candidate("hyperexponential", parameters, law)
+    yield from map(_Candidate._make, thresholds.shifted_fits(thinned, tally))
+
+
+def _parameter_count(name: str, parameters: _Parameters) -> int:
+    """A shift counts twice: it is an end of the range, whose fit gains about twice what another's does by chance."""
+    return 3 if name == "hyperexponential" else len(parameters) + ("shift" in parameters)
 
 
 def _toml(name: str, parameters: _Parameters) -> str:
@@ -170,6 +179,7 @@ def _dependence(
 def fit(values: ArrayLike, *, timestamps: bool = False) -> Fit:
     """Fit each family of distributions to observed times, and rank them by Akaike's criterion.
 
+    The exponential, gamma, Weibull and lognormal are also tried with a `shift`, which counts as two parameters.
     The p-values ignore that the parameters were fitted, and so are too kind.
 
     Args:
@@ -201,8 +211,8 @@ def fit(values: ArrayLike, *, timestamps: bool = False) -> Fit:
     fits, laws, tally = [], {}, goodness.tally(times)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # a family that does not suit the data overflows on the way
-        for name, parameters, law in _candidates(times, resolution):
-            count = 3 if name == "hyperexponential" else len(parameters)
+        for name, parameters, law in _candidates(times, resolution, tally):
+            count = _parameter_count(name, parameters)
             likelihood = (
                 goodness.log_likelihood(law, tally)
                 if tally.coarse
@@ -220,9 +230,9 @@ def fit(values: ArrayLike, *, timestamps: bool = False) -> Fit:
                     quantiles=np.maximum(law.ppf(levels), 0).tolist(),
                 )
                 fits.append(family)
-                laws[name] = law
+                laws[family.name] = law
         fits.sort(key=lambda each: each.aic)
-        flaw = goodness.flaw(laws[fits[0].dist], tally)
+        flaw = goodness.flaw(laws[fits[0].name], tally)
         blocks = np.array_split(observed, min(_BLOCKS, len(times)))
         notices = _dependence(observed, blocks, timestamps)
     if zeros:
@@ -231,7 +241,7 @@ def fit(values: ArrayLike, *, timestamps: bool = False) -> Fit:
         )
     if poor := bool(flaw or fits[0].p_value < 0.01):
         why = f": {flaw}" if flaw else ""
-        message = f'even the best, {fits[0].dist}, fits poorly{why}; use dist = "empirical" with the log'
+        message = f'even the best, {fits[0].name}, fits poorly{why}; use dist = "empirical" with the log'
         notices.append(Notice("poor_fit", message))
     data = LogSummary(
         count=len(times),

@@ -22,6 +22,11 @@ class Tally(NamedTuple):
     step: float  # to which they were rounded, or 0
 
     @property
+    def half_step_below(self) -> float:
+        """How far below the shortest time a range begins, if it repeats. Beginning at it would flatter a fit."""
+        return self.step / 2 if self.counts[0] > 1 else 0.0
+
+    @property
     def coarse(self) -> bool:
         """Whether the times crowd on a few values."""
         return bool(self.step and len(self.values) < _COARSE and 2 * len(self.values) <= self.counts.sum())

@@ -3,7 +3,7 @@
 SERVERS = 10_000
 PERIODS = 2_000
 DAY = 10**8  # arrivals in all of its periods
-VALUES = 1_000  # of a discrete distribution
+VALUES = 200  # of a discrete distribution
 STATIONS = 1_000
 BUFFER = 10_000
 BUFFER_CELLS = 1_000_000  # stations times the largest buffer

@@ -91,6 +91,11 @@ class FittedFamily(Record):
     quantiles: list[float]
     toml: str
 
+    @property
+    def name(self) -> str:
+        """As a report calls it, such as "shifted gamma"."""
+        return f"shifted {self.dist}" if "shift" in self.parameters else self.dist
+
 
 class LogSummary(Record):
     """The log behind a fit. `toml` is the line for a model file."""

@@ -22,7 +22,7 @@ from .base import as_float
 from .bounded import _Ranged
 
 Reals = Float[Array, "..."]
-_SPACING = tables.Spacing(count=192, bend=0.4)  # with both shapes small, the quantile is nearly a step
+_SPACING = tables.Spacing(size=192, bend=0.4)  # with both shapes small, the quantile is nearly a step
 
 
 def _fall(a: Reals, b: Reals, t: Reals, s: Reals) -> Reals:
@@ -112,7 +112,9 @@ def _solve(a: Reals, b: Reals, below: Reals, above: Reals) -> _Odds:
     by_hand = jnp.where(lower, by_near, by_far), jnp.where(lower, by_far, by_near)
 
     def implicit(da: Reals, db: Reals) -> Reals:
-        (side, _, mills), (_, change, _) = jax.jvp(lambda *ab: _nearer_tail(*ab, sign * t), (a, b), (da, db))
+        (side, _, mills), (_, change, _) = jax.jvp(
+            lambda a, b: _nearer_tail(a, b, sign * t), (a, b), (da, db)
+        )
         return -side * change * mills
 
     by_a, by_b = jax.vmap(implicit)(*jnp.eye(2, dtype=a.dtype))
@@ -142,7 +144,8 @@ class _BetaFamily(_Ranged):
         (low, high), x = self._range(), as_float(x)
         inside = (x > low) & (x < high)
         t = jnp.log(jnp.where(inside, x - low, 1) / jnp.where(inside, high - x, 1))
-        sign, log_tail, _ = _nearer_tail(*(jnp.asarray(each, t.dtype) for each in self._shapes()), t)
+        a, b = (jnp.asarray(each, t.dtype) for each in self._shapes())
+        sign, log_tail, _ = _nearer_tail(a, b, t)
         return jnp.where(inside, jnp.where(sign > 0, jnp.exp(log_tail), -jnp.expm1(log_tail)), x > low)
 
     def log_density(self, x: Real) -> Real:

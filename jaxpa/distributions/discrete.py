@@ -1,6 +1,6 @@
 """Distributions on separate values. A draw jumps as a probability moves, so only a score or a difference sees that."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -79,9 +79,6 @@ class Bernoulli(_Stepped):
 
     def variance(self) -> Real:
         return self.probability * (1 - self.probability)
-
-    def tail_moments(self) -> tuple[float, float]:
-        return float(self.probability), float(self.probability)
 
 
 _LARGE = 200.0  # above this mean, an expansion is off in under one draw in a million
@@ -190,7 +187,7 @@ class Discrete(_Stepped):
     """One of some values, each with its own chance.
 
     Args:
-        values: Up to 1,000 numbers, in any order. Gradients in them are pathwise.
+        values: Up to 200 numbers, in any order. Gradients in them are pathwise.
         probabilities: The chance of each. They must sum to 1. They are also divided by their sum, so the
             derivative in one of them is taken as the others shrink in proportion.
 
@@ -252,16 +249,21 @@ class Discrete(_Stepped):
     def jumps_in(self, parameter: str) -> bool:
         return parameter.startswith("probabilities")
 
-    def _chance(self, x: Real, compare: Callable[..., Real]) -> Real:
-        (values, probabilities), x = self._rows(), as_float(x)
-        values, probabilities = (row[(None,) * x.ndim] for row in (values.astype(x.dtype), probabilities))
-        return jnp.where(compare(values, x[..., None]), probabilities, 0).sum(-1) / probabilities.sum()
-
     def cdf(self, x: Real) -> Real:
-        return self._chance(x, jnp.less_equal)
+        return self._average([x >= value for value in self.values])
 
     def log_density(self, x: Real) -> Real:
-        return jnp.log(self._chance(x, jnp.equal))
+        # One lookup, so that each probability's score costs one too, and no sum over all the values.
+        x, (values, probabilities) = as_float(x), self._rows()
+        values = lax.stop_gradient(values.astype(x.dtype))
+        order = jnp.argsort(values)
+        rising = values[order]
+        first_equal = (rising[None, :] < rising[:, None]).sum(-1)
+        chances = (
+            jnp.zeros_like(probabilities).at[first_equal].add(probabilities[order]) / probabilities.sum()
+        )
+        place = _count_below(rising, len(values), x)
+        return jnp.log(jnp.where(tables.read(rising, place) == x, tables.read(chances, place), 0))
 
     def has_score(self, parameter: str) -> bool:
         field, _, place = parameter.partition(".")

@@ -93,7 +93,9 @@ class Normal(_Ranged):
 
     def _ends(self) -> truncation.Ends:
         low, high = self._standard_range()
-        return truncation.Ends(low, high + abs(low) if self.high is None else high)
+        if self.high is None:  # far beyond both the mean and the low end
+            high = high + low * (low > 0)
+        return truncation.Ends(low, high)
 
     def _standard_range(self) -> tuple[Real, Real]:
         """Without `high`, the upper end is so far out that the density there is zero in float64."""

@@ -93,7 +93,7 @@ class _Tail(NamedTuple):
         return cls(lower, power, log_w, once(exp(log_w)))
 
     def series(self, terms: list[Reals]) -> Reals:
-        return polynomial(terms, self.w * (2 / _REACH) - 1)
+        return jnp.asarray(polynomial(terms, self.w * (2 / _REACH) - 1))
 
 
 class Pert(_BetaFamily):

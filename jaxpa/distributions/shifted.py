@@ -52,7 +52,7 @@ class Shifted(Variant):
         bare = self._bare
         _, lowest = bare._lowest()
         if own_paths(bare) and self.shift < 0 and bare.random:
-            lowest = float(bare.quantile(as_float(jnp.finfo(float).epsneg)))
+            lowest = float(bare.quantile(as_float(float(jnp.finfo(float).epsneg))))
         return "shift", lowest + self.shift
 
     def _typical(self) -> Real:
@@ -89,7 +89,7 @@ class Shifted(Variant):
 
     def _before(self, x: Real) -> Real:
         return self._bare._nearest_atom(
-            x - self.shift, 4 * jnp.finfo(as_float(x).dtype).eps * (abs(x) + abs(self.shift))
+            x - self.shift, 4 * jnp.finfo(as_float(x).dtype).eps * (jnp.abs(x) + jnp.abs(self.shift))
         )
 
     def has_score(self, parameter: str) -> bool:
@@ -142,7 +142,7 @@ def shifted_class(family: type[Distribution]) -> Any:
             "__repr__": Shifted._describe,
             "_family": family,
         }
-        _CLASSES.setdefault(family, type(f"Shifted{family.__name__}", (Shifted, family), members))
+        _CLASSES.setdefault(family, type(family.__name__, (Shifted, family), members))
     return _CLASSES[family]
 
 

@@ -123,11 +123,11 @@ _REACH = 6.0  # the most extreme draw has |z| = 5.95
 class Spacing(NamedTuple):
     """Of the nodes. With a `bend` they crowd where |z| is below it, for a quantile that turns sharply there."""
 
-    count: int = 128
+    size: int = 128
     bend: float | None = None
 
     def z(self) -> Float[np.ndarray, " node"]:
-        place = np.cos(_chebyshev_angles(self.count))
+        place = np.cos(_chebyshev_angles(self.size))
         return self.bend * np.sinh(place * np.arcsinh(_REACH / self.bend)) if self.bend else _REACH * place
 
     def place(self, z: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
@@ -159,7 +159,7 @@ def _to_pieces(count: int) -> Float[np.ndarray, "piece power node"]:
 def tabulate(values: Float[Array, " node"], spacing: Spacing = _EVEN) -> Table:
     """The table of the function that has these values at the nodes: the lower tail's cells, then the upper's."""
     # A copy: JAX remembers an array in the precision of its first use, and then fails in the other.
-    pieces = (_to_pieces(spacing.count).astype(values.dtype) * values[None, None, :]).sum(-1)
+    pieces = (_to_pieces(spacing.size).astype(values.dtype) * values[None, None, :]).sum(-1)
     tails = _GRID.tails()
     size = np.sqrt(-np.log(4 * tails * (1 - tails)))
     piece, place = np.divmod((spacing.place(np.concatenate([-size, size])) + 1) * _PIECES / 2, 1)

@@ -83,7 +83,7 @@ class LikelihoodRatio(Directional):
             bare = unshifted(source)
             others = [name for name in names if name != "shift"]
             return {"shift": jnp.zeros_like(x)} | scores(
-                others, Stacked(bare, table), u, bare.quantile(u, table)
+                others, Stacked(bare, table), u, self.cast(bare.quantile(u, table))
             )
 
         drawn = super().draw(uniforms)

@@ -218,7 +218,7 @@ def _quantiles(result: Fit) -> Figure:
     figure, (axes,) = _figure(4.2)
     observed = result.data.quantiles
     for each, colour, marker in zip(result.fits, (BLUE, ORANGE, GREEN), "o^s", strict=False):
-        axes.plot(each.quantiles, observed, marker, color=colour, markersize=4, alpha=0.7, label=each.dist)
+        axes.plot(each.quantiles, observed, marker, color=colour, markersize=4, alpha=0.7, label=each.name)
     axes.axline((observed[0], observed[0]), slope=1, color="black", linewidth=0.8, label="a perfect fit")
     axes.set(xlabel="fitted quantile", ylabel="observed quantile")
     axes.legend()

@@ -317,7 +317,7 @@ def _sweep(result: Sweep) -> list[Section]:
 
 def _fit(result: Fit) -> list[Section]:
     best = result.fits[0].aic
-    rows = [[f.dist, f"{f.aic - best:.1f}", f"{f.ks:.3f}", f"{f.p_value:.2g}", f.toml] for f in result.fits]
+    rows = [[f.name, f"{f.aic - best:.1f}", f"{f.ks:.3f}", f"{f.p_value:.2g}", f.toml] for f in result.fits]
     key = "arrivals" if result.run.timestamps else "service"
     header = ["distribution", "AIC above best", "KS distance", "p-value", "for a model file"]
     return [
