@@ -44,6 +44,7 @@ times = st.one_of(
     exponentials,
     table(dist="uniform", low=positive, high=larger),
     table(dist="triangular", low=positive, mode=10.5, high=larger),
+    table({"shift": positive}, dist="pert", low=positive, mode=10.5, high=larger),
     table(dist="erlang", phases=st.integers(1, 5), mean=positive),
     table(dist=st.sampled_from(["gamma", "weibull", "pareto"]), shape=positive, scale=positive),
     table(dist="lognormal", mean=positive, sd=positive),

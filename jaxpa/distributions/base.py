@@ -21,7 +21,23 @@ _STRETCH_POWERS = {
 }  # fmt: skip
 
 
-class Distribution(Node):
+class _Shiftable(Node):
+    """Takes the keyword `shift`, which is no field of a family: see `shifted`."""
+
+    if TYPE_CHECKING:
+        shift: Real = 0.0
+    else:
+
+        def __new__(cls, *arguments: Any, **keys: Any) -> Self:
+            if "shift" in keys:
+                from .shifted import shifted_class, takes_shift
+
+                if takes_shift(cls):
+                    return object.__new__(shifted_class(cls))
+            return object.__new__(cls)
+
+
+class Distribution(_Shiftable):
     """A random time `X = quantile(u)`, with `u` uniform and held fixed as the parameters move.
 
     Every distribution also takes the keyword `shift`, a number that is added to each draw and has a gradient. A
@@ -73,18 +89,6 @@ class Distribution(Node):
     _tables_differ: ClassVar[bool] = (
         False  # between members of a family, which then also read a `tables.OneOf`
     )
-
-    if TYPE_CHECKING:
-        shift: Real = 0.0
-    else:
-
-        def __new__(cls, *arguments: Any, **keys: Any) -> Self:
-            if "shift" in keys:
-                from .shifted import shifted_class, takes_shift
-
-                if takes_shift(cls):
-                    return object.__new__(shifted_class(cls))
-            return object.__new__(cls)
 
     def quantile(self, u: Real, table: Tree = None) -> Real:
         """The inverse distribution function, entry by entry.
