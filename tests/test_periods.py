@@ -137,7 +137,8 @@ def test_round_the_clock_begins_at_midnight():
 
 def test_plain_numbers_are_one_day_unless_its_length_is_given():
     times = minutes(days=range(5))
-    assert len(pa.fit_periods(times, 60).periods) == 4 * 24 + 4
+    unfolded = pa.fit_periods(times, 60)
+    assert len(unfolded.periods) == 4 * 24 + 4 and codes(unfolded) == ["several_days"]
     found = pa.fit_periods(times, 60, day=1440)
     assert column(found, "start") == [480, 540, 600, 660] and found.data.unit is None
     assert column(found, "arrival_rate") == column(fitted(times), "arrival_rate")
@@ -217,6 +218,7 @@ def test_every_form_of_a_log_gives_the_same_times(log):
         ("day;at", rows.strftime("%d.%m.%Y;%H:%M:%S"), {"date": "day"}),
         ("at,day", rows.strftime("%H%M%S,%Y-%m-%d 00:00:00"), {"date": "day", "clock": "hhmmss"}),
         ("at", serial, {"serial_dates": True}),
+        ("day,at", [f"{each // 1:.0f},{each % 1}" for each in serial], {"date": "day", "serial_dates": True}),
     ]
     for header, cells, keys in forms:
         assert (pa.read_arrivals(log(header, cells), "at", **keys) == moments).all(), cells[0]

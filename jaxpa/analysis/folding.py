@@ -107,7 +107,7 @@ def _edges(
         several = "" if hours.day else ", or if the log holds several days, say how long one is (--day)"
         raise InputError(
             f"periods of {width / line.per_unit:g} {line.unit if line.clock else 'time units'} would number "
-            f"{count:,}, above the limit of {limits.PERIODS:,}; give a greater width, such as 30min{several}"
+            f"{count:,.7g}, above the limit of {limits.PERIODS:,}; give a greater width, such as 30min{several}"
         )
     edges = np.minimum(turn + width * np.arange(before, before + count + 1), end)
     notices = []
@@ -176,6 +176,19 @@ def _empty_days(line: Timeline, hours: Hours, dates: Int[np.ndarray, " day"]) ->
     return [Notice("empty_days", message)]
 
 
+def _nights(counts: Int[np.ndarray, "day period"]) -> list[Notice]:
+    """For plain numbers that were taken as one day."""
+    filled = np.flatnonzero(counts[0])
+    quiet = 1 - len(filled) / (np.ptp(filled) + 1)
+    if quiet < 1 / 3 or counts.sum() < 10 * len(filled):
+        return []
+    message = (
+        f"the log was taken as one day, but {quiet:.0%} of its periods have no arrival; if it holds several days, "
+        "say how long one is (--day)"
+    )
+    return [Notice("several_days", message)]
+
+
 def fold(line: Timeline, hours: Hours, days: int | None) -> tuple[Folded, int]:
     """The arrivals by day and period, and how many days were open: `days`, if the user has said."""
     if days is None:
@@ -210,7 +223,7 @@ def fold(line: Timeline, hours: Hours, days: int | None) -> tuple[Folded, int]:
     counts = np.zeros((len(dates), len(edges) - 1), int)
     np.add.at(counts, (row, period), 1)
     if days is None:
-        notices += _empty_days(line, hours, dates)
+        notices += _empty_days(line, hours, dates) if hours.day else _nights(counts)
     observed = np.tile(np.diff(edges), (len(dates), 1))
     folded = _cut_ends(line, Folded(edges, dates, counts, observed, row, period, time, notices + partial))
     return folded, len(dates) if days is None else check_whole("days", days, len(dates), _MOST_DAYS)

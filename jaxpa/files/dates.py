@@ -29,6 +29,7 @@ _DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-3])\.[0-5]\d\.[0-5]\d")
 _MIDNIGHT = re.compile(r"[ T]00?:00(?::00(?:\.0+)?)?$")  # as exports write a bare date
 _LONGEST = 100  # characters in a cell, which keeps its numbers within a float's range
 EPOCH = datetime.date(2020, 1, 1)  # near the present, so that seconds keep their fractions
+SERIAL_EPOCH = 43831  # as a spreadsheet counts it
 
 
 def _numeric_date(text: str, order: str) -> datetime.date | None:
@@ -75,13 +76,20 @@ def is_time(cell: str) -> bool:
     return not cell.isdecimal() and any(day(cell, order) is not None for order in ("dmy", "mdy"))
 
 
-def joined(days: Column, times: Column) -> Column:
+def joined(days: Column, times: Column, serial_dates: bool | None) -> Column:
     """Clock times, each with the date that another column gives it."""
     cells = []
     for i, (cell, time) in enumerate(zip(days.cells, times.cells, strict=True)):
+        date = _MIDNIGHT.sub("", cell)
+        if re.fullmatch(r"\d{5}", date):
+            if not serial_dates:
+                raise days.fault(i, "may be a spreadsheet's date, in days; set serial_dates to true if it is")
+            date = str(EPOCH + datetime.timedelta(int(date) - SERIAL_EPOCH))
+        if serial_dates and re.fullmatch(r"0([.,]\d+)?", time):
+            time = str(datetime.timedelta(seconds=round(float(time.replace(",", ".")) * 86400, 3)))
         if ":" not in time:
             raise times.fault(i, 'is no time of day; write it like 14:05:00, or set clock, such as "hhmm"')
-        cells.append(f"{_MIDNIGHT.sub('', cell)} {time}")
+        cells.append(f"{date} {time}")
     return times._replace(cells=cells)
 
 

@@ -15,7 +15,6 @@ from .grid import Key, read_grid
 from .text import read_bytes
 from .where import select, without_repeats
 
-_SERIAL_EPOCH = 43831  # `dates.EPOCH` as a spreadsheet counts it
 CHOICES = {
     "unit": list(UNITS),
     "decimal": [".", ","],
@@ -96,7 +95,7 @@ def read_columns(
         elif moments and clock != "none" and not serial_dates and date is None:
             columns = clocks.compact_dates(columns, date_order)
         if date is not None:
-            columns = [dates.joined(grid.column(beside[-1]), each) for each in columns]
+            columns = [dates.joined(grid.column(beside[-1]), each, serial_dates) for each in columns]
         reading = None
         if any(dates.is_time(each.cells[0]) for each in columns):
             reading = dates.read(
@@ -113,7 +112,11 @@ def read_columns(
             origin = found[-1][0] if moments else 0
             found = [np.round((days - origin) * 86400, 3) for days in found]
             dated = origin >= 2  # a time of day alone is a fraction
-            return columns, found, dates.Reading(found, (origin - dated * _SERIAL_EPOCH) * 86400, dated, None)
+            return (
+                columns,
+                found,
+                dates.Reading(found, (origin - dated * dates.SERIAL_EPOCH) * 86400, dated, None),
+            )
         if moments and clock != "none":
             if serial_dates is None and _like_serial_dates(found):
                 problem = "may be a spreadsheet's date, in days; set serial_dates to true or false"
