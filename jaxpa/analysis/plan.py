@@ -41,7 +41,7 @@ from .settings import Settings
 
 _REPLICATIONS = 4096
 _DEFAULT_WORK = 2**35  # numbers touched by a run of default size: about half a minute of one core
-_DAY_WORK = 3 * 2**30  # likewise, for the differences of a day, whose values get a run of their own
+_DAY_GRADIENTS = 2**15  # replications: enough for what one period does to the next
 _TIMED_STEPS = 2**21  # over all replications of a run to a horizon, if each is short
 _BATCHES = 32
 
@@ -121,16 +121,17 @@ class Plan:
             and all(source.once_only for _, source in flat_sources(self.model))
             and self.model.counted_sources()
         ):
-            raise InputError("an event loop has no draws for control variates to regress on; leave them out")
+            raise InputError(
+                "this model draws as it goes, so control variates have nothing to regress on; leave them out"
+            )
         for name, source in flat_sources(self.model):
             if self.settings.control_variates and outdated(source, "expectation"):
                 raise InputError(
                     f"control variates need the exact mean of {name}; give {type(source).__name__} an `expectation`"
                 )
         if self.settings.sampling == "sobol" and (self.steady or self.length.horizon):
-            raise InputError(
-                "sobol sampling needs a short run of a fixed number of steps; give a warmup and a length"
-            )
+            advice = "use independent or antithetic" if self.to_clock_time() else "give a warmup and a length"
+            raise InputError(f"sobol sampling needs a short run of a fixed number of steps; {advice}")
 
     def but(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, **changes)
@@ -209,8 +210,9 @@ class Plan:
         cost = sum(kernels.step_cost(job.model, job.spec, job.backward) for job in jobs)
         if self.model.difference_step() and any(each.checks_its_step() for each in self.passes):
             cost *= 2  # so wide a step takes one more run to check, and often two
-        work = _DAY_WORK if self._has_values_apart() else _DEFAULT_WORK
-        affordable = work / (cost * (self.length.skipped + self.length.steps))
+        affordable = _DEFAULT_WORK / (cost * (self.length.skipped + self.length.steps))
+        if self._has_values_apart():
+            affordable = min(affordable / 8, _DAY_GRADIENTS)
         # A short shift holds few events, so it takes more replications to count them well.
         wanted = _TIMED_STEPS / self.length.steps if self.to_clock_time() else 0
         usual = power_of_two(affordable, 64, power_of_two(wanted, _REPLICATIONS, GPU_WIDTH))

@@ -12,13 +12,14 @@ import numpy as np
 from ..core import tree
 from ..estimators.methods import VALUES_ONLY
 from ..models import rows
+from ..models.rebuilt import unwrapped
 from .jobs import InUnits, Job, Totals
 
 
 def runs_apart(job: Job) -> bool:
-    model = job.model
+    model = unwrapped(job.model)
     has_long_row = model.most_in_service() > rows.SHORT and model.difference_step() is not None
-    return job.spec.method.traits.shifted and (has_long_row or bool(model.counted_sources()))
+    return job.spec.method.traits.shifted and (has_long_row or bool(job.model.counted_sources()))
 
 
 def nominal(job: Job) -> Job:

@@ -103,7 +103,7 @@ class Day(Model):
     def step_duration(self) -> Real:
         """A little short, since running on past the planned steps costs more than a few idle ones."""
         arrivals = sum(each.arrival_rate * each.duration for each in self.queue.periods)
-        return self.closing_time() / ((arrivals + 3 * arrivals**0.5) / BATCH + 1.5 * len(self.queue.periods))
+        return self.closing_time() / ((arrivals + 4 * arrivals**0.5) / BATCH + 2 * len(self.queue.periods))
 
     def finished(self, state: Tree) -> Truth:
         return state.stream.period >= len(self.queue.periods)
