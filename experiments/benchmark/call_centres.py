@@ -48,7 +48,7 @@ def abandonment(scale: float, rounds: int) -> None:
     race(title, "customers", sides, truths, min(rounds, 8))  # Ciw takes seconds for each
 
 
-def day_file(periods: int = 48, arrivals: float = 20_000, most_staff: int = 300) -> str:
+def day_file(periods: int, arrivals: int, most_staff: int) -> str:
     """A day in minutes, with a peak in the morning and a lower one in the afternoon.
 
     Staff follow the square-root rule, and calls are as long as makes the peak need `most_staff`.
@@ -73,10 +73,10 @@ def day_file(periods: int = 48, arrivals: float = 20_000, most_staff: int = 300)
 
 def day(scale: float, rounds: int) -> None:
     """With default options. Only a first call compiles, so there is one round."""
-    text = day_file() if scale == 1 else day_file(12, 500, 12)
+    count, arrivals, staff = (48, 20_000, 300) if scale == 1 else (12, 500, 12)
     sizes, rows = [] if scale == 1 else ["--replications", 64, "--threads", 1], []
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "day.toml")).write_text(text)
+        (path := Path(folder, "day.toml")).write_text(day_file(count, arrivals, staff))
         for name, flags in {"values only": ["--method", "none"], "with its gradients": []}.items():
             seconds, peak, output = _command("-m", "jaxpa", "run", path, *flags, *sizes, "--json", **COLD)
             result = pa.read_json(output)
@@ -92,24 +92,18 @@ def day(scale: float, rounds: int) -> None:
             rows.append([name, f"{seconds:.0f}", f"{peak:.0f}", result.run["replications"], *answers, codes])
     header = ["run", "seconds", "peak MiB", "replications", "the day's service level", "widest of a period"]
     table(
-        "A day of 48 periods, 300 agents and 20,000 calls, cold cache",
+        f"A day of {count} periods, {staff} agents and {arrivals:,} calls, cold cache",
         [*header, "parameters", "warnings"],
         rows,
     )
 
 
 def periods(scale: float, rounds: int) -> None:
-    """The day is a small one, so that the run itself hides little."""
+    """The day is a small one, so that the run hides little. Differences need no program but that of the values."""
     calls(day_file(9, 500, 12), method="none")  # imports, and the programs that every model needs
     rows = []
     for count in (12, 48, 192) if scale == 1 else (12,):
-        seconds = [calls(day_file(count, 1000, 20), method=method) for method in ("none", "auto")]
-        rows.append([count, *(f"{each:.2f}" for pair in seconds for each in pair)])
-    header = [
-        "periods",
-        "values only, s",
-        "the rest of that run, s",
-        "more for gradients, s",
-        "the rest of that run, s",
-    ]
-    table("Compile time against the periods of a day: tracing and compiling, one core", header, rows)
+        seconds = calls(day_file(count, 1000, 20), parameters=["service.mean"])
+        rows.append([count, *(f"{each:.2f}" for each in seconds)])
+    title = "Compile time against the periods of a day, with all metrics and their derivatives in one input, one core"
+    table(title, ["periods", "tracing and compiling, s", "the rest of the run, s"], rows)

@@ -4,6 +4,7 @@ import random
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import jaxpa as pa
 
@@ -62,7 +63,7 @@ def network_file(classes: int) -> str:
     return 'model = "network"\npolicy = "lbfs"\n\n' + "\n\n".join(tables) + "\n"
 
 
-def calls(text: str, **options: int | str) -> tuple[float, float]:
+def calls(text: str, **options: Any) -> tuple[float, float]:
     """The seconds of a run with every gradient: what the first call takes beyond the second, and the second."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "model.toml")).write_text(text)
