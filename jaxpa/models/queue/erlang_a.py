@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ...core.arrays import Real
 from ...core.numerics import later
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_NODES = 16  # in each panel
 _PANELS = 256  # on each side of the mode
 _UNDERFLOW = 800.0  # exp(-800) is 0 in float64
 
@@ -47,10 +47,11 @@ def unlimited(rates: Rates, free: Float[Array, " servers"], limit: Real) -> Chan
     # Times count from the mode, where the density is scaled to 1. One row is within the limit, and one beyond it.
     cut = limit - mode
     edges = jnp.where((edges > cut) == np.array([[True], [False]]), cut, edges)
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     half = jnp.diff(edges)[..., None] / 2
-    x = edges[:, :-1, None] + half * (1 + _NODES)
+    x = edges[:, :-1, None] + half * (1 + nodes)
     staying = arrival * jnp.exp(-leaving * mode)
-    mass = half * _WEIGHTS * jnp.exp(-staying * jnp.expm1(-leaving * x) / leaving - drain * x)
+    mass = half * weights * jnp.exp(-staying * jnp.expm1(-leaving * x) / leaving - drain * x)
     total, exponent = mass.sum(), -leaving * (mode + x)
     served, abandons = mass * jnp.exp(exponent), -mass * jnp.expm1(exponent)
     peak = jnp.log(arrival) - arrival * jnp.expm1(-leaving * mode) / leaving - drain * mode
@@ -88,6 +89,7 @@ def limited(rates: Rates, weights: Float[Array, " capacity"], servers: int, limi
 def _still_waiting(drain: Real, leaving: Real, places: int, time: Real) -> Float[Array, " places"]:
     """By place in the queue, the chance of an offered wait above `time`: the cdf of a negative binomial."""
     ahead = jnp.arange(1.0 * places)
-    span = -jnp.expm1(-leaving * (time + 1e-100 / drain)) / leaving  # never 0, so that it has a logarithm
+    instant = jnp.finfo(ahead.dtype).eps ** 2 / drain  # so that a time of 0 has a logarithm
+    span = -jnp.expm1(-leaving * (time + instant)) / leaving
     terms = jnp.append(0.0, jnp.cumsum(jnp.log((drain + ahead * leaving) * span / (ahead + 1))))
     return jnp.cumsum(jnp.exp(terms[:-1] - drain * time))
