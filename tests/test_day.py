@@ -110,9 +110,9 @@ def test_lognormal_service_and_uniform_patience_agree_with_the_event_list_on_its
 
 
 @slow
-def test_a_markovian_day_meets_its_forward_equations():
+def test_a_markovian_day_meets_its_forward_equations_with_default_options():
     case = CASES["a day"]
-    result = pa.estimate(case.study(), metrics=list(case.truths), replications=2**15, threads=1)
+    result = pa.estimate(case.study(), metrics=list(case.truths), threads=1)
     for metric, (value, *slopes) in case.truths.items():
         assert_near(result.metrics[metric], value, 0.01)
         for slope, truth in zip(result.gradients[metric].values(), slopes, strict=False):
@@ -139,11 +139,19 @@ def test_infinite_servers_have_the_closed_form_in_each_rate_and_duration():
 
 @slow
 def test_a_quantile_of_the_wait_pools_all_days():
-    """Everybody waits for the opening at 10, so the waits are uniform."""
-    queue = day([(10, 0.5, 0), (1, 0.0, "infinite")])
-    result = pa.estimate(queue, metrics=["waiting_time.p80"], parameters=["periods.1.duration"], threads=1)
-    assert_near(result.metrics["waiting_time.p80"], 8.0, 0.01)
-    assert_near(result.gradients["waiting_time.p80"]["periods.1.duration"], 0.8, 0.05)
+    """Everybody waits for the opening at 10, so the waits are uniform, for the day and for each period."""
+    queue = day([(6, 0.5, 0), (4, 0.5, 0), (1, 0.0, "infinite")])
+    truths = {
+        "waiting_time.p80": (8.0, 0.8),
+        "waiting_time.1.p50": (7.0, 1.0),
+        "waiting_time.2.p75": (3.0, 0.75),
+    }
+    result = pa.estimate(
+        queue, metrics=list(truths), parameters=["periods.2.duration"], replications=8192, threads=1
+    )
+    for name, (value, slope) in truths.items():
+        assert_near(result.metrics[name], value, 0.01)
+        assert_near(result.gradients[name]["periods.2.duration"], slope, 0.05)
 
 
 def test_the_program_does_not_grow_with_the_periods(x64):

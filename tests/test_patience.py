@@ -131,13 +131,14 @@ def test_a_patient_queue_has_the_service_metrics_by_name(capacity):
 
 @slow
 def test_infinite_servers_hold_the_offered_load():
+    """A service may outlast thousands of arrivals, which must not widen the time averages."""
     queue = pa.Queue(
-        arrivals=pa.Uniform(low=0, high=0.1), service=pa.Lognormal(mean=3, sd=2), servers="infinite"
+        arrivals=pa.Uniform(low=0, high=0.1), service=pa.Lognormal(mean=3, sd=6), servers="infinite"
     )
     result = pa.estimate(queue, parameters=["arrivals.high", "service.mean"], replications=256, threads=1)
-    assert_near(result.metrics["wip"], 60, 0.002)
-    assert_near(result.gradients["wip"]["service.mean"], 20, 0.002)
-    assert_near(result.gradients["wip"]["arrivals.high"], -600, 0.002)
+    assert_near(result.metrics["wip"], 60, 0.003)
+    assert_near(result.gradients["wip"]["service.mean"], 20, 0.003)
+    assert_near(result.gradients["wip"]["arrivals.high"], -600, 0.003)
     assert result.metrics["waiting_time"].mean == 0 and "utilization" not in result.metrics
     assert not result.warnings
 
