@@ -6,6 +6,7 @@ from .common import quick_mode
 
 SCRIPTS = """
 liu_tu tu_sun tang_chen_han wang_zheng tu_song_lou estimators spsa coverage variance_reduction long_logs
+projects
 """
 
 quick = quick_mode(__doc__)

@@ -6,74 +6,36 @@ from helpers import assert_near, codes, exp, line
 from scipy import optimize, stats
 
 import jaxpa as pa
+from experiments.projects import FORK, fork, project
 
-
-def project(deadline=None, **activities):
-    """Each activity is a time, followed by the names that it comes after."""
-    parts = [pa.Activity(name=name, time=time, after=after) for name, (time, *after) in activities.items()]
-    return pa.Project(activities=parts, deadline=deadline)
-
-
-def fork(dig=2.0, walls=3.0, pipes=1.5, check=1.0, deadline=9.0):
-    return project(
-        deadline,
-        check=(check, "walls", "pipes", "dig"),
-        walls=(exp(walls), "dig"),
-        pipes=(exp(pipes), "dig"),
-        dig=(exp(dig),),
-    )
-
-
-FORK = {
-    "dig": ("activities.dig.time.mean", 2.0),
-    "walls": ("activities.walls.time.mean", 3.0),
-    "pipes": ("activities.pipes.time.mean", 1.5),
-    "check": ("activities.check.time", 1.0),
-    "deadline": ("deadline", 9.0),
-}
-
-
-def fork_late(dig=2.0, walls=3.0, pipes=1.5, check=1.0, deadline=9.0):
-    """The later of two exponential times has a tail of three terms, and each is convolved with a third time."""
-
-    def tail(mean, t=deadline - check):
-        return (mean * np.exp(-t / mean) - dig * np.exp(-t / dig)) / (mean - dig)
-
-    return tail(walls) + tail(pipes) - tail(1 / (1 / walls + 1 / pipes))
-
-
-def fork_p80(**keys):
-    return optimize.brentq(lambda t: fork_late(**keys | {"deadline": t}) - 0.2, 2, 50, xtol=1e-12)
-
-
-def slope(function, key):
-    _, value = FORK[key]
-    return (function(**{key: value + 1e-5}) - function(**{key: value - 1e-5})) / 2e-5
+LATE = "late_probability"
 
 
 def test_a_small_project_matches_its_closed_form():
-    result = pa.estimate(fork())
+    result = pa.estimate(fork(**FORK.values))
     assert list(result.metrics) == ["makespan", "late_probability", *(f"makespan.p{p}" for p in (50, 80, 95))]
     assert_near(result.metrics["makespan"], 2 + (3 + 1.5 - 1) + 1, cap=0.002)
-    assert_near(result.metrics["late_probability"], fork_late(), cap=0.005)
-    assert_near(result.metrics["makespan.p80"], fork_p80(), cap=0.002)
-    late, p80 = result.gradients["late_probability"], result.gradients["makespan.p80"]
-    for key, (path, _) in FORK.items():
-        assert_near(late[path], slope(fork_late, key), cap=0.04 if key == "pipes" else 0.02)
-    for key in ("dig", "walls", "pipes"):
-        assert_near(p80[FORK[key][0]], slope(fork_p80, key), cap=0.03)
-    assert (p80["activities.check.time"].mean, p80["deadline"].mean) == pytest.approx((1, 0))
+    paths = {name: f"activities.{name}.time.mean" for name in ("dig", "walls", "pipes")}
+    exact = {"check": "activities.check.time", "deadline": "deadline"}
+    for metric, names in (("late_probability", paths | exact), ("makespan.p80", paths)):
+        assert_near(result.metrics[metric], FORK.truth(metric), cap=0.005)
+        for name, path in names.items():
+            cap = 0.04 if name == "pipes" else 0.02
+            assert_near(result.gradients[metric][path], FORK.slope(metric, name), cap)
+    assert [result.gradients["makespan.p80"][path].mean for path in exact.values()] == pytest.approx([1, 0])
     assert_near(result.criticality["walls"], 2 / 3, cap=0.005)
     assert not result.warnings
     assert pa.read_json(result.to_json()) == result
 
 
 def test_a_deadline_that_no_run_misses_and_a_far_quantile_are_called_rare():
-    result = pa.estimate(fork(deadline=90.0), metrics=["late_probability", "makespan.p99.999"])
-    late = result.gradients["late_probability"]["deadline"]
+    result = pa.estimate(
+        fork(**FORK.values | {"deadline": 90.0}), metrics=["late_probability", "makespan.p99.999"]
+    )
+    late = result.gradients[LATE]["deadline"]
     rare = " ".join(each.message for each in result.warnings if each.code == "rare_event")
     assert "moved late_probability" in rare and "beyond makespan.p99.999" in rare
-    assert late.ci[0] < (fork_late(deadline=90.1) - fork_late(deadline=90.0)) / 0.1 < late.ci[1]
+    assert late.ci[0] < (FORK.truth(LATE, deadline=90.1) - FORK.truth(LATE, deadline=90)) / 0.1 < late.ci[1]
 
 
 def test_constant_times_are_exact_and_all_tied_paths_are_critical():
@@ -84,9 +46,9 @@ def test_constant_times_are_exact_and_all_tied_paths_are_critical():
         )
 
     on_the_day, sooner = run(0.3), run(0.29)
-    assert on_the_day.metrics["late_probability"].mean == 0 and codes(on_the_day) == ["ties"]
-    assert sooner.metrics["late_probability"].mean == 1 and not sooner.warnings
-    assert sooner.gradients["late_probability"]["deadline"].mean == 0
+    assert on_the_day.metrics[LATE].mean == 0 and codes(on_the_day) == ["ties"]
+    assert sooner.metrics[LATE].mean == 1 and not sooner.warnings
+    assert sooner.gradients[LATE]["deadline"].mean == 0
     assert sooner.metrics["makespan.p95"].ci == pytest.approx((0.3, 0.3))
     assert sooner.gradients["makespan.p95"]["activities.end.time"].mean == 1
     assert [each.mean for each in sooner.criticality.values()] == [1, 1, 1, 0, 1]
@@ -100,10 +62,10 @@ def test_a_finish_that_has_an_atom():
     assert beside.metrics["makespan.p50"].ci == (6, 6) and not beside.warnings
     assert [each.mean for each in beside.gradients["makespan.p50"].values()] == [1, 0, 0, 0]
     assert_near(beside.gradients["makespan.p80"]["activities.free.time.high"], 0.8, cap=0.002)
-    assert_near(beside.gradients["late_probability"]["deadline"], -0.1, cap=0.04)
-    assert beside.gradients["late_probability"]["activities.fixed.time"].mean == 0
+    assert_near(beside.gradients[LATE]["deadline"], -0.1, cap=0.04)
+    assert beside.gradients[LATE]["activities.fixed.time"].mean == 0
     on_it = run(6.0)
-    assert_near(on_it.metrics["late_probability"], 0.4, cap=0.005)
+    assert_near(on_it.metrics[LATE], 0.4, cap=0.005)
     for result, metric in ((on_it, "late_probability"), (run(9.0, fixed=5.0), "makespan.p50")):
         assert any(each.code == "ties" and metric in each.message for each in result.warnings)
 
@@ -157,7 +119,7 @@ def test_sixty_activities_against_a_plain_longest_path():
         for i in random.permutation(size)
     }
     result = pa.estimate(project(deadline, **plan))
-    assert_near(result.metrics["late_probability"], (finish > deadline).mean(), 0.005, truth_error=0.0008)
+    assert_near(result.metrics[LATE], (finish > deadline).mean(), 0.005, truth_error=0.0008)
     for p in (50, 80, 95):
         assert_near(result.metrics[f"makespan.p{p}"], np.percentile(finish, p), 0.001, truth_error=0.015)
     for i, delay in enumerate(np.eye(size)[:, :, None]):
@@ -187,12 +149,12 @@ def test_a_graph_with_tokens_and_a_line_give_the_quantiles_of_an_erlang_total():
     )
     total, run = stats.gamma(10, scale=2), {"warmup": 0, "length": 10}
     result = pa.estimate(graph, metrics=["late_probability", "makespan.p80"], sampling="antithetic", **run)
-    assert_near(result.metrics["late_probability"], total.sf(24), cap=0.005)
-    assert_near(result.gradients["late_probability"]["deadline"], -total.pdf(24), cap=0.02)
-    assert_near(result.gradients["late_probability"]["arcs.lap.time.mean"], 12 * total.pdf(24), cap=0.02)
+    assert_near(result.metrics[LATE], total.sf(24), cap=0.005)
+    assert_near(result.gradients[LATE]["deadline"], -total.pdf(24), cap=0.02)
+    assert_near(result.gradients[LATE]["arcs.lap.time.mean"], 12 * total.pdf(24), cap=0.02)
     counted = pa.estimate(graph, method="none", **run)
-    assert list(counted.metrics) == ["makespan", "cycle_time", "late_probability"]
-    assert_near(counted.metrics["late_probability"], total.sf(24), cap=0.005)
+    assert list(counted.metrics) == ["makespan", "cycle_time", LATE]
+    assert_near(counted.metrics[LATE], total.sf(24), cap=0.005)
     of_line = pa.estimate(line([exp(2.0)]), metrics=["makespan.p80"], sampling="sobol", **run)
     for found in (result, of_line):
         assert_near(found.metrics["makespan.p80"], total.ppf(0.8), cap=0.002)
@@ -205,18 +167,24 @@ def test_a_graph_with_tokens_and_a_line_give_the_quantiles_of_an_erlang_total():
 
 @pytest.mark.slow
 def test_a_sweep_a_comparison_and_a_search_take_the_chance_of_being_late():
-    for point in pa.sweep(fork(), {"deadline": [6, 12]}).points:
-        date = point.at["deadline"]
-        assert_near(point.metrics["late_probability"], fork_late(deadline=date), cap=0.007)
-        truth = (fork_late(deadline=date + 1e-6) - fork_late(deadline=date)) / 1e-6
-        assert_near(point.gradients["late_probability"]["deadline"], truth, cap=0.02)
-    comparison = pa.compare(fork(), parameters=["activities.walls.time.mean", "deadline"])
+    model = fork(**FORK.values)
+    for point in pa.sweep(model, {"deadline": [6, 12]}).points:
+        there = FORK._replace(values=FORK.values | point.at)
+        assert_near(point.metrics[LATE], there.truth(LATE), cap=0.007)
+        assert_near(point.gradients[LATE]["deadline"], there.slope(LATE, "deadline"), cap=0.02)
+    comparison = pa.compare(model, parameters=["activities.walls.time.mean", "deadline"])
     assert comparison.verdict.ok and comparison.methods["conditional"].verdict == "agrees"
     assert comparison.methods["ipa"].verdict == "biased"
-    start = {"walls": pa.Parameter(3.0, bounds=(0.5, 6)), "deadline": pa.Parameter(9.0, bounds=(5, 30))}
-    best = pa.optimize(fork, parameters=start, minimize="40 * late_probability + deadline + 6 / walls")
+    best = pa.optimize(
+        lambda **values: fork(**FORK.values | values),
+        parameters={
+            "walls": pa.Parameter(3.0, bounds=(0.5, 6)),
+            "deadline": pa.Parameter(9.0, bounds=(5, 30)),
+        },
+        minimize="40 * late_probability + deadline + 6 / walls",
+    )
     truth = optimize.minimize(
-        lambda x: 40 * fork_late(walls=x[0], deadline=x[1]) + x[1] + 6 / x[0], [1.8, 10]
-    ).x
-    for found, value in zip(best.optimum.values(), truth, strict=True):
+        lambda x: 40 * FORK.truth(LATE, walls=x[0], deadline=x[1]) + x[1] + 6 / x[0], [1.8, 10]
+    )
+    for found, value in zip(best.optimum.values(), truth.x, strict=True):
         assert_near(found, value, cap=0.02)

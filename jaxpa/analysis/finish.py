@@ -115,7 +115,9 @@ class Finish:
         self._stepped += [LATE] * stepped
         if not count:
             return Given(dict.fromkeys(each.point.names, density), [])
-        given = conditional.near(Sample(np.array([due]), 0 * density.influence), count, with_atoms=stepped)
+        given = conditional.near(
+            Sample(np.array([due]), 0 * density.influence), 2 * count, with_atoms=stepped
+        )
         moves = each.point.tangents[:, list(tree.inputs(self._plan.model)).index(str(self._deadline))]
 
         def product(slope: Sample, move: float) -> Sample:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..engine.jobs import SCRAMBLES
-from .differences import Difference, kinked, refine
+from .differences import Difference, refine
 from .intervals import Sample
 
 _UNITS = 512
@@ -93,7 +93,7 @@ class Spread:
         offsets, tail = self.totals - value, self.tail(value)
         on_atom = bool((self.atoms & self.equal_to(value)).any())
         # The usual rate for a window, but never so wide as to reach the end of the range.
-        count = min(max(int(min(self.count**0.8, tail / 2)), _FEWEST), self.count - 1)
+        count = min(max(int(min(self.count**0.8 / 2, 0.4 * tail)), _FEWEST), self.count - 1)
         width = np.partition(np.abs(offsets), count)[count]
         if not tail or not width > _ROUNDING * abs(value):
             return Density(self.mean(np.zeros(self.count)), 0, on_atom)
@@ -106,7 +106,9 @@ class Spread:
                 self.mean(inside(factor) & side).over(factor * width) for side in (offsets > 0, offsets <= 0)
             )
             whole = self.mean(inside(factor)).over(2 * factor * width)
-            corner = inside(factor).sum() >= _FEWEST and kinked(ahead, back)
+            # Across a jump in the density all windows err alike, but their two halves differ.
+            uneven = ahead.minus(back)
+            corner = abs(uneven.means[0]) > max(0.25 * whole.means[0], 2.5 * uneven.stderr()[0])
             return {None: Difference(whole, True, 1 / width, bool(corner))}
 
         (found,) = refine(at).values()
