@@ -6,6 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import jaxpa as pa
 
 from ..common import table
@@ -40,6 +42,17 @@ def _graph_file(arcs: list[str]) -> str:
 def project_file(activities: int, families: int = 1) -> str:
     """Like the example `project`: triangular times, or up to four families in turn, and a gradient in every input."""
     return _graph_file(_arcs(activities, families))
+
+
+def plan_file(activities: int) -> str:
+    """As a planner writes it: PERT times that all differ, each after up to three others, and a deadline."""
+    chance, tables = np.random.default_rng(0), []
+    for i in range(activities):
+        low, mode, high = chance.uniform([1, 0.5, 1], [5, 3, 8]).cumsum().round(2)
+        after = sorted({f"a{j}" for j in chance.integers(max(i - 40, 0), i, 3)}) if i > 5 else []
+        time = f'{{ dist = "pert", low = {low}, mode = {mode}, high = {high} }}'
+        tables.append(f'[[activities]]\nname = "a{i}"\ntime = {time}\nafter = {after}')
+    return "\n".join([f'model = "project"\ndeadline = {0.8 * activities}', *tables])
 
 
 def cyclic_file(arcs: int, families: int = 4) -> str:

@@ -18,7 +18,7 @@ from jaxpa.files.model_file import examples
 
 from ..common import table
 from . import phases
-from .growth import project_file
+from .growth import plan_file, project_file
 
 RELEASE = "bc10779"
 _ROOT = Path(__file__).parents[2]
@@ -133,3 +133,19 @@ def projects(scale: float, rounds: int) -> None:
             (path := Path(folder, f"{size}.toml")).write_text(project_file(size))
             files[f"{size} activities"] = str(path)
         _table("run", files, 1, states=("cold",))
+        size = 500 if scale == 1 else 10
+        (path := Path(folder, "plan.toml")).write_text(plan_file(size))
+        before = os.times()
+        seconds, output = _timed(
+            ["-m", "jaxpa", "run", str(path), "--json"], JAXPA_CACHE_DIR=f"{folder}/cache"
+        )
+        after, result = os.times(), pa.read_json(output)
+    if len(result.criticality) != size:
+        raise SystemExit(f"only {len(result.criticality)} of {size} activities have a criticality")
+    used = after.children_user + after.children_system - before.children_user - before.children_system
+    answers = [result.metrics[name] for name in ("late_probability", "makespan.p80")]
+    table(
+        "`jaxpa run` of a project with a deadline, with all quantiles, criticalities and gradients; a cold cache",
+        ["activities", "parameters", "seconds", "CPU seconds", "chance of being late", "P80"],
+        [[size, len(result.parameters), f"{seconds:.1f}", f"{used:.1f}", *answers]],
+    )

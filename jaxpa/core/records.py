@@ -25,9 +25,7 @@ class RunFacts(Record):
     method: str
     replications: int
     value_replications: int  # of a day, if they are more than those of its gradients
-    quantile_replications: (
-        int  # behind the quantiles of a total and the chance of being late, if they are more
-    )
+    quantile_replications: int  # of a total's quantiles and a deadline's chance, likewise
     length: float
     warmup: float
     horizon: float  # the clock time at which each replication ended, if one was given

@@ -203,7 +203,7 @@ class Result(Outcome):
         samples: With `per_replication`, each metric has a row for each replication: the value, and then each
             parameter's derivative.
         effects: `effects[metric]` ranks changes such as "1% faster at paint" by the metric's change in percent.
-        criticality: For an event graph, each arc's chance of lying on the critical path.
+        criticality: For a project or an event graph, each activity's or arc's chance of lying on the critical path.
         warnings: `Notice`s of what may make the numbers mislead.
         run: How it was obtained: `replications`, `length`, `warmup`, `seed` and more, as keys or attributes.
         labels: Each metric's `Label`, by which reports word it.

@@ -72,8 +72,13 @@ def describe(result: Outcome) -> str:
             f"seed {run.seed}; ± is a 95% interval"
         )
     kind = "steady state" if run.steady_state else "finite run"
+    more = (
+        f" ({run.quantile_replications:,} for quantiles and lateness)"
+        if "quantile_replications" in run
+        else ""
+    )
     return (
-        f"{run.model}, {kind}: {run.replications:,} × {run.length:,.0f} {run.unit} after a warm-up of "
+        f"{run.model}, {kind}: {run.replications:,} × {run.length:,.0f} {run.unit}{more} after a warm-up of "
         f"{run.warmup:,.0f}, seed {run.seed}; ± is a 95% interval"
     )
 
