@@ -89,8 +89,24 @@ def day(scale: float, rounds: int) -> None:
                 f"± {widest:.2g}",
                 len(result.gradients.get("service_level", ())),
             ]
-            rows.append([name, f"{seconds:.0f}", f"{peak:.0f}", result.run["replications"], *answers, codes])
-    header = ["run", "seconds", "peak MiB", "replications", "the day's service level", "widest of a period"]
+            rows.append(
+                [
+                    name,
+                    f"{seconds:.0f}",
+                    f"{peak:.0f}",
+                    result.run.get("value_replications", result.run["replications"]),
+                    *answers,
+                    codes,
+                ]
+            )
+    header = [
+        "run",
+        "seconds",
+        "peak MiB",
+        "replications for values",
+        "the day's service level",
+        "widest of a period",
+    ]
     table(
         f"A day of {count} periods, {staff} agents and {arrivals:,} calls, cold cache",
         [*header, "parameters", "warnings"],
