@@ -92,9 +92,10 @@ def _chain_of(model: Model) -> JumpModel:
     if chain is not None and (chain is model or _holds(model, "as_chain")):
         return chain
     raise NoExactAnswer(
-        "this model has no exact solution here. There is one for M/M/m, M/M/m/K and M/G/1 queues, exponential lines "
-        "(if saturated, with finite buffers), plain hedging with exponential times, small chains, product-form "
-        "networks, Poisson classes at one server, and a model whose own class gives `exact_metrics`; use method auto"
+        "this model has no exact solution here. There is one for M/M/m and M/M/m/K queues (with exponential patience "
+        "too), M/G/1, infinite servers, exponential lines (if saturated, with finite buffers), plain hedging with "
+        "exponential times, small chains, product-form networks, Poisson classes at one server, and a model whose own "
+        "class gives `exact_metrics`; use method auto"
     )
 
 
