@@ -121,7 +121,7 @@ def test_two_constant_streams_have_the_cycle_of_their_beat():
         classes = [
             pa.JobClass(name=f"c{i}", station="A", service=1.0, arrivals=g) for i, g in enumerate((4.0, gap))
         ]
-        return max(cycle.steps for cycle in pa.Network(classes=classes).cycles().values())
+        return max(cycle.steps for cycle in pa.Network(classes=classes).regular_cycles().values())
 
     # Four events in each gap, and 40,000 gaps until the streams meet again.
     assert (longest(4.0), longest(4.0001)) == pytest.approx((4, 160_000), rel=1e-3)

@@ -107,7 +107,7 @@ def test_ipa_is_called_biased_just_where_it_is():
     for metric, slopes in comparison.methods["ipa"].gradients.items():
         for name, truth in true_slopes(metric, None).items():
             misses = abs(slopes[name].mean - truth) > 4 * slopes[name].stderr
-            assert misses == bool(queue.timed().bias("ipa", metric, name)), (metric, name)
+            assert misses == bool(queue.as_timed().bias("ipa", metric, name)), (metric, name)
             assert_near(comparison.methods["likelihood_ratio"].gradients[metric][name], truth, cap=0.1)
 
 

@@ -75,7 +75,7 @@ def desk(servers, **keys):
     ],
 )
 def test_each_run_to_a_horizon_is_that_of_the_event_list(queue):
-    names = list(queue.timed().metrics() | queue.timed().extra_metrics())
+    names = list(queue.as_timed().metrics() | queue.as_timed().extra_metrics())
     options = {"warmup": 6.0, "horizon": 40.0, "replications": 64, "per_replication": True, "threads": 1}
     found = pa.estimate(queue, metrics=names, method="none", **options).samples
     runs = plain_runs(queue, 128, 64)

@@ -220,8 +220,8 @@ def test_a_shift_of_constant_times_counts_the_part_that_leaves_at_its_end():
         (plants.several_machines(), "throughput", "s1.service.mean", False, False),
         (plants.penny_fab(12), "sojourn_time", "s1.service.mean", False, True),
         (PLANTS["scrap passes blocked parts"], "throughput", "s3.service.mean", False, True),
-        (plants.several_machines().timed(), "completed", "s1.service.mean", True, False),
-        (plants.several_machines().timed(), "wip", "s1.service.mean", False, False),
+        (plants.several_machines().as_timed(), "completed", "s1.service.mean", True, False),
+        (plants.several_machines().as_timed(), "wip", "s1.service.mean", False, False),
         (plant({"service": 1.0, **WEARS}, {"service": 1.0}), "throughput", "s1.service.mean", True, False),
         (plant({"service": 1.0, **WEARS}, {"service": 1.0}), "throughput", "s2.service.mean", False, False),
         (

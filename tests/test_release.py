@@ -51,7 +51,9 @@ def test_every_call_that_worked_still_does():
         assert name in today
         placed = [each for each in released if each[1].startswith("POSITIONAL")]
         assert today[name][: len(placed)] == placed, name
-        assert [each for each in released if each not in today[name]] == [], name
+        required = [each for each in released if each[2] is None]  # it may since have gained a default
+        assert [each for each in required if each[:2] not in [now[:2] for now in today[name]]] == [], name
+        assert [each for each in released if each not in [*today[name], *required]] == [], name
         added = [each for each in today[name] if each not in released]
         assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name
 
@@ -206,3 +208,24 @@ def test_a_search_resumes(state, tmp_path):
     found = cases.search(tmp_path)
     assert (cases.history(found)[1] == 7.25).all()
     assert_same_search(found, but_for=[1])
+
+
+def test_a_field_with_a_plain_name_hides_no_later_hook():
+    names = [
+        "alarms",
+        "closing_time",
+        "completion",
+        "cycles",
+        "gaps",
+        "patience",
+        "periods",
+        "staff",
+        "timed",
+    ]
+
+    def step(self, state, draws):
+        return pa.Queue.step(self, state, draws | {"service": sum(getattr(self, name) for name in names)})
+
+    shop = type("Shop", (pa.Queue,), {"__annotations__": dict.fromkeys(names, float), "step": step})
+    found = pa.estimate(shop(arrivals=10, service=1, **dict.fromkeys(names, 0.5)), method="none", length=64)
+    assert found.metrics["sojourn_time"].mean == pytest.approx(4.5)

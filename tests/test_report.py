@@ -118,7 +118,7 @@ def test_the_headline_is_what_the_system_is_judged_by():
         pa.JobClass(name="back", station="B", service=exp(1.0), next="out"),
     ]
     assert headlines(pa.Network(classes=loop))[0] == "throughput"
-    assert {headlines(model.timed())[0] for model in (line(times), reentrant())} == {"completed"}
+    assert {headlines(model.as_timed())[0] for model in (line(times), reentrant())} == {"completed"}
 
 
 def test_a_long_line_stays_short_to_read(solved, tmp_path):

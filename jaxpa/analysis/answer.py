@@ -17,7 +17,7 @@ from ..engine.runner import Runner
 from ..estimators.choice import Pair, Pass
 from ..estimators.methods import CONDITIONAL, DIFFERENCES, VALUES_ONLY, Method
 from ..models.completion import LATE
-from . import diagnostics, rarity, settling, surveys
+from . import diagnostics, rarity, settling, sizing, surveys
 from .differences import Difference, refine, refine_by_parameter
 from .finish import Finish
 from .intervals import Sample, at_least, per_replication, without_rounding
@@ -84,7 +84,7 @@ class Answer:
 
     def _improve_values(self) -> Totals | None:
         """With more replications, if the gradients have held them down."""
-        if (replications := self.plan.for_values()) == self.plan.replications:
+        if (replications := sizing.for_values(self.plan)) == self.plan.replications:
             return None
         plan = self.plan.using(VALUES_ONLY).sized(replications)
         totals = self.runner.run(plan.job(plan.passes[0]))

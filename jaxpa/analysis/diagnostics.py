@@ -81,7 +81,7 @@ def broken_cycles(model: Model, steps: int) -> list[Notice]:
             f"{name} are long and regular, so all replications go through them together; with a length under "
             f"{cycle.steps_needed():.2g} {model.unit}, an interval may miss the steady state",
         )
-        for name, cycle in model.cycles().items()
+        for name, cycle in model.regular_cycles().items()
         if cycle.steps_needed() > steps
     ][:3]
 
@@ -91,7 +91,7 @@ def broken_share(model: Model, steps: int, random: bool) -> float:
 
     Such a cycle moves a mean by a quarter of its share at the most, unless the mean rests on a short part of it.
     """
-    rounds = [cycle.steps for cycle in model.cycles().values() if cycle.spread < 0.01]
+    rounds = [cycle.steps for cycle in model.regular_cycles().values() if cycle.spread < 0.01]
     if not random and model.difference_step():  # the whole path is then a cycle, or several
         return max([*rounds, 4.0, model.least_warmup() / 4]) / steps
     return max(rounds, default=0.0) / 4 / steps
@@ -116,21 +116,22 @@ def unfinished(model: Model, ratios: Mapping[str, Ratio], totals: Totals, replic
 
 def alarms(model: Model, totals: Totals) -> list[Notice]:
     sums = dict(zip(totals.columns, totals.sums[..., 0].sum(axis=0), strict=False))
-    return [notice for output, notice in model.alarms().items() if sums[output] > _ALARMING * sums["steps"]]
+    return [
+        notice for output, notice in model.output_alarms().items() if sums[output] > _ALARMING * sums["steps"]
+    ]
 
 
 def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice]:
     """Undefined metrics, and batches that are not independent."""
-    found = []
+    undefined = [metric for metric, sample in samples.items() if not np.isfinite(sample.means).all()]
+    message = f"{some_of(undefined)} or its gradient is undefined: nothing was counted, or the model gave NaN or infinity"
+    found = [Notice("undefined", message)] if undefined else []
     for metric, sample in samples.items():
         influence = sample.influence[:, 0]
         spread = influence @ influence
-        if not np.isfinite(sample.means).all():
-            message = f"{metric} or its gradient is undefined: nothing was counted, or the model gave NaN or infinity"
-            found.append(Notice("undefined", message))
-        elif spread <= (1e-7 * sample.means[0]) ** 2:
+        if metric in undefined or spread <= (1e-7 * sample.means[0]) ** 2:
             continue
-        elif batched and len(influence) > 8 and influence[1:] @ influence[:-1] > 0.5 * spread:
+        if batched and len(influence) > 8 and influence[1:] @ influence[:-1] > 0.5 * spread:
             message = (
                 f"the batch means of {metric} are correlated, so its interval is too narrow; raise the length"
             )

@@ -18,6 +18,7 @@ from .conditional import Conditional, Given
 from .differences import Difference
 from .intervals import Sample, per_replication
 from .plan import Plan
+from .sizing import surveyed
 from .spread import Level, Spread
 from .surveys import differenced
 
@@ -46,7 +47,7 @@ class Finish:
         self._runner, self._metric, self._levels = runner, metric, plan.levels(metric)
         completion = plan.deadline_apart()
         self._deadline = completion.deadline if completion and completion.metric == metric else None
-        self.spread = self._spread_of(plan.model, plan.surveyed())
+        self.spread = self._spread_of(plan.model, surveyed(plan))
         self.values = self._read(self.spread, plan.model)
         self.slopes: dict[Pair, Sample] = {}
         self.differences: dict[Pair, Difference] = {}

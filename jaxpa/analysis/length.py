@@ -8,7 +8,7 @@ from ..core.arithmetic import uncompiled
 from ..core.errors import InputError, check_whole
 from ..models.base import Model
 from ..models.rebuilt import unwrapped
-from ..models.timing import closing_time
+from ..models.timing import fixed_horizon
 from .settings import Settings
 
 _STEPS = 10_000
@@ -39,7 +39,7 @@ def length_of(model: Model, settings: Settings) -> Length:
     duration = uncompiled(model.step_duration, unwrapped(model))
     if duration is None:
         return _in_steps(model, length or (_steady_steps(model) if warmup is None else None), warmup or 0)
-    if (closing := closing_time(model, length, warmup)) is not None:
+    if (closing := fixed_horizon(model, length, warmup)) is not None:
         return _to_horizon(float(duration), 0, float(closing), settings.dtype)
     if settings.horizon is not None:
         return _to_horizon(float(duration), warmup or 0, settings.horizon, settings.dtype)
@@ -48,7 +48,7 @@ def length_of(model: Model, settings: Settings) -> Length:
 
 def _steady_steps(model: Model) -> int | None:
     """More than usual, if a cycle needs them."""
-    needed = max((cycle.steps_needed() for cycle in model.cycles().values()), default=0)
+    needed = max((cycle.steps_needed() for cycle in model.regular_cycles().values()), default=0)
     return (
         math.ceil(min(needed, _MOST_STEPS))
         if needed > model.usual_steps() and not model.fixed_length()

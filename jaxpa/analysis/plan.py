@@ -9,13 +9,11 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..core import limits
 from ..core.errors import InputError, Notice, unknown
 from ..core.inheritance import outdated
 from ..core.labels import Label
 from ..core.numerics import power_of_two
 from ..core.records import RunFacts
-from ..engine import kernels
 from ..engine.jobs import SCRAMBLES, Job, Totals
 from ..engine.runner import Runner
 from ..estimators.base import KernelSpec
@@ -30,19 +28,13 @@ from ..models.completion import LATE, Completion
 from ..models.rebuilt import unwrapped
 from ..models.timing import check_needs_no_horizon
 from ..models.words import TIME
-from ..xla import gpu
-from ..xla.shapes import GPU_WIDTH
-from . import diagnostics
-from .finish_plan import deadline_of, many_replications, usual_quantiles
+from . import diagnostics, sizing
+from .finish_plan import deadline_of, usual_quantiles
 from .intervals import Sample, ratio_sample
 from .length import Length, length_of
 from .quantiles import Quantile, is_per_run, quantile_named
 from .settings import Settings
 
-_REPLICATIONS = 4096
-_DEFAULT_WORK = 2**35  # numbers touched by a run of default size: about half a minute of one core
-_DAY_GRADIENTS = 2**15  # replications: enough for what one period does to the next
-_TIMED_STEPS = 2**21  # over all replications of a run to a horizon, if each is short
 _BATCHES = 32
 
 
@@ -111,7 +103,7 @@ class Plan:
 
     def to_clock_time(self) -> bool:
         """Whether the run ends at a horizon, or at the model's own closing time."""
-        return bool(self.settings.horizon) or self.model.closing_time() is not None
+        return bool(self.settings.horizon) or self.model.fixed_horizon() is not None
 
     def _check_sampling(self) -> None:
         if self.settings.dtype == "float32" and self.model.counted_sources():
@@ -163,24 +155,18 @@ class Plan:
         completion = self.deadline_apart()
         return list(dict.fromkeys([*found, completion.metric] if completion else found))
 
-    def surveyed(self) -> int:
-        """The replications behind such a spread. They need no derivatives, so by default they may be more."""
-        if self.settings.replications or self.settings.sampling == "sobol" or not self.random:
-            return self.replications
-        return max(self.replications, many_replications([self.job(self.passes[0].values_only())]))
-
     def only(self, passes: Sequence[Pass]) -> "Plan":
         return self.but(choice=self.choice._replace(passes=passes))
 
     def sized(self, wanted: int | None = None) -> "Plan":
         """With that many replications, rounded to suit the sampling. By default, as the settings or the cost say."""
-        wanted = wanted or self.settings.replications or self._default_replications()
+        wanted = wanted or self.settings.replications or sizing.default_replications(self)
         if self.settings.sampling == "sobol":
             wanted = SCRAMBLES * power_of_two(2 * math.ceil(wanted / SCRAMBLES) - 1, 1, 2**30)
         elif self.settings.sampling == "antithetic":
             wanted = max(wanted + wanted % 2, 4)
         if self.random and wanted == 1 and self.to_clock_time():
-            raise InputError("one replication to a horizon gives no interval; raise replications")
+            raise InputError("one replication to a clock time gives no interval; raise replications")
         if self.random and wanted == 1 and self.spread_totals():
             raise InputError(f"one replication has only one {self.spread_totals()[0]}; raise replications")
         if self.random and wanted == 1 and self.length.steps < 2 * _BATCHES:
@@ -193,37 +179,6 @@ class Plan:
         """Once the warm-up is known, which in an event loop may be many times the length."""
         is_open = self.model.counted_sources() and not (self.settings.replications or self.settings.precision)
         return self.sized() if is_open else self
-
-    def _has_values_apart(self) -> bool:
-        """A day has a rate for each period, and their differences would leave few replications for its values."""
-        by_default = not (self.settings.replications or self.settings.precision)
-        return by_default and bool(self.choice.methods) and self.model.closing_time() is not None
-
-    def for_values(self) -> int:
-        """The replications behind the metrics that are means."""
-        if not self._has_values_apart():
-            return self.replications
-        return max(self.replications, self.using(VALUES_ONLY).sized().replications)
-
-    def _default_replications(self) -> int:
-        jobs = [self.pilot(each, (0, 0, 1), _REPLICATIONS) for each in self.passes]
-        cost = sum(kernels.step_cost(job.model, job.spec, job.backward) for job in jobs)
-        if self.model.difference_step() and any(each.checks_its_step() for each in self.passes):
-            cost *= 2  # so wide a step takes one more run to check, and often two
-        affordable = _DEFAULT_WORK / (cost * (self.length.skipped + self.length.steps))
-        if self._has_values_apart():
-            affordable = min(affordable / 8, _DAY_GRADIENTS)
-        # A short shift holds few events, so it takes more replications to count them well.
-        wanted = _TIMED_STEPS / self.length.steps if self.to_clock_time() else 0
-        usual = power_of_two(affordable, 64, power_of_two(wanted, _REPLICATIONS, GPU_WIDTH))
-        if self.spread_totals() or deadline_of(self.model, self.ratios):
-            marks = (0, self.length.skipped + self.length.steps)
-            usual = max(usual, many_replications([dataclasses.replace(job, marks=marks) for job in jobs]))
-        if self.settings.sampling == "sobol" or not self.settings.may_fill_gpu():  # its points are stored
-            return usual
-        storable = limits.STORED_NUMBERS / max(job.columns() * (1 + len(job.spec.supports)) for job in jobs)
-        wide = power_of_two(min(gpu.SPEED * affordable, storable), usual, GPU_WIDTH)
-        return usual if Runner(self.settings.device).suited(wide).place.on_cpu else wide
 
     def pilot(
         self, each: Pass, marks: tuple[int, ...], replications: int, window: int | Restarts = -1
@@ -303,9 +258,9 @@ class Plan:
         )
         if self.to_clock_time():
             facts.update(horizon=self.settings.horizon or self.length.measured, unit=TIME)
-        if self.spread_totals() and self.surveyed() != self.replications:
-            facts.update(quantile_replications=self.surveyed())
-        if (for_values := self.for_values()) != self.replications:
+        if self.spread_totals() and sizing.surveyed(self) != self.replications:
+            facts.update(quantile_replications=sizing.surveyed(self))
+        if (for_values := sizing.for_values(self)) != self.replications:
             facts.update(value_replications=for_values)
         here = runner.suited(self.replications)
         if here.place.on_cpu and (slow := slow_operations(self.model)):

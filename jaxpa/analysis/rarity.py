@@ -76,7 +76,7 @@ def bound(plan: Plan, metric: str, totals: Totals) -> float:
     No sighting in n trials bounds a chance by 3/n. Sightings come in clusters, for whose size the square root of
     the system's memory is a generous guess.
     """
-    if plan.model.closing_time() is not None and metric in plan.ratios:
+    if plan.model.fixed_horizon() is not None and metric in plan.ratios:
         # A period may have few customers, and one sighting can then be all of a replication's.
         _, counts = sides(plan.ratios[metric], totals.columns, totals.sums.sum(axis=0), plan.length.steps)
         trials = min(totals.sums[:, 0, 0].sum() / plan.length.steps, counts[0])

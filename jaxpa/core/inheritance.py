@@ -4,11 +4,11 @@ import inspect
 
 # These describe a model or a distribution. Overriding them changes no path.
 _DESCRIPTIVE = {
-    "alarms", "as_chain", "bias", "bounded", "by_littles_law", "cdf", "change_is_reversed", "change_label", "check",
-    "clipped_share", "completion", "congestion", "cycles", "difference_step", "exact_metrics", "expectation",
-    "extra_metrics", "finite_bias", "has_score", "is_usual_parameter", "jumps_in", "least_warmup", "loads",
-    "local_weights", "log_density", "metric_labels", "metrics", "most_in_service", "partials", "perturb",
-    "place_settings", "precedence", "rare_chances", "report_plots", "smoothed", "stretch_rates",
+    "as_chain", "as_completion", "bias", "bounded", "by_littles_law", "cdf", "change_is_reversed", "change_label",
+    "check", "clipped_share", "congestion", "difference_step", "exact_metrics", "expectation", "extra_metrics",
+    "finite_bias", "has_score", "is_usual_parameter", "jumps_in", "least_warmup", "loads", "local_weights",
+    "log_density", "metric_labels", "metrics", "most_in_service", "output_alarms", "partials", "perturb",
+    "place_settings", "precedence", "rare_chances", "regular_cycles", "report_plots", "smoothed", "stretch_rates",
     "structure_warnings", "tail_index", "tail_moments", "true_zeros", "usual_steps", "variance",
 }  # fmt: skip
 

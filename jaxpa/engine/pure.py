@@ -24,7 +24,7 @@ from ..estimators.outputs import metrics_of, totals_for, usual_metrics
 from ..estimators.ratios import quotient, sides
 from ..estimators.validity import Validity, is_own
 from ..models.base import Model, Ratio
-from ..models.timing import check_needs_no_horizon, closing_time, timed
+from ..models.timing import check_needs_no_horizon, fixed_horizon, timed
 from . import scan
 
 M = TypeVar("M", bound=Model)
@@ -58,10 +58,10 @@ def _run(
     size: _Size,
 ) -> dict[str, tuple[Float[Array, ""], Float[Array, " input"]]]:
     length, warmup, steps = size
-    if completion := model.completion():
+    if completion := model.as_completion():
         completion.check_warmup(ratios, warmup)
     fixed, duration = model.fixed_length(), model.step_duration()
-    closing = closing_time(model, length, warmup)
+    closing = fixed_horizon(model, length, warmup)
     length = (fixed or cast(float, closing)) if length is None else length
     if duration is None or fixed:
         warmup = check_whole("warmup", warmup, 0, LENGTH)

@@ -157,7 +157,7 @@ def usual_metrics(model: Model) -> dict[str, Ratio]:
 
 def totals_for(model: Model, ratios: Iterable[Ratio]) -> tuple[Total, ...]:
     possible, found = possible_totals(model), dict[Total, None]()
-    for column in [*(column for ratio in ratios for column in ratio.columns()), *model.alarms()]:
+    for column in [*(column for ratio in ratios for column in ratio.columns()), *model.output_alarms()]:
         if column in ("steps", "runs"):
             if column in possible:
                 raise InputError(f"the output {column!r} has the name of a count that jaxpa keeps; rename it")
@@ -216,8 +216,7 @@ def labels_of(model: Model, metrics: Collection[str]) -> dict[str, Label]:
             raise InputError(f"metric_labels gives {label!r} for {name!r}; wrap it in Label(...)")
     found = {name: label for name, label in declared.items() if name in metrics}
     for name, label in usual_labels(metrics).items():
-        mean, _, rest = name.partition(".")
-        is_quantile = mean in model.quantiles or re.fullmatch(r"p[\d.]+", rest)
-        unit = declared[mean].unit if mean in declared and is_quantile else None
+        mean = re.sub(r"\.p[\d.]+$", "", name)
+        unit = declared[mean].unit if mean in declared else None
         found.setdefault(name, dataclasses.replace(label, unit=unit))
     return found

@@ -98,7 +98,7 @@ class Perturbation(NamedTuple):
 
 
 class Cycle(NamedTuple):
-    """Something that recurs, and that every replication begins together. `Model.cycles` gives them.
+    """Something that recurs, and that every replication begins together. `Model.regular_cycles` gives them.
 
     Args:
         steps: How many one round takes, roughly.
@@ -179,6 +179,7 @@ _DISTRIBUTION_TYPES = (
 )
 
 
+# A field of a user's model hides the method of its name, so a new hook needs a name that no field would have.
 class Model(Part):
     """A recursion for one replication. Subclass it, declare the fields, and write `init` and `step`.
 
@@ -204,12 +205,12 @@ class Model(Part):
       An output `"renewal"`, true where the
       future no longer depends on the past but for the sources in `carried_over`, cuts the likelihood ratio's variance.
     - The steady state and warnings: `loads`, `bounded`, `congestion`, `rare_chances`, `true_zeros`,
-      `structure_warnings`, `alarms`, `by_littles_law`.
-    - The length of a run: `unit`, `usual_steps`, `least_warmup`, `cycles`, `fixed_length`, and for a time
-      `step_duration`, `between`, `finished`, `timed` and `closing_time`.
+      `structure_warnings`, `output_alarms`, `by_littles_law`.
+    - The length of a run: `unit`, `usual_steps`, `least_warmup`, `regular_cycles`, `fixed_length`, and for a time
+      `step_duration`, `between`, `finished`, `as_timed` and `fixed_horizon`.
     - Exact answers: `exact_metrics`, `as_chain`.
     - Words and charts: `metric_labels`, `change_label`, `change_is_reversed`, `place_settings`, `report_plots`.
-    - Particular analyses: `precedence`, `completion`, `local_weights`, `most_in_service`.
+    - Particular analyses: `precedence`, `as_completion`, `local_weights`, `most_in_service`.
 
     Example:
         >>> class Dam(pa.Model):
@@ -292,7 +293,7 @@ class Model(Part):
         """The metrics that divide the time of all jobs, finished or not, by a count. A short run warns of them."""
         return ()
 
-    def alarms(self) -> Mapping[str, Notice]:
+    def output_alarms(self) -> Mapping[str, Notice]:
         """By the name of an output that counts a mishap, the warning to give if one step in 100,000 has it."""
         return {}
 
@@ -366,15 +367,15 @@ class Model(Part):
         """The steps in which so little happens that pilots would agree, and in which their search cannot begin."""
         return 0
 
-    def cycles(self) -> Mapping[str, Cycle]:
+    def regular_cycles(self) -> Mapping[str, Cycle]:
         """By a plural name, what recurs at regular times, so that a steady run must span many rounds."""
         return {}
 
-    def timed(self) -> Self | None:
+    def as_timed(self) -> Self | None:
         """For the option `horizon`: the same model with a `step_duration`, so that its length is a time."""
         return None
 
-    def closing_time(self) -> Real | None:
+    def fixed_horizon(self) -> Real | None:
         """For a model with a `step_duration` that runs once, to an end of its own: when that is."""
         return None
 
@@ -425,7 +426,7 @@ class Model(Part):
         """The model as events that wait for one another, for `critical_path` and `makespan_curve`."""
         return None
 
-    def completion(self) -> Completion | None:
+    def as_completion(self) -> Completion | None:
         """For a run that is one job: the total that is its finish time, with its deadline and its usual quantiles."""
         return None
 
@@ -481,7 +482,7 @@ def as_named(hook: str, returned: Mapping[str, T]) -> Mapping[str, T]:
 
 def runs_once(model: Model) -> bool:
     """Whether it has only one finite run, and no steady state."""
-    return model.fixed_length() is not None or model.closing_time() is not None
+    return model.fixed_length() is not None or model.fixed_horizon() is not None
 
 
 def has_rule(model: Model) -> bool:

@@ -13,7 +13,7 @@ LATE = "late_probability"
 
 
 class Completion(NamedTuple):
-    """When a finite run is done, as `Model.completion` gives it.
+    """When a finite run is done, as `Model.as_completion` gives it.
 
     Args:
         metric: The total that is a replication's finish time.
@@ -22,7 +22,7 @@ class Completion(NamedTuple):
         percentiles: Those of the finish that every run reports.
 
     Example:
-        >>> pa.Project(activities=[pa.Activity(name="dig", time=3)], deadline=4).completion()
+        >>> pa.Project(activities=[pa.Activity(name="dig", time=3)], deadline=4).as_completion()
         Completion(metric='makespan', deadline='deadline', percentiles=(50, 80, 95))
     """
 

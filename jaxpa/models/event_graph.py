@@ -130,11 +130,11 @@ class EventGraph(Model, kind="event_graph"):
     def precedence(self) -> Precedence:
         return Precedence(self.operations(), self.links(), ("times",), ranked=True)
 
-    def completion(self) -> Completion:
+    def as_completion(self) -> Completion:
         return Completion("makespan", None if self.deadline is None else "deadline")
 
     def bias(self, method: str, metric: str, path: str) -> str | None:
-        return self.completion().bias(method, metric)
+        return self.as_completion().bias(method, metric)
 
     def metric_labels(self) -> dict[str, Label]:
         return with_units(self.metrics(), makespan=TIME, cycle_time=TIME)

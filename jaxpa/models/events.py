@@ -130,7 +130,7 @@ class EventModel(Model):
             return "a small change lets two events change places, and the whole path jumps"
         return "its draws are made as they are needed, and have no scores" if traits(method).scored else None
 
-    def alarms(self) -> Mapping[str, Notice]:
+    def output_alarms(self) -> Mapping[str, Notice]:
         message = "`running` asked for more copies of a clock than its `most`, so these figures may be off; raise that"
         return {"capped": Notice("truncated", message)}
 
@@ -154,7 +154,7 @@ class EventModel(Model):
         rates = np.asarray(uncompiled(self._first_rates, self))
         return rates, float(rates.sum()) * len(rates) / (int(np.count_nonzero(rates)) or 1)
 
-    def cycles(self) -> Mapping[str, Cycle]:
+    def regular_cycles(self) -> Mapping[str, Cycle]:
         """The clocks that run from the start."""
         rates, pace = self._pace()
         return {
@@ -175,7 +175,7 @@ class EventModel(Model):
             jnp.sum(jnp.asarray(level, float)) for level in jax.tree.leaves(self.observe(state.system))
         )
 
-    def timed(self) -> Self | None:
+    def as_timed(self) -> Self | None:
         return self.between(0.0, math.inf)
 
     def between(self, start: float, stop: float) -> Self:

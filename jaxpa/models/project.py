@@ -132,7 +132,7 @@ class Project(Model, kind="project"):
         names = [each.name for each in self.activities]
         return Precedence(names, self.links(), ("times",), ranked=True, by_slack=True)
 
-    def completion(self) -> Completion:
+    def as_completion(self) -> Completion:
         return Completion("makespan", None if self.deadline is None else "deadline", (50, 80, 95))
 
     def sources(self) -> Sources:
@@ -154,7 +154,7 @@ class Project(Model, kind="project"):
         return {"gantt": gantt(self.precedence(), 1, self.unit)}
 
     def bias(self, method: str, metric: str, path: str) -> str | None:
-        return self.completion().bias(method, metric)
+        return self.as_completion().bias(method, metric)
 
     def init(self) -> Tree:
         return 0.0  # one step needs no memory

@@ -104,8 +104,8 @@ class Rebuilt(Model):
     def step_duration(self) -> Real | None:
         return self.built().step_duration()
 
-    def closing_time(self) -> Real | None:
-        return self.built().closing_time()
+    def fixed_horizon(self) -> Real | None:
+        return self.built().fixed_horizon()
 
     def finished(self, state: Tree) -> Truth:
         return self.built().finished(state)
@@ -119,8 +119,8 @@ class Rebuilt(Model):
     def by_littles_law(self) -> Collection[str]:
         return self.model.by_littles_law()
 
-    def alarms(self) -> Mapping[str, Notice]:
-        return self.model.alarms()
+    def output_alarms(self) -> Mapping[str, Notice]:
+        return self.model.output_alarms()
 
     def finite_bias(self, method: str, metric: str, path: str) -> str | None:
         return self.model.finite_bias(method, metric, path)
@@ -128,8 +128,8 @@ class Rebuilt(Model):
     def difference_step(self) -> float | None:
         return self.model.difference_step()
 
-    def cycles(self) -> Mapping[str, Cycle]:
-        return self.model.cycles()
+    def regular_cycles(self) -> Mapping[str, Cycle]:
+        return self.model.regular_cycles()
 
     def least_warmup(self) -> int:
         return self.model.least_warmup()

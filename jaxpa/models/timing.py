@@ -18,9 +18,9 @@ def _ends_by_itself(model: Model, option: str) -> InputError:
     )
 
 
-def closing_time(model: Model, length: float | None, warmup: float | None) -> Real | None:
+def fixed_horizon(model: Model, length: float | None, warmup: float | None) -> Real | None:
     """The model's own, with which a run has no other size."""
-    closing = model.closing_time()
+    closing = model.fixed_horizon()
     if closing is not None and (length or warmup):
         raise _ends_by_itself(model, "length" if length else "warmup")
     return closing
@@ -33,14 +33,14 @@ def timed(model: M) -> M:
             f"this {type(model).__name__} runs once, whole, as a model with traces does, so it takes no horizon; "
             "leave the horizon out, or resample the traces with empirical"
         )
-    if model.closing_time() is not None:
+    if model.fixed_horizon() is not None:
         raise _ends_by_itself(model, "horizon")
-    if (found := model.timed()) is not None:
+    if (found := model.as_timed()) is not None:
         return found
     if model.step_duration() is None:
         raise InputError(
             f"{type(model).__name__} has no clock to end a run by, so it takes no horizon; give a length, in "
-            f"{model.unit}, or give the model a `timed`"
+            f"{model.unit}, or give the model an `as_timed`"
         )
     return model
 

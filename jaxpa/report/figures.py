@@ -246,7 +246,7 @@ def _of_run(result: Result, model: Model | Study | None) -> dict[str, Figure]:
         if result.run.steady_state and result.run.get("warmup"):
             found["warmup"] = _warmup(result, point)
         plain = as_study(model).model
-        if (completion := plain.completion()) and finish.has_curve(result, completion):
+        if (completion := plain.as_completion()) and finish.has_curve(result, completion):
             found["finish_date"], (axes,) = _figure(3.6)
             finish.draw_curve(axes, result, point, completion)
         for name, each in plots_of(plain).items():

@@ -255,7 +255,7 @@ class LineEvents(EventModel):
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         return perturb_by_autodiff(self, state, draws, d)
 
-    def alarms(self) -> Mapping[str, Notice]:
+    def output_alarms(self) -> Mapping[str, Notice]:
         return {}  # no clock is asked for a second copy
 
     def least_warmup(self) -> int:

@@ -135,7 +135,7 @@ class Flow(Model):
     def rare_chances(self) -> dict[str, float]:
         return measures.rare_chances(self.line)
 
-    def alarms(self) -> Mapping[str, Notice]:
+    def output_alarms(self) -> Mapping[str, Notice]:
         if self.line._horizon or not (parts := walk.in_hand(self.line)):
             return {}
         message = (

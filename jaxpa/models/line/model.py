@@ -155,7 +155,7 @@ class Line(Model, kind="line"):
         return ()
 
     @by_form
-    def alarms(self) -> Mapping[str, Notice]:
+    def output_alarms(self) -> Mapping[str, Notice]:
         return {}
 
     @by_form
@@ -188,10 +188,10 @@ class Line(Model, kind="line"):
     def least_warmup(self) -> int:
         return 0
 
-    def cycles(self) -> dict[str, Cycle]:
+    def regular_cycles(self) -> dict[str, Cycle]:
         return cycles.of_failures(self)
 
-    def timed(self) -> Self:
+    def as_timed(self) -> Self:
         return self.between(0.0, math.inf)
 
     def between(self, start: float, stop: float) -> Self:

@@ -121,7 +121,7 @@ class NetworkEvents(EventModel):
                         f"many for its room of {most}; give that station room = {math.ceil(mean + 6 * mean**0.5)}"
                     )
 
-    def alarms(self) -> Mapping[str, Notice]:
+    def output_alarms(self) -> Mapping[str, Notice]:
         names = [self._classes[i][1].name for i, _ in self._delays()]
         names += [station.name for station in self._stations if station.keeps_order()]
         if self.network.is_closed() or not names:
@@ -148,9 +148,9 @@ class NetworkEvents(EventModel):
                 )
         return {event: rate / sum(flows.values()) for event, rate in rates.items()}
 
-    def cycles(self) -> Mapping[str, Cycle]:
+    def regular_cycles(self) -> Mapping[str, Cycle]:
         """Two constant streams whose gaps are nearly in a simple ratio also drift through all their phases."""
-        found, (_, pace) = dict(super().cycles()), self._pace()
+        found, (_, pace) = dict(super().regular_cycles()), self._pace()
         gaps = {
             job.name: float(job.arrivals.value)
             for job in self._streams()

@@ -221,7 +221,7 @@ class Network(JumpModel, kind="network"):
     def bounded(self) -> bool:
         return self.is_closed()
 
-    def timed(self) -> Self:
+    def as_timed(self) -> Self:
         return self.between(0.0, math.inf)
 
     def between(self, start: float, stop: float) -> Self:
@@ -230,12 +230,12 @@ class Network(JumpModel, kind="network"):
     sources = by_form(JumpModel.sources)
     counted_sources = by_form(JumpModel.counted_sources)
     by_littles_law = by_form(JumpModel.by_littles_law)
-    alarms = by_form(JumpModel.alarms)
+    output_alarms = by_form(JumpModel.output_alarms)
     congestion = by_form(JumpModel.congestion)
     rare_chances = by_form(JumpModel.rare_chances)
     finite_bias = by_form(JumpModel.finite_bias)
     difference_step = by_form(JumpModel.difference_step)
-    cycles = by_form(JumpModel.cycles)
+    regular_cycles = by_form(JumpModel.regular_cycles)
     least_warmup = by_form(JumpModel.least_warmup)
     usual_steps = by_form(JumpModel.usual_steps)
     step_duration = by_form(JumpModel.step_duration)

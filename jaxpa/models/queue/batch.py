@@ -74,7 +74,7 @@ def serve(
     table = Timetable.of(queue.periods)
     slack = _ROUNDING * table.ends[-1]
     rate, end = once([rows.at(row, stream.period) for row in (table.rates, table.ends)])  # 0 after the close
-    shifts = table.starts, jnp.append(table.ends[:-1] - slack, jnp.inf), jnp.asarray(queue.staff())
+    shifts = table.starts, jnp.append(table.ends[:-1] - slack, jnp.inf), jnp.asarray(queue._staff())
     opens, closes, staff = once([rows.at(row, starting) for row in shifts])
 
     def customer(batch: Batch, _: None) -> tuple[Batch, Stay]:

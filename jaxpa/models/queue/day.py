@@ -56,7 +56,7 @@ class Day(Model):
 
     def _ratios(self, has_arrivals: bool, has_staff: bool) -> dict[str, Ratio]:
         queue = self.queue
-        admitted = ("served", "abandoned") if queue.gives_up() else ("served",)
+        admitted = ("served", "abandoned") if queue._gives_up() else ("served",)
         arrived = admitted if queue.capacity is None else (*admitted, "lost")
         found = measures.of_customers(queue, admitted, arrived) if has_arrivals else {}
         if has_staff:
@@ -66,7 +66,7 @@ class Day(Model):
         return found | {"queue_length": Ratio("queued", "time"), "wip": Ratio(("queued", "busy"), "time")}
 
     def metrics(self) -> dict[str, Ratio]:
-        periods, staff, ratios = self.queue.periods, self.queue.staff(), functools.cache(self._ratios)
+        periods, staff, ratios = self.queue.periods, self.queue._staff(), functools.cache(self._ratios)
         found = ratios(True, bool(np.isfinite(staff).all())) | {"overtime": Ratio("overtime", "runs")}
         in_periods = [
             ratios(traced(each.arrival_rate) or bool(each.arrival_rate > 0), bool(0 < servers < np.inf))
@@ -97,13 +97,13 @@ class Day(Model):
     def difference_step(self) -> float:
         return difference_step(self.queue.most_in_service())
 
-    def closing_time(self) -> Real:
+    def fixed_horizon(self) -> Real:
         return sum(each.duration for each in self.queue.periods)
 
     def step_duration(self) -> Real:
         """A little short, since running on past the planned steps costs more than a few idle ones."""
         arrivals = sum(each.arrival_rate * each.duration for each in self.queue.periods)
-        return self.closing_time() / ((arrivals + 4 * arrivals**0.5) / BATCH + 2 * len(self.queue.periods))
+        return self.fixed_horizon() / ((arrivals + 4 * arrivals**0.5) / BATCH + 2 * len(self.queue.periods))
 
     def finished(self, state: Tree) -> Truth:
         return state.stream.period >= len(self.queue.periods)
@@ -116,7 +116,7 @@ class Day(Model):
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         table, period = Timetable.of(self.queue.periods), state.stream.period
         batch, stays = serve(self.queue, state.stream, state.starting, state.free, state.leaving, draws)
-        staff = jnp.asarray(np.nan_to_num(self.queue.staff(), posinf=0.0))
+        staff = jnp.asarray(np.nan_to_num(self.queue._staff(), posinf=0.0))
         start, end, on_duty = (rows.at(row, period) for row in (table.starts, table.ends, staff))
         stream = Stream(
             period + batch.closed,

@@ -33,7 +33,7 @@ def settings(queue: "Queue") -> Settings:
 
 def _quality(queue: "Queue") -> str:
     """The metric by which a period's service is judged."""
-    if np.isinf(queue.staff()).all():
+    if np.isinf(queue._staff()).all():
         return "wip"
     return "delay_probability" if queue.wait_limit is None else "service_level"
 
@@ -77,7 +77,7 @@ def picture(queue: "Queue") -> Plot:
 
         known(panels[0], rates)
         panels[0].set_ylabel("arrivals per\ntime unit")
-        staff = queue.staff()
+        staff = queue._staff()
         known(
             panels[1], staff, zorder=3, label="staff" if np.isfinite(staff).all() else "staff, where limited"
         )

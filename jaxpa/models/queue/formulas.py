@@ -25,7 +25,7 @@ def _rate(time: Distribution | None) -> Real:
 
 
 def _leaving(queue: "Queue") -> Real:
-    return _rate(queue.patience) if queue.gives_up() else 0.0
+    return _rate(queue.patience) if queue._gives_up() else 0.0
 
 
 def _means(queue: "Queue", wait: Real, admitted: Real = 1.0, served: Real = 1.0) -> Metrics:
@@ -112,12 +112,12 @@ def _has_moment(time: Distribution | None, name: str, order: int) -> bool:
 def _by_formula(queue: "Queue") -> Metrics | None:
     """It may give metrics that the queue does not have."""
     servers, limit = queue.servers, 0.0 if queue.wait_limit is None else queue.wait_limit
-    if queue.has_periods():
+    if queue._has_periods():
         return None
     if isinstance(servers, str):
         known = all(_has_moment(time, "expectation", 1) for time in (queue.arrivals, queue.service))
         return _infinite_servers(queue) if known else None
-    if queue.gives_up():
+    if queue._gives_up():
         known = all_exponential(queue.arrivals, queue.service, queue.patience)
         return _with_patience(queue, servers, limit) if known else None
     if all_exponential(queue.arrivals, queue.service):

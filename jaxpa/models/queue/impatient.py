@@ -86,7 +86,7 @@ class Impatient(Model):
         queue, gap, slack = self.queue, draws["arrivals"], tie_slack(self.queue.arrivals)
         admitted = True if queue.capacity is None else state.leaving[0] - gap <= slack
         offered = 0.0 if self._nobody_waits() else once(later(0.0, state.free[0] - gap))
-        patience = draws["patience"] if queue.gives_up() else None
+        patience = draws["patience"] if queue._gives_up() else None
         visit = Visit.of(admitted, offered, draws["service"], patience, slack)
 
         def moved_on(row: Row, joins: Truth) -> Row:

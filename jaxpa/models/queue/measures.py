@@ -29,7 +29,7 @@ def of_customers(
         found["loss_probability"] = Ratio("lost", arrived)
     if queue.wait_limit is not None:
         found |= {"late_probability": Ratio("late", admitted), "service_level": Ratio("in_time", arrived)}
-    if queue.gives_up():
+    if queue._gives_up():
         found["abandon_probability"] = Ratio("abandoned", arrived)
     return found | {"delay_probability": Ratio("delayed", arrived)}
 
@@ -44,7 +44,7 @@ def of_a_run(queue: "Queue") -> dict[str, Ratio]:
         admitted = "steps" if queue.capacity is None else "admitted"
         customers, first = of_customers(queue, admitted, "steps"), {}
         served, queued, present, time = (
-            "served" if queue.gives_up() else admitted,
+            "served" if queue._gives_up() else admitted,
             "wait",
             "sojourn",
             "elapsed",
@@ -78,11 +78,11 @@ def change_label(path: str) -> str | None:
 
 def true_zeros(queue: "Queue") -> set[str]:
     """The metrics that no chance can move."""
-    staff = queue.staff()
+    staff = queue._staff()
     never_wait = (staff >= (queue.capacity or np.inf)).tolist()
     places = [""] if all(never_wait) else []
     found = set[str]()
-    if queue.has_periods():
+    if queue._has_periods():
         is_empty = True
         for period, servers, at_once in zip(queue.periods, staff, never_wait, strict=True):
             places += [f".{period.name}"] * at_once

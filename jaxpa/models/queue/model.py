@@ -71,12 +71,12 @@ class Queue(Model, kind="queue"):
 
     def check(self) -> None:
         self._set("servers", checked_servers(self.servers, least=1))
-        if self.has_periods():
+        if self._has_periods():
             self._check_day()
         elif self.arrivals is None:
             raise InputError("arrivals is missing; give the gap between them, or the periods of a day")
         if self.capacity is not None:
-            if self.servers == "infinite" and not self.has_periods():
+            if self.servers == "infinite" and not self._has_periods():
                 raise InputError(
                     f"infinite servers take no capacity; to lose those who find {self.capacity} present, "
                     f"give servers = {self.capacity}"
@@ -90,9 +90,9 @@ class Queue(Model, kind="queue"):
         if self.arrivals is not None:
             raise InputError("arrivals and periods both say when customers come; give one of them")
         self._set("periods", named(self.periods))
-        if not self.staff().any():
+        if not self._staff().any():
             raise InputError("no period has any staff; give one of them servers")
-        if not self.staff()[-1] and not self.gives_up():
+        if not self._staff()[-1] and not self._gives_up():
             raise InputError(
                 f"the last period, {self.periods[-1].name!r}, has no staff, so those still waiting would never "
                 "leave; end the day with a period whose staff stay on, or give a patience"
@@ -109,30 +109,30 @@ class Queue(Model, kind="queue"):
                 "check that each arrival_rate is per unit of duration"
             )
 
-    def gives_up(self) -> bool:
+    def _gives_up(self) -> bool:
         """Whether it has a patience. A subclass that declares a field of that name gives it its own meaning."""
         return self.patience is not None and not redeclared(self, "patience")
 
-    def has_periods(self) -> bool:
+    def _has_periods(self) -> bool:
         """Whether it is a day."""
         return not redeclared(self, "periods") and self.periods != ()
 
-    def gaps(self) -> Distribution:
+    def _gaps(self) -> Distribution:
         """Its `arrivals`, for code that serves no day."""
         assert self.arrivals is not None
         return self.arrivals
 
-    def staff(self) -> Float[np.ndarray, " period"]:
+    def _staff(self) -> Float[np.ndarray, " period"]:
         """The servers in each period, or else its one number of them. They may be infinite."""
-        return staff_of(self.periods if self.has_periods() else (), self.servers)
+        return staff_of(self.periods if self._has_periods() else (), self.servers)
 
     def most_in_service(self) -> int:
-        return int(max(self.staff()[np.isfinite(self.staff())], default=1)) or 1
+        return int(max(self._staff()[np.isfinite(self._staff())], default=1)) or 1
 
     def _form(self) -> Model | None:
-        if self.has_periods():
+        if self._has_periods():
             return Day(queue=self)
-        return Impatient(queue=self) if self.gives_up() or self.servers == "infinite" else None
+        return Impatient(queue=self) if self._gives_up() or self.servers == "infinite" else None
 
     @by_form
     def sources(self) -> Sources:
@@ -153,15 +153,15 @@ class Queue(Model, kind="queue"):
         return {name: r for name, r in measures.of_a_run(self).items() if name in measures.SERVICE_METRICS}
 
     def metric_labels(self) -> dict[str, Label]:
-        headlines = ("completed", "wip") if np.isinf(self.staff()).all() else _HEADLINES
+        headlines = ("completed", "wip") if np.isinf(self._staff()).all() else _HEADLINES
         found = measures.labels(self.metrics() | self.extra_metrics(), headlines if self._form() else ())
-        return day_report.with_columns(self, found) if self.has_periods() else found
+        return day_report.with_columns(self, found) if self._has_periods() else found
 
     def place_settings(self) -> dict[str, day_report.Settings]:
-        return {"period": day_report.settings(self)} if self.has_periods() else {}
+        return {"period": day_report.settings(self)} if self._has_periods() else {}
 
     def report_plots(self) -> dict[str, Plot]:
-        return {"period": day_report.picture(self)} if self.has_periods() else {}
+        return {"period": day_report.picture(self)} if self._has_periods() else {}
 
     def change_label(self, path: str, is_time: bool) -> str:
         return measures.change_label(path) or super().change_label(path, is_time)
@@ -177,7 +177,9 @@ class Queue(Model, kind="queue"):
     def loads(self) -> dict[str, Real]:
         if self.bounded():
             return {}
-        return {"the queue": jnp.divide(mean_of(self.service), self.most_in_service() * mean_of(self.gaps()))}
+        return {
+            "the queue": jnp.divide(mean_of(self.service), self.most_in_service() * mean_of(self._gaps()))
+        }
 
     def bounded(self) -> bool:
         return self.capacity is not None or self._form() is not None
@@ -194,7 +196,7 @@ class Queue(Model, kind="queue"):
         return rows.total(rows.each(lambda time: later(time, 0.0), state.free))
 
     def smoothed(self) -> Self | None:
-        if self._form() or self.wait_limit is None or not self.gaps().continuous:
+        if self._form() or self.wait_limit is None or not self._gaps().continuous:
             return None
         return self._with(_smooth=True)
 
@@ -208,25 +210,25 @@ class Queue(Model, kind="queue"):
 
     def is_usual_parameter(self, path: str) -> bool:
         """Durations would double the cost of a day's gradients, and are seldom what one can change."""
-        return not (self.has_periods() and path.startswith("periods.") and path.endswith(".duration"))
+        return not (self._has_periods() and path.startswith("periods.") and path.endswith(".duration"))
 
-    def timed(self) -> Self:
+    def as_timed(self) -> Self:
         return self.between(0.0, math.inf)
 
     def between(self, start: float, stop: float) -> Self:
-        return self if self.has_periods() else self._with(_horizon=(start, stop))
+        return self if self._has_periods() else self._with(_horizon=(start, stop))
 
     @by_form
-    def closing_time(self) -> Real | None:
+    def fixed_horizon(self) -> Real | None:
         return None
 
     def step_duration(self) -> Real | None:
-        if self.has_periods():
+        if self._has_periods():
             return Day(queue=self).step_duration()
-        return mean_of(self.gaps()) if self._horizon else None
+        return mean_of(self._gaps()) if self._horizon else None
 
     def finished(self, state: Tree) -> Truth:
-        if self.has_periods():
+        if self._has_periods():
             return Day(queue=self).finished(state)
         if not self._horizon:
             return True

@@ -129,11 +129,11 @@ def _late_chance(queue: "Queue", state: _State, wait_limit: Real) -> Real:
         shortest, longest = state.window.start, earlier(state.free[0] - wait_limit, state.window.stop)
         if queue.capacity is not None:
             shortest = later(shortest, _room_at(state))
-        return later(0.0, queue.gaps().cdf(longest) - queue.gaps().cdf(shortest))
-    chance = queue.gaps().cdf(state.free[0] - wait_limit)
+        return later(0.0, queue._gaps().cdf(longest) - queue._gaps().cdf(shortest))
+    chance = queue._gaps().cdf(state.free[0] - wait_limit)
     if queue.capacity is None:
         return chance
-    return later(0.0, chance - queue.gaps().cdf(_room_at(state)))
+    return later(0.0, chance - queue._gaps().cdf(_room_at(state)))
 
 
 def perturb(
