@@ -64,6 +64,7 @@ def beta(a, b, low, high):
     return stats.beta(a, b, low, high - low)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "b"), [(2.0, 5.0), (0.5, 0.5), (0.05, 0.08), (0.3, 40.0), (900.0, 0.2)])
 def test_a_betas_derivatives_density_and_moments(a, b):
     keys = {"a": a, "b": b, "low": 0.0, "high": 3.0}
@@ -243,3 +244,10 @@ def test_the_warning_of_a_clipped_normal_names_the_remedy():
     for (warning,) in (warnings(), warnings(shift=2.0)):
         assert warning.code == "clipped" and "16%" in warning.message and "truncate" in warning.message
     assert not warnings(truncate=True)
+
+
+def test_a_stream_whose_gaps_are_all_zero_is_refused():
+    with pytest.raises(pa.InputError, match="must be above 0"):
+        pa.JobClass(
+            name="a", station="s", service=1.0, arrivals=pa.Discrete(values=[0, 3], probabilities=[1, 0])
+        )

@@ -10,7 +10,8 @@ from ...core import limits
 from ...core.arrays import Real
 from ...core.errors import InputError, check_flag, check_names, check_real, check_whole, traced, unknown
 from ...core.tree import static
-from ...distributions import Constant, Distribution
+from ...distributions import Bernoulli, Constant, Discrete, Distribution
+from ...distributions.base import mean_of
 from ..base import Part
 
 ALL = 1 - 1e-9  # routing probabilities that sum to this much let no job leave
@@ -58,7 +59,8 @@ class JobClass(Part):
     def check(self) -> None:
         check_names("station", [self.station])
         self._set("jobs", check_whole("jobs", self.jobs, 0, limits.BUFFER))
-        if isinstance(self.arrivals, Constant) and not traced(self.arrivals) and self.arrivals.value == 0:
+        gaps = self.arrivals
+        if isinstance(gaps, Constant | Bernoulli | Discrete) and not traced(gaps) and mean_of(gaps) == 0:
             raise InputError("arrivals is the gap between two, and must be above 0; for none, leave it out")
         if self.holding_cost is not None:
             check_real("holding_cost", self.holding_cost, at_least=0)
