@@ -251,3 +251,11 @@ def test_a_stream_whose_gaps_are_all_zero_is_refused():
         pa.JobClass(
             name="a", station="s", service=1.0, arrivals=pa.Discrete(values=[0, 3], probabilities=[1, 0])
         )
+
+
+@pytest.mark.slow
+def test_the_derivative_in_a_probability_of_zero():
+    service = pa.Discrete(values=[0.0, 1.0, 3.0], probabilities=[0.0, 0.5, 0.5])
+    queue = pa.Queue(arrivals=10.0, service=service)
+    result = pa.estimate(queue, metrics=["sojourn_time"], replications=64, length=4000, warmup=0)
+    assert_near(result.gradients["sojourn_time"]["service.probabilities.1"], 0 - 2, cap=0.03)

@@ -1,7 +1,7 @@
 """Distributions on separate values. A draw jumps as a probability moves, so only a score or a difference sees that."""
 
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -209,6 +209,11 @@ class Discrete(_Stepped):
             )
         for value in self.values:
             check_real("values", value)
+
+    def _check_step(self, before: Self) -> None:
+        """A difference may change their sum, by which they are divided, but must go upwards from a chance of 0."""
+        for probability in self.probabilities:
+            check_real("probabilities", probability, at_least=0)
 
     def _lowest(self) -> tuple[str, Real]:
         return "values", min(self.values)
