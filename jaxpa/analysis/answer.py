@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,20 +14,15 @@ from ..engine import shifts
 from ..engine.jobs import InUnits, Job, Totals
 from ..engine.runner import Runner
 from ..estimators.choice import Pair, Pass
-from ..estimators.methods import CONDITIONAL, DIFFERENCES, VALUES_ONLY, Method
+from ..estimators.methods import DIFFERENCES, VALUES_ONLY
 from ..models.completion import LATE
 from . import diagnostics, rarity, settling, sizing, surveys
 from .differences import Difference, refine, refine_by_parameter
-from .finish import Finish
+from .finish import Finish, Slope
 from .intervals import Sample, at_least, per_replication, without_rounding
 from .plan import Plan
 
 _NOISY = 0.05
-
-
-class Slope(NamedTuple):
-    sample: Sample
-    method: Method
 
 
 def _drowns_step(each: Pass, slopes: Mapping[Pair, Sample]) -> bool:
@@ -142,7 +136,7 @@ class Answer:
         self.values |= finish.values
         self._differences |= finish.differences
         for (metric, name), slope in finish.slopes.items():
-            self.slopes.setdefault(metric, {})[name] = Slope(slope, CONDITIONAL)
+            self.slopes.setdefault(metric, {})[name] = slope
 
     def _order(self) -> list[str]:
         return [*self.plan.ratios, *self.plan.quantiles]

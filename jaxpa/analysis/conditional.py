@@ -7,12 +7,14 @@ mode costs the same for any number of parameters. A line through those derivativ
 
 import dataclasses
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..engine.chosen import Chosen
+from ..engine.jobs import Totals
 from ..engine.runner import Runner
 from ..estimators.choice import Pass
 from .differences import Difference, refine
@@ -22,6 +24,27 @@ from .spread import Spread
 
 _NUMBERS = 10 * 2**20  # in one job
 _FEWEST = 8
+
+_Reader = Callable[[Totals], Float[np.ndarray, "some parameter"]]
+
+
+def again(
+    plan: Plan, runner: Runner, each: Pass, replications: Int[np.ndarray, " some"], read: _Reader
+) -> Float[np.ndarray, "some parameter"]:
+    """Run some of the plan's surveyed replications by a pass, and `read` a derivative from the totals of each."""
+    like = plan.job(each)
+    whole = dataclasses.replace(like, replications=plan.surveyed())
+    size = max(_NUMBERS // (like.columns() * (1 + len(like.spec.supports))), 64)
+    found = np.empty((len(replications), len(like.spec.supports)))
+    for first in range(0, len(replications), size):
+        job = Chosen.of(whole, replications[first : first + size])
+        totals = runner.run(job, "differentiating quantiles", like=like)
+        found[first : first + size] = read(totals)
+    return found
+
+
+def by_name(names: Sequence[str], sample: Sample) -> dict[str, Sample]:
+    return {name: sample.take(slice(p, p + 1)) for p, name in enumerate(names)}
 
 
 class Given(NamedTuple):
@@ -37,21 +60,13 @@ class Conditional:
         self._ratio = each.ratios[metric]
 
     def _derivatives(self, replications: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some parameter"]:
-        like = self._plan.job(self._pass)
-        whole = dataclasses.replace(like, replications=self._spread.count)
-        size = max(_NUMBERS // (like.columns() * (1 + len(like.spec.supports))), 64)
-        found = np.empty((len(replications), len(like.spec.supports)))
-        for first in range(0, len(replications), size):
-            job = Chosen.of(whole, replications[first : first + size])
-            totals = self._runner.run(job, "following the nearest runs", like=like)
-            found[first : first + size] = per_replication(totals, self._ratio, self._plan.length.steps)[:, 1:]
-        return found
+        def read(totals: Totals) -> Float[np.ndarray, "some parameter"]:
+            return per_replication(totals, self._ratio, self._plan.length.steps)[:, 1:]
+
+        return again(self._plan, self._runner, self._pass, replications, read)
 
     def _natural(self, value: float) -> Float[np.ndarray, " parameter"]:
         return abs(value) / self._pass.point.scales()
-
-    def _by_name(self, sample: Sample) -> dict[str, Sample]:
-        return {name: sample.take(slice(p, p + 1)) for p, name in enumerate(self._pass.point.names)}
 
     def on_atom(self, value: float) -> Given:
         """Those that have this very total move together, unless they came to it by different paths."""
@@ -60,7 +75,10 @@ class Conditional:
         means = slopes.mean(axis=0)
         found = Sample(means, self._spread.pooled(chosen, (slopes - means) / len(chosen)))
         differ = np.ptp(slopes, axis=0) > 1e-5 * (np.abs(means) + 1e-3 * self._natural(value))
-        return Given(self._by_name(found), [self._pass.point.names[p] for p in np.flatnonzero(differ)])
+        return Given(
+            by_name(self._pass.point.names, found),
+            [self._pass.point.names[p] for p in np.flatnonzero(differ)],
+        )
 
     def near(self, value: Sample, count: float, with_atoms: bool) -> Given:
         """From the `count` nearest replications, or from fewer if twice as many give another answer."""
@@ -73,7 +91,7 @@ class Conditional:
 
         def at(factor: float) -> dict[str, Difference]:
             nearest = slice(max(int(factor * count), _FEWEST))
-            found = self._by_name(self._line(chosen[nearest], slopes[nearest], value))
+            found = by_name(self._pass.point.names, self._line(chosen[nearest], slopes[nearest], value))
             return {
                 name: Difference(slope, True, natural[p], grain=allowance * slope.stderr()[0])
                 for p, (name, slope) in enumerate(found.items())

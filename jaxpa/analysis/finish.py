@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import time
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -11,10 +12,11 @@ from ..core import tree
 from ..core.errors import Notice, some_of
 from ..engine.runner import Runner
 from ..estimators.choice import Pair, Pass
-from ..estimators.methods import DIFFERENCES
+from ..estimators.methods import CONDITIONAL, DIFFERENCES, Method
+from ..estimators.validity import Validity
 from ..models.base import Model
 from ..models.completion import LATE, is_late
-from .conditional import Conditional, Given
+from .conditional import Conditional, Given, again, by_name
 from .differences import Difference
 from .intervals import Sample, per_replication
 from .plan import Plan
@@ -24,7 +26,13 @@ from .surveys import differenced
 
 _ENOUGH_BEYOND = 30  # replications on the far side of a quantile
 _SHIFTED = 4  # times the plan's replications, at the most, for each changed model
+_SCORES = 2**22  # over all replications and parameters
 _MINOR = 0.02  # of the largest effect on a metric
+
+
+class Slope(NamedTuple):
+    sample: Sample
+    method: Method
 
 
 def totals_of(plan: Plan, runner: Runner, metric: str, model: Model) -> Float[np.ndarray, " replication"]:
@@ -49,7 +57,7 @@ class Finish:
         self._deadline = completion.deadline if completion and completion.metric == metric else None
         self.spread = self._spread_of(plan.model, surveyed(plan))
         self.values = self._read(self.spread, plan.model)
-        self.slopes: dict[Pair, Sample] = {}
+        self.slopes: dict[Pair, Slope] = {}
         self.differences: dict[Pair, Difference] = {}
         self._stepped: list[str] = []
         self._rough: list[str] = []
@@ -59,6 +67,8 @@ class Finish:
             served = [p for p, name in enumerate(each.point.names) if self._serves(each, name)]
             if served and each.method.traits.pathwise and not each.method.traits.smoothed:
                 self._add_conditional(each, quantiles)
+            elif served and each.method.traits.scored and self._has_whole_scores(each):
+                self._add_scored(each, quantiles)
             elif served:
                 self._add_differences(each, served)
         self.seconds = time.perf_counter() - runner.compile_seconds - began
@@ -95,6 +105,32 @@ class Finish:
         stepping = Pass(DIFFERENCES, each.point.only(served), {}, each.rule._replace(jumpy=True, wide=True))
         self.differences |= differenced(self.measure, self.measure(self._plan.model), stepping)
 
+    def _has_whole_scores(self, each: Pass) -> bool:
+        """Whether one step's score is that of the whole run, and is all that the parameters do."""
+        validity, length = Validity(self._plan.model), self._plan.length
+        direct = validity.in_recursion & set().union(*each.point.supports)
+        return length.skipped + length.steps == 1 and not (
+            length.horizon or direct or validity.model.scored_by_rates
+        )
+
+    def _add_scored(self, each: Pass, quantiles: dict[str, Level]) -> None:
+        """For such as the chance of a risk, at the cost of one run for all of them."""
+        spread, names = self.spread, each.point.names
+        first = np.arange(min(spread.count, max(_SCORES // len(names), self._plan.replications)))
+        scores = again(self._plan, self._runner, each, first, lambda totals: totals.sums[:, 0, 1:])
+        found = {LATE: spread.covariance(self.late(), scores)} if self._deadline else {}
+        for name, (sample, on_atom, _) in quantiles.items():
+            change = spread.covariance(spread.totals > sample.means[0], scores)
+            density, seen, stepped = spread.density(sample.means[0])
+            if on_atom or not seen:
+                found[name] = Sample(0 * change.means, 0 * change.influence)
+                continue
+            self._stepped += [name] * (stepped and name not in self._stepped)
+            slopes = change.means / density.means
+            found[name] = Sample(slopes, (change.influence - slopes * density.influence) / density.means)
+        for metric, sample in found.items():
+            self._keep(each, metric, Given(by_name(names, sample), []))
+
     def _add_conditional(self, each: Pass, quantiles: dict[str, Level]) -> None:
         spread = self.spread
         conditional = Conditional(self._plan, self._runner, each, self._metric, spread)
@@ -129,13 +165,16 @@ class Finish:
         return given._replace(slopes={name: product(slope, move) for (name, slope), move in slopes})
 
     def _keep(self, each: Pass, metric: str, given: Given) -> None:
-        self.slopes |= {(metric, name): x for name, x in given.slopes.items() if self._serves(each, name)}
+        method = each.method if each.method.traits.scored else CONDITIONAL
+        self.slopes |= {
+            (metric, name): Slope(x, method) for name, x in given.slopes.items() if self._serves(each, name)
+        }
         self._rough += [f"{metric} in {name}" for name in given.rough if self._serves(each, name)]
 
     def minor(self) -> set[Pair]:
         """The slopes that are small beside their metric's largest. Few paths give them, which is no cause for alarm."""
         scales = dict(zip(self._plan.point.names, self._plan.point.scales(), strict=True))
-        effects = {pair: abs(slope.means[0]) * scales[pair[1]] for pair, slope in self.slopes.items()}
+        effects = {pair: abs(slope.means[0]) * scales[pair[1]] for pair, (slope, _) in self.slopes.items()}
         largest = dict.fromkeys(self.values, 0.0)
         for (metric, _), effect in effects.items():
             largest[metric] = max(largest[metric], effect)

@@ -61,6 +61,14 @@ class Spread:
         sums = np.bincount(self._units, values.astype(float))
         return Sample(np.array([mean]), ((sums - mean * self._sizes) / self.count)[:, None])
 
+    def covariance(
+        self, event: Bool[np.ndarray, " replication"], scores: Float[np.ndarray, "first parameter"]
+    ) -> Sample:
+        """Of an event with the scores of the first replications, which is the derivative of its chance."""
+        terms = (event[: len(scores)] - event.mean())[:, None] * scores
+        means = terms.mean(axis=0)
+        return Sample(means, self.pooled(np.arange(len(scores)), (terms - means) / len(scores)))
+
     def equal_to(self, value: float) -> Bool[np.ndarray, " replication"]:
         return np.abs(self.totals - value) <= _ROUNDING * abs(value)
 
@@ -113,5 +121,10 @@ class Spread:
 
         (found,) = refine(at).values()
         window = inside(found.factor)
-        stepped = on_atom or not found.settled or self.atoms[window].sum() > _STEPPED * window.sum()
-        return Density(found.slope, int(window.sum()), bool(stepped))
+        if window.any():
+            among_atoms = self.atoms[window].mean() > _STEPPED
+        else:  # a slope of 0 would say little about a change of 1%, if that meets a step
+            among_atoms = (self.atoms & (np.abs(offsets) < 0.01 * abs(value))).any()
+        if on_atom or among_atoms or not found.settled:
+            return Density(at(1.0)[None].slope, int(inside(1.0).sum()), True)
+        return Density(found.slope, int(window.sum()), False)
