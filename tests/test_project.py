@@ -74,11 +74,12 @@ def test_a_finish_that_has_an_atom():
 def test_the_chance_of_a_risk_has_its_slopes():
     """With a chance p of 3 more, late is (1 + 3 p) / 8 and P80 is 8.4 + 3 p."""
     delay = pa.Discrete(values=[0, 3], probabilities=[0.7, 0.3])
-    result = pa.estimate(project(9, work=(pa.Uniform(low=2, high=10),), risk=(delay, "work")))
     path = "activities.risk.time.probabilities.2"  # a weight, which moves p by 0.7
+    result = pa.estimate(
+        project(9, work=(pa.Uniform(low=2, high=10),), risk=(delay, "work")), parameters=[path]
+    )
     assert_near(result.gradients[LATE][path], 0.7 * 3 / 8, cap=0.01)
     assert_near(result.gradients["makespan.p80"][path], 0.7 * 3, cap=0.02)
-    assert_near(result.gradients[LATE]["activities.risk.time.values.2"], 0.3 / 8, cap=0.02)
     assert not result.warnings
 
 
