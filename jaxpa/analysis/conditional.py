@@ -20,6 +20,7 @@ from ..estimators.choice import Pass
 from .differences import Difference, refine
 from .intervals import Sample, per_replication
 from .plan import Plan
+from .sizing import surveyed
 from .spread import Spread
 
 _NUMBERS = 10 * 2**20  # in one job
@@ -33,7 +34,7 @@ def again(
 ) -> Float[np.ndarray, "some parameter"]:
     """Run some of the plan's surveyed replications by a pass, and `read` a derivative from the totals of each."""
     like = plan.job(each)
-    whole = dataclasses.replace(like, replications=plan.surveyed())
+    whole = dataclasses.replace(like, replications=surveyed(plan))
     size = max(_NUMBERS // (like.columns() * (1 + len(like.spec.supports))), 64)
     found = np.empty((len(replications), len(like.spec.supports)))
     for first in range(0, len(replications), size):
