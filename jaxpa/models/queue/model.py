@@ -209,7 +209,7 @@ class Queue(Model, kind="queue"):
         return 0.05 if self._horizon else None  # a count moves by whole customers
 
     def is_usual_parameter(self, path: str) -> bool:
-        """Durations would double the cost of a day's gradients, and are seldom what one can change."""
+        """Not the `path` of a duration: those would double the cost of a day's gradients, and are seldom a choice."""
         return not (self._has_periods() and path.startswith("periods.") and path.endswith(".duration"))
 
     def as_timed(self) -> Self:
