@@ -234,3 +234,9 @@ def test_a_quantiles_interval_covers_what_a_bin_cannot_tell_apart(values, truth)
     queue = pa.Queue(arrivals=1e4, service=pa.Empirical(values=values))
     found = pa.estimate(queue, metrics=["sojourn_time.p5"], **QUANTILES).metrics["sojourn_time.p5"]
     assert found.ci[0] <= truth <= found.ci[1] and found.mean >= 0 and found.half_width < 1e-3 * max(values)
+
+
+def test_a_likelihood_ratio_in_a_constant_is_refused():
+    queue = pa.Queue(arrivals=pa.Exponential(mean=2), service=1.0)
+    with pytest.raises(pa.InputError, match="needs a density, which Constant lacks"):
+        pa.estimate(queue, method="likelihood_ratio", length=10, warmup=0)

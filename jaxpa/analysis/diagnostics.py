@@ -124,8 +124,12 @@ def alarms(model: Model, totals: Totals) -> list[Notice]:
 def shape_of_errors(samples: Mapping[str, Sample], batched: bool) -> list[Notice]:
     """Undefined metrics, and batches that are not independent."""
     undefined = [metric for metric, sample in samples.items() if not np.isfinite(sample.means).all()]
-    message = f"{some_of(undefined)} or its gradient is undefined: nothing was counted, or the model gave NaN or infinity"
-    found = [Notice("undefined", message)] if undefined else []
+    cause = "nothing was counted, or the model gave NaN or infinity"
+    found = (
+        [Notice("undefined", f"{some_of(undefined)} or its gradient is undefined: {cause}")]
+        if undefined
+        else []
+    )
     for metric, sample in samples.items():
         influence = sample.influence[:, 0]
         spread = influence @ influence

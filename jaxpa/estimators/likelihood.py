@@ -17,7 +17,9 @@ from jaxtyping import Array, Float, Int
 
 from ..core import tree, vectors
 from ..core.arrays import Real, Tree, Truth, Whole
+from ..core.errors import InputError
 from ..core.tracing import dependencies
+from ..distributions import Distribution
 from ..distributions.shifted import Shifted, unshifted
 from ..models import rows
 from ..models.base import Draws, Model, Outputs
@@ -77,6 +79,10 @@ class LikelihoodRatio(Directional):
     def draw(self, uniforms: list[Block]) -> Drawn:
         def scores(names: list[str], stacked: Stacked, u: _Steps, x: _Steps) -> dict[str, _Steps]:
             source, table = stacked
+            if set(names) - {"shift"} and type(unshifted(source)).log_density is Distribution.log_density:
+                raise InputError(
+                    f"a likelihood ratio needs a density, which {type(source).__name__} lacks; use method auto"
+                )
             if not isinstance(source, Shifted):
                 return autodiff_partials(lambda moved: self.cast(moved.log_density(x)), source, names)
             # Before the shift, which rounds away the digits of a short draw, and itself has no score.
