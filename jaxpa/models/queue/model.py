@@ -74,7 +74,7 @@ class Queue(Model, kind="queue"):
         if self._has_periods():
             self._check_day()
         elif self.arrivals is None:
-            raise InputError("arrivals is missing; give the gap between them, or the periods of a day")
+            raise InputError("'arrivals' is missing; give the gap between them, or the periods of a day")
         if self.capacity is not None:
             if self.servers == "infinite" and not self._has_periods():
                 raise InputError(
