@@ -81,7 +81,7 @@ def test_every_example_loads(name):
         (QUEUE.replace("= 4", "= { value = 4, bounds = [5, 1] }"), "low above high"),
         (QUEUE + "[run]\nlenght = 5", "did you mean 'length'"),
         (QUEUE + "[run]\nseed = -1", "seed = -1"),
-        (QUEUE + '[objective]\nminimize = "wip"', "unknown metric or parameter"),
+        (QUEUE + '[objective]\nminimize = "makespan"', "unknown metric or parameter"),
         (QUEUE + "= 3", "not valid TOML"),
         (TRACES, "arrivals has 3 values, service has 2"),
         (TRACES.replace("values = [2, 2]", 'file = "gone.csv"'), "gone.csv: cannot read"),

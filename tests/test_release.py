@@ -13,6 +13,7 @@ from release.cases import HERE, recorded
 
 import jaxpa as pa
 from jaxpa.engine import histograms, tiles
+from jaxpa.optimization.problem import Problem
 
 ROUNDING = 1e-7  # other processors and compilers round differently, and a search passes that on
 STATES = ["finished", "interrupted"]
@@ -229,3 +230,17 @@ def test_a_field_with_a_plain_name_hides_no_later_hook():
     shop = type("Shop", (pa.Queue,), {"__annotations__": dict.fromkeys(names, float), "step": step})
     found = pa.estimate(shop(arrivals=10, service=1, **dict.fromkeys(names, 0.5)), method="none", length=64)
     assert found.metrics["sojourn_time"].mean == pytest.approx(4.5)
+
+
+def test_a_parameter_keeps_its_meaning_beside_a_later_metric(tmp_path):
+    (tmp_path / "queue.toml").write_text(
+        """
+        model = "queue"
+        arrivals = { dist = "exponential", mean = 1 }
+        service = { dist = "exponential", mean = "wip" }
+        parameters = { wip = { value = 0.3, bounds = [0.1, 0.9] } }
+        objective = { minimize = "sojourn_time + 1 / wip" }
+        """
+    )
+    problem = Problem(pa.load(tmp_path / "queue.toml"), steady=True)
+    assert problem.metrics == ["sojourn_time"]

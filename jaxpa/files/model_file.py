@@ -15,7 +15,7 @@ from ..analysis.study import Parameter, Study, as_study
 from ..core import limits
 from ..core.errors import InputError, Notice, located, unknown
 from ..core.expressions import Expression, linear_constraint
-from ..estimators.outputs import metrics_of
+from ..estimators.outputs import metrics_of, usual_metrics
 from ..models.fields import declared_fields
 from ..models.kinds import class_of, known_kinds
 from ..models.timing import timed_metrics
@@ -101,7 +101,7 @@ def _parse(text: str, folder: Path) -> Study:
     build = reader.node(kind, document)
     fixed = {name: parameters.pop(name).value for name in sorted(reader.structural)}
     study = Study(build, parameters, fixed=fixed)
-    if clashes := sorted(metrics_of(study.model).keys() & {*parameters, *fixed}):
+    if clashes := sorted(usual_metrics(study.model).keys() & {*parameters, *fixed}):
         raise InputError(f"the parameter {clashes[0]!r} has the name of a metric; rename it")
     study = study if parameters or fixed else as_study(study.model)
     with located("objective"):

@@ -17,7 +17,7 @@ from ..core import tree
 from ..core.arrays import Real
 from ..core.errors import InputError, unknown
 from ..core.expressions import Expression, linear_constraint
-from ..estimators.outputs import metrics_of
+from ..estimators.outputs import metrics_of, usual_metrics
 from ..estimators.point import Point
 from ..models.base import Ratio
 from ..models.timing import check_needs_no_horizon
@@ -74,6 +74,9 @@ class Problem:
             self._objective, self.metrics, self.text = objective, list(recorder), "a Python function"
         elif isinstance(objective, str):
             expression = Expression(objective)
+            # A parameter hides a metric that comes only by name, since it may be the older of the two.
+            hidden = {*self.names, *self.study.fixed} - usual_metrics(model).keys()
+            known = {name: ratio for name, ratio in known.items() if name not in hidden}
             if any(quantile_named(name, model, known) for name in expression.names):
                 raise InputError(
                     "an objective cannot hold a quantile; use late_probability with a wait_limit, or a sweep"
