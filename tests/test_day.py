@@ -208,3 +208,27 @@ def test_two_periods_may_not_share_a_name():
 def test_a_day_has_its_own_length(option):
     with pytest.raises(pa.InputError, match=option):
         pa.estimate(day(RISES_AND_CUTS), **{option: 10})
+
+
+@slow
+def test_the_slope_at_a_rate_of_zero_does_not_depend_on_the_unit():
+    def slope(unit):
+        periods = [(10, 1.0, 3), (5, 0.0, 1), (10, 1.5, 4)]
+        queue = day(periods, unit, service=exp(3.0 * unit), patience=exp(5.0 * unit))
+        asked = {"metrics": ["delay_probability.3"], "parameters": ["periods.2.arrival_rate"]}
+        result = pa.estimate(queue, **asked, replications=2**15, threads=1)
+        return result.gradients["delay_probability.3"]["periods.2.arrival_rate"]
+
+    in_minutes, in_seconds = slope(1.0), slope(60.0)
+    assert in_seconds.mean == pytest.approx(60 * in_minutes.mean)
+    assert_near(in_seconds, 9.216, cap=0.1)  # from the forward equations
+
+
+def test_a_description_that_misleads_is_warned_of():
+    def doubts(queue):
+        return [each.code for each in queue.structure_warnings()]
+
+    assert doubts(day([(10, 1.0, 3)], patience=1.0)) == ["ties"]
+    assert doubts(day([(10, 1.0, 3)], patience=1.5)) == []
+    assert doubts(day([(10, 1.0, 3)], servers=9)) == ["unused_parameter"]
+    assert doubts(day([(10, 1.0, 3), (10, 1.0, None)], servers=9)) == []

@@ -291,3 +291,9 @@ def test_the_grill_has_a_lunch_rush():
     assert "--periods" in pa.fit(times, timestamps=True).warnings[0].message
     found = pa.fit_periods(times, 3600)
     assert column(found, "arrivals") == np.bincount((times // 3600).astype(int)).tolist()
+
+
+def test_more_days_than_the_log_spans_are_warned_of():
+    times = minutes(days=range(14))
+    assert codes(fitted(times, weekdays="mon-fri", days=10)) == []
+    assert "the log spans 10 of the chosen" in fitted(times, weekdays="mon-fri", days=14).warnings[0].message

@@ -149,8 +149,9 @@ def _cut_ends(line: Timeline, folded: Folded) -> Folded:
             observed[row], kept[i] = seen, False
             counts[row, folded.period[i]] -= 1
             message = (
-                f"the log {words} at {line.time_text(folded.time[i])} on {line.day_text(folded.dates[row])}, when "
-                "other days are busy, so that day counts only for the part that the log covers"
+                f"the log {words} at {line.time_text(folded.time[i])} in the day of "
+                f"{line.day_text(folded.dates[row])}, when other days are busy, so that day counts "
+                "only for the part that the log covers"
             )
             folded.notices.append(Notice("partial_day", message))
     return folded._replace(day=folded.day[kept], period=folded.period[kept], time=folded.time[kept])
@@ -164,9 +165,24 @@ def _chosen(line: Timeline, hours: Hours, dates: Int[np.ndarray, " day"]) -> Boo
     return np.isin((dates + line.first_date.weekday()) % 7, hours.weekdays)
 
 
-def _empty_days(line: Timeline, hours: Hours, dates: Int[np.ndarray, " day"]) -> list[Notice]:
+def _spanned(line: Timeline, hours: Hours, dates: Int[np.ndarray, " day"]) -> Int[np.ndarray, " more"]:
     every = np.arange(dates[0], dates[-1] + 1)
-    every = every[_chosen(line, hours, every)]
+    return every[_chosen(line, hours, every)]
+
+
+def _beyond_the_log(line: Timeline, hours: Hours, dates: Int[np.ndarray, " day"], days: int) -> list[Notice]:
+    if line.first_date is None or days <= (spanned := len(_spanned(line, hours, dates))):
+        return []
+    which = "days" if hours.weekdays is None else "of the chosen weekdays"
+    message = (
+        f"the log spans {spanned:,} {which}, so with days = {days} another {days - spanned:,} count as open and "
+        "without any arrival, which lowers every rate; if that is not meant, leave out --days"
+    )
+    return [Notice("empty_days", message)]
+
+
+def _empty_days(line: Timeline, hours: Hours, dates: Int[np.ndarray, " day"]) -> list[Notice]:
+    every = _spanned(line, hours, dates)
     if not (empty := [line.day_text(each) for each in np.setdiff1d(every, dates)]):
         return []
     message = (
@@ -224,6 +240,9 @@ def fold(line: Timeline, hours: Hours, days: int | None) -> tuple[Folded, int]:
     np.add.at(counts, (row, period), 1)
     if days is None:
         notices += _empty_days(line, hours, dates) if hours.day else _nights(counts)
+    else:
+        days = check_whole("days", days, len(dates), _MOST_DAYS)
+        notices += _beyond_the_log(line, hours, dates, days)
     observed = np.tile(np.diff(edges), (len(dates), 1))
     folded = _cut_ends(line, Folded(edges, dates, counts, observed, row, period, time, notices + partial))
-    return folded, len(dates) if days is None else check_whole("days", days, len(dates), _MOST_DAYS)
+    return folded, days or len(dates)

@@ -79,7 +79,7 @@ def fit_periods(
         opens: When the day begins, such as `"07:30"`, or a number for plain numbers. By default the arrivals tell.
         closes: When it ends. Arrivals outside these hours are left out, with a warning.
         weekdays: Keeps only the days that open on these, such as `"mon-fri"` or `"sat,sun"`.
-        days: How many days the log covers. By default, those that have an arrival.
+        days: How many open days the log covers, on the chosen `weekdays`. By default, those that have an arrival.
         day: For plain numbers, how long a day is. By default the whole log is one day.
         origin: For plain numbers, the time of day at 0, such as `"07:30"`. A day then has 24 hours.
 

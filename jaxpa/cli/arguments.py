@@ -125,7 +125,7 @@ def _fit(commands: "argparse._SubParsersAction[_Parser]") -> None:
     add("--opens", metavar="TIME", help="when the day begins, such as 07:30 (default: found from the log)")
     add("--closes", metavar="TIME", help="when it ends")
     add("--weekdays", metavar="DAYS", help="keep only these, such as mon-fri or sat,sun")
-    add("--days", type=number, metavar="N", help="how many the log covers, if its rows do not tell")
+    add("--days", type=number, metavar="N", help="the open days in the log, if its rows do not tell")
     add("--day", metavar="LENGTH", help="for plain numbers: how long a day is (default: the log is one day)")
     add("--origin", metavar="TIME", help="for plain numbers: the time of day at 0, such as 07:30")
     add("--zone", metavar="NAME", help="the local time zone, such as Europe/Paris, for a log in another")

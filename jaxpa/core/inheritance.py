@@ -8,8 +8,8 @@ _DESCRIPTIVE = {
     "check", "clipped_share", "congestion", "difference_step", "exact_metrics", "expectation", "extra_metrics",
     "finite_bias", "has_score", "is_usual_parameter", "jumps_in", "least_warmup", "loads", "local_weights",
     "log_density", "metric_labels", "metrics", "most_in_service", "output_alarms", "partials", "perturb",
-    "place_settings", "precedence", "rare_chances", "regular_cycles", "report_plots", "smoothed", "stretch_rates",
-    "structure_warnings", "tail_index", "tail_moments", "true_zeros", "usual_steps", "variance",
+    "place_settings", "precedence", "rare_chances", "regular_cycles", "report_plots", "size_of_input", "smoothed",
+    "stretch_rates", "structure_warnings", "tail_index", "tail_moments", "true_zeros", "usual_steps", "variance",
 }  # fmt: skip
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ..core import tree
 from ..core.errors import Notice
 from ..models.base import Model
+from ..models.rebuilt import unwrapped
 
 
 class Point(NamedTuple):
@@ -27,8 +28,19 @@ class Point(NamedTuple):
         return self._replace(names=names, values=values, tangents=tangents, supports=supports)
 
     def scales(self) -> Float[np.ndarray, " parameter"]:
-        """What a relative change is relative to. A parameter at zero has no size of its own."""
-        return np.where(self.values == 0, 1.0, np.abs(self.values))
+        """What a relative change is relative to. A parameter at zero has no size of its own, so the model is asked."""
+        found = np.abs(np.asarray(self.values, float))
+        if found.all():
+            return found
+        model, inputs = unwrapped(self.model), list(tree.inputs(self.model).items())
+        for p in np.flatnonzero(found == 0):
+            sizes = []
+            for i in np.flatnonzero(self.tangents[p]):
+                path, value = inputs[i]
+                if size := model.size_of_input(path):
+                    sizes.append(max(size, abs(float(value))) / abs(self.tangents[p, i]))
+            found[p] = min(sizes, default=1.0)
+        return found
 
     def parameters(self) -> dict[str, float]:
         return dict(zip(self.names, np.asarray(self.values).tolist(), strict=True))

@@ -201,8 +201,8 @@ class Model(Part):
     All the rest is optional:
 
     - What is drawn and reported: `sources`, `counted_sources`, `metrics`, `extra_metrics`, `quantiles`.
-    - Gradients: `perturb`, `bias`, `finite_bias`, `smoothed`, `difference_step`, `is_usual_parameter`.
-      An output `"renewal"`, true where the
+    - Gradients: `perturb`, `bias`, `finite_bias`, `smoothed`, `difference_step`, `size_of_input`,
+      `is_usual_parameter`. An output `"renewal"`, true where the
       future no longer depends on the past but for the sources in `carried_over`, cuts the likelihood ratio's variance.
     - The steady state and warnings: `loads`, `bounded`, `congestion`, `rare_chances`, `true_zeros`,
       `structure_warnings`, `output_alarms`, `by_littles_law`.
@@ -318,6 +318,10 @@ class Model(Part):
 
     def finite_bias(self, method: str, metric: str, path: str) -> str | None:
         """Why `method` is biased for `metric` in the input at `path` by where a finite run ends, if it is."""
+        return None
+
+    def size_of_input(self, path: str) -> float | None:
+        """A large change of the input at `path`. A parameter at 0 takes its steps from that, or else from 1."""
         return None
 
     def is_usual_parameter(self, path: str) -> bool:

@@ -19,7 +19,7 @@ from ..forms import perturb_by_autodiff
 from . import measures
 from .batch import Stay, Stream, serve
 from .impatient import difference_step
-from .periods import Timetable
+from .periods import Period, Timetable
 from .sorted_times import BATCH, Times, smaller
 
 if TYPE_CHECKING:
@@ -65,18 +65,31 @@ class Day(Model):
             found["throughput"] = Ratio("served", "time")
         return found | {"queue_length": Ratio("queued", "time"), "wip": Ratio(("queued", "busy"), "time")}
 
-    def metrics(self) -> dict[str, Ratio]:
-        periods, staff, ratios = self.queue.periods, self.queue._staff(), functools.cache(self._ratios)
-        found = ratios(True, bool(np.isfinite(staff).all())) | {"overtime": Ratio("overtime", "runs")}
+    def _in_periods(self, has_arrivals: Callable[[Period], bool]) -> dict[str, Ratio]:
+        periods, ratios = self.queue.periods, functools.cache(self._ratios)
         in_periods = [
-            ratios(traced(each.arrival_rate) or bool(each.arrival_rate > 0), bool(0 < servers < np.inf))
-            for each, servers in zip(periods, staff, strict=True)
+            ratios(has_arrivals(each), bool(0 < servers < np.inf))
+            for each, servers in zip(periods, self.queue._staff(), strict=True)
         ]
-        return found | {
+        return {
             f"{metric}.{each.name}": _in_period(defined[metric], place)
             for metric in ratios(True, True)
             for place, (each, defined) in enumerate(zip(periods, in_periods, strict=True))
             if metric in defined
+        }
+
+    def metrics(self) -> dict[str, Ratio]:
+        return {
+            **self._ratios(True, bool(np.isfinite(self.queue._staff()).all())),
+            "overtime": Ratio("overtime", "runs"),
+            **self._in_periods(lambda each: traced(each.arrival_rate) or bool(each.arrival_rate > 0)),
+        }
+
+    def extra_metrics(self) -> dict[str, Ratio]:
+        """Those of a period without arrivals are undefined, but a sweep of its rate may still name them."""
+        usual = self.metrics()
+        return {
+            name: ratio for name, ratio in self._in_periods(lambda each: True).items() if name not in usual
         }
 
     @property

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ...core import limits
 from ...core.arrays import Real, Tree, Truth
-from ...core.errors import InputError, check_real, check_whole, traced
+from ...core.errors import InputError, Notice, check_real, check_whole, traced
 from ...core.inheritance import redeclared
 from ...core.labels import Label
 from ...core.numerics import later
@@ -21,7 +21,7 @@ from .. import rows
 from ..base import Draws, Model, Outputs, PathDraws, PathWeights, Perturbation, Ratio, Sources
 from ..forms import FromForm, by_form
 from ..plots import Plot
-from . import day_report, formulas, measures, patient
+from . import day_report, doubts, formulas, measures, patient
 from .day import Day
 from .impatient import Impatient
 from .periods import Period, checked_servers, named, staff_of
@@ -207,6 +207,19 @@ class Queue(Model, kind="queue"):
     @by_form
     def difference_step(self) -> float | None:
         return 0.05 if self._horizon else None  # a count moves by whole customers
+
+    def size_of_input(self, path: str) -> float | None:
+        """For the `path` of a rate, one more customer for each server; of a time, a typical wait."""
+        if self._form() is None:
+            return None
+        for each in self.periods if self._has_periods() else ():
+            if path == f"periods.{each.name}.arrival_rate":
+                return self.most_in_service() / float(each.duration)
+        is_time = path.rpartition(".")[2] in ("patience", "wait_limit", "shift", "low", "mode", "sd")
+        return float(mean_of(self.service)) / self.most_in_service() if is_time else None
+
+    def structure_warnings(self) -> list[Notice]:
+        return doubts.corner(self) + doubts.idle_servers(self)
 
     def is_usual_parameter(self, path: str) -> bool:
         """Not the `path` of a duration: those would double the cost of a day's gradients, and are seldom a choice."""
