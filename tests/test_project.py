@@ -201,3 +201,33 @@ def test_a_sweep_a_comparison_and_a_search_take_the_chance_of_being_late():
     )
     for found, value in zip(best.optimum.values(), truth.x, strict=True):
         assert_near(found, value, cap=0.02)
+
+
+@pytest.mark.slow
+def test_whole_days_with_a_little_noise_and_an_unseen_risk_are_warned_of():
+    def warned(sd):
+        plan = project(215.0, a=(pa.Poisson(mean=200),), b=(pa.Normal(mean=5, sd=sd), "a"))
+        return codes(pa.estimate(plan, metrics=[LATE], parameters=["deadline"]))
+
+    assert (warned(0.3), warned(1.0)) == (["ties"], [])
+    risky = project(10.3, a=(pa.Bernoulli(probability=1e-6),), b=(pa.Normal(mean=10, sd=0.3), "a"))
+    assert "rare_event" in codes(pa.estimate(risky, method="none"))
+
+
+@pytest.mark.slow
+def test_the_slope_of_a_quantile_of_whole_numbers_is_warned_of():
+    whole = line([pa.Poisson(mean=2, shift=1)])
+    result = pa.estimate(whole, metrics=["makespan.p80"], warmup=0, length=20, replications=2**15)
+    assert "ties" in codes(result)
+
+
+@pytest.mark.slow
+def test_a_search_for_days_saved_is_not_held_back_by_a_small_start():
+    def plan(x):
+        return project(15.0, a=(pa.Triangular(low=8 - x, mode=10 - x, high=20 - x),))
+
+    start = {"x": pa.Parameter(1e-6, bounds=(0, 7))}
+    best = pa.optimize(plan, parameters=start, minimize="100 * late_probability + 2 * x")
+    assert_near(best.optimum["x"], 3.8, cap=0.05)  # the chance is (5 - x)² / 120
+    blind = pa.estimate(plan, parameters=start, metrics=[LATE], method="finite_difference", replications=4096)
+    assert blind.gradients[LATE]["x"].mean == 0 and "rare_event" in codes(blind)

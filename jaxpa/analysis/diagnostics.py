@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..core import tree
 from ..core.arithmetic import uncompiled
 from ..core.errors import InputError, Notice, some_of
 from ..core.inheritance import outdated
@@ -57,8 +58,9 @@ def tails(model: Model) -> list[Notice]:
 
 
 def clipping(model: Model) -> list[Notice]:
-    found = []
+    found, paths = [], {id(node): path for path, node in tree.walk(unwrapped(model))}
     for name, source in all_sources(model):
+        name = paths.get(id(source), name)
         if (share := source.clipped_share()) > _NOTABLE_SHARE:
             message = (
                 f"{share:.0%} of the normal draws of {name} are negative and count as 0, which raises their mean. "

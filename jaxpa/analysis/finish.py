@@ -62,7 +62,7 @@ class Finish:
         self._stepped: list[str] = []
         self._rough: list[str] = []
         quantiles = {name: self.spread.quantile(level) for name, level in self._levels.items()}
-        self._stepped += [name for name, each in quantiles.items() if each.stepped]
+        self._stepped += [name for name, each in quantiles.items() if self._is_stepped(each)]
         for each in plan.passes:
             served = [p for p, name in enumerate(each.point.names) if self._serves(each, name)]
             if served and each.method.traits.pathwise and not each.method.traits.smoothed:
@@ -72,6 +72,13 @@ class Finish:
             elif served:
                 self._add_differences(each, served)
         self.seconds = time.perf_counter() - runner.compile_seconds - began
+
+    def _is_stepped(self, quantile: Level) -> bool:
+        if not quantile.on_atom:
+            return quantile.stepped or self.spread.is_rippled(quantile.sample.means[0])
+        # A path's derivative follows the atom, but differences see the trend of the staircase.
+        methods = [each for (metric, _), each in self._plan.choice.methods.items() if metric == self._metric]
+        return self._plan.random and not all(each.traits.pathwise for each in methods)
 
     def _serves(self, each: Pass, name: str) -> bool:
         return self._plan.choice.methods.get((self._metric, name)) is each.method
@@ -149,7 +156,7 @@ class Finish:
     def _of_chance(self, each: Pass, conditional: Conditional) -> Given:
         due = self._due(self._plan.model)
         density, count, stepped = self.spread.density(due)
-        self._stepped += [LATE] * stepped
+        self._stepped += [LATE] * (stepped or self.spread.is_rippled(due))
         if not count:
             return Given(dict.fromkeys(each.point.names, density), [])
         given = conditional.near(
@@ -190,9 +197,9 @@ class Finish:
             found.append(Notice("rare_event", message))
         if self._stepped:
             message = (
-                f"the distribution of {self._metric} has a step, a gap or a corner at {some_of(self._stepped)}, as "
-                "constant and discrete times give it, so a small change may move that in a jump, and a slope shown "
-                "for it is no derivative; a sweep shows both sides"
+                f"the distribution of {self._metric} has a step, a gap, a corner or ripples at "
+                f"{some_of(self._stepped)}, as constant and discrete times give it, so a small change may move that "
+                "in a jump, and a slope shown for it is no derivative; a sweep shows both sides"
             )
             found.append(Notice("ties", message))
         if self._rough:

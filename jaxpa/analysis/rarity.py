@@ -9,6 +9,7 @@ from ..core.errors import Notice, some_of
 from ..core.results import Estimate
 from ..engine.jobs import Totals
 from ..estimators.choice import Pair
+from ..estimators.methods import DIFFERENCES
 from ..estimators.outputs import metrics_of
 from ..estimators.ratios import sides
 from ..estimators.validity import continuity_of, is_own
@@ -20,6 +21,7 @@ _CHANCES = ("probability", "service_level")
 _RARE = 1e-3
 _ENOUGH_DRAWS = 100
 _ENOUGH_SIGHTINGS = 30
+_OFFSET = 20  # times its own size, which a parameter would have to change to double an input
 _SKEWED = 0.6
 _LEAST_UNITS = 32
 _NEGLIGIBLE = 1e-3  # an elasticity, such as that of an activity which is hardly ever critical
@@ -153,6 +155,23 @@ def unmoved(plan: Plan, slopes: Mapping[Pair, Sample]) -> list[str]:
     return found
 
 
+def _stepped_too_finely(plan: Plan, slopes: Mapping[Pair, Sample]) -> list[str]:
+    """The parameters so small beside the inputs that they move, that their differences changed no path."""
+    if not plan.random or not any(each.checks_its_step() for each in plan.passes):
+        return []
+    point = plan.point
+    offsets = {point.names[p] for p in np.flatnonzero(point.scales_of_inputs() > _OFFSET * point.scales())}
+    return [
+        f"{metric} in {name}"
+        for (metric, name), slope in slopes.items()
+        if name in offsets
+        and slope.means[0] == 0
+        and _still(slope)
+        and not plan.is_detail(metric)
+        and plan.choice.methods.get((metric, name)) is DIFFERENCES
+    ]
+
+
 def _without_moments(plan: Plan) -> list[str]:
     """In a user's model, the metrics to which the step itself gives a tail with no third moment."""
     model = plan.model
@@ -179,6 +198,12 @@ def warnings(plan: Plan, values: Mapping[str, Sample], slopes: Mapping[Pair, Sam
         message = (
             f"the derivative of {some_of(still)} was zero on every path, although the step reads that parameter: "
             "it acts only in an event that this run never saw, or not at all"
+        )
+        found.append(Notice("rare_event", message))
+    if blind := _stepped_too_finely(plan, slopes):
+        message = (
+            f"differences changed no path for {some_of(blind)}, but their step is a share of a parameter that is small "
+            "beside what it moves, so the 0 may be wrong; start the parameter at 0, or at a larger value"
         )
         found.append(Notice("rare_event", message))
     samples = {metric: sample for metric, sample in values.items() if metric not in seldom}

@@ -16,6 +16,7 @@ _REPEATS = 3  # of one total, which then has a probability of its own
 _REACH = 4  # the standard errors to each side within which a quantile may lie
 _STEPPED = 0.1  # the share of atoms from which a stretch of the distribution function is a staircase
 _FEWEST = 16
+_USUAL_ROUGHNESS = 6 * 0.455  # the median square of a second difference of Poisson counts, over their mean
 
 
 class Level(NamedTuple):
@@ -76,6 +77,21 @@ class Spread:
         """How many totals lie on the side of `value` that has fewer."""
         below = int(np.searchsorted(self._sorted, value))
         return min(below, self.count - below)
+
+    def is_rippled(self, value: float) -> bool:
+        """Whether the density near `value` rises and falls within a window, as whole days with a little noise make it.
+
+        Where it is smooth, the second differences of counts in equal bins are as small as chance makes them.
+        """
+        count = int(min(self.count**0.8, self.tail(value) / 2))
+        width = np.partition(np.abs(self.totals - value), count)[count]
+        for bins in (8, 32, 128, 512):
+            if count >= _FEWEST * bins and width > _ROUNDING * abs(value):
+                counts, _ = np.histogram(self.totals, bins, (value - width, value + width))
+                roughness = np.median(np.diff(counts, 2) ** 2) / (_USUAL_ROUGHNESS * counts.mean())
+                if roughness > 1 + 40 / math.sqrt(bins):
+                    return True
+        return False
 
     def quantile(self, level: float) -> Level:
         """The least total that a share of `level` do not exceed. Its error is that share's, over the density."""

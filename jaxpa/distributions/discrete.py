@@ -80,6 +80,9 @@ class Bernoulli(_Stepped):
     def variance(self) -> Real:
         return self.probability * (1 - self.probability)
 
+    def tail_moments(self) -> tuple[float, float]:
+        return float(self.probability), float(self.probability)
+
 
 _LARGE = 200.0  # above this mean, an expansion is off in under one draw in a million
 _COUNTS = 256  # enough for all the draws at a mean up to there

@@ -42,6 +42,17 @@ class Point(NamedTuple):
             found[p] = min(sizes, default=1.0)
         return found
 
+    def scales_of_inputs(self) -> Float[np.ndarray, " parameter"]:
+        """The least change that doubles an input, or 0. For a small offset, that is far more than its own size."""
+        inputs = np.abs([float(value) for value in tree.inputs(self.model).values()])
+        moved = [np.flatnonzero(row) for row in self.tangents]
+        return np.array(
+            [
+                min(inputs[i] / np.abs(row[i]), default=0.0)
+                for row, i in zip(self.tangents, moved, strict=True)
+            ]
+        )
+
     def parameters(self) -> dict[str, float]:
         return dict(zip(self.names, np.asarray(self.values).tolist(), strict=True))
 

@@ -162,7 +162,9 @@ class Problem:
         )
         width = np.where(np.isfinite(given).all(axis=1) & (high > low), high - low, np.inf)
         size_at_zero = np.where(width < np.inf, width / 4, 1)
-        self.scale = np.minimum(np.where(self.start != 0, np.abs(self.start), size_at_zero), width)
+        # A small start says nothing of how far an offset, such as days saved, may have to move.
+        size = np.maximum(np.abs(self.start), np.minimum(width, self.study.point().scales_of_inputs()) / 4)
+        self.scale = np.minimum(np.where(self.start != 0, size, size_at_zero), width)
 
     def scaled(self, scale: Vector) -> Polytope:
         """The region in the coordinates θ / `scale`."""

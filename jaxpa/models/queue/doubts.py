@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...core.errors import Notice
+from ...distributions import Trace
 
 if TYPE_CHECKING:
     from .model import Queue
@@ -17,7 +18,8 @@ def corner(queue: "Queue") -> list[Notice]:
     patience = queue.patience if queue._gives_up() else None
     if patience is None or patience.continuous or queue.wait_limit is None:
         return []
-    if not np.isclose(patience.quantile(_LEVELS), queue.wait_limit, rtol=1e-9, atol=0).any():
+    times = patience.values if isinstance(patience, Trace) else patience.quantile(_LEVELS)
+    if not np.isclose(times, queue.wait_limit, rtol=1e-9, atol=0).any():
         return []
     message = (
         "some customers give up exactly at wait_limit, which gives the service level a corner: its slopes and effects "
