@@ -244,3 +244,11 @@ def test_a_parameter_keeps_its_meaning_beside_a_later_metric(tmp_path):
     )
     problem = Problem(pa.load(tmp_path / "queue.toml"), steady=True)
     assert problem.metrics == ["sojourn_time"]
+
+
+def test_a_subclass_keeps_its_own_deadline():
+    class Order(pa.EventGraph):
+        deadline: pa.Distribution
+
+    order = Order(arcs=[pa.Arc(source="a", target="b", time=3)], deadline=pa.Exponential(mean=2))
+    assert pa.simulate(order, length=1) == {"makespan": 3}

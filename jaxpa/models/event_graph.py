@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ..core import limits
 from ..core.arrays import Real, Tree, Truth
 from ..core.errors import Notice, check_names, check_real, check_whole, some_of
+from ..core.inheritance import redeclared
 from ..core.labels import Label
 from ..core.numerics import later, wins
 from ..core.tree import static
@@ -101,8 +102,8 @@ class EventGraph(Model, kind="event_graph"):
 
     def check(self) -> None:
         check_parts("arcs", self.arcs, Arc, limits.ARCS)
-        if self.deadline is not None:
-            check_real("deadline", self.deadline, at_least=0)
+        if (deadline := self._deadline()) is not None:
+            check_real("deadline", deadline, at_least=0)
         seen: Counter[str] = Counter()
         named = []
         for arc in self.arcs:
@@ -130,11 +131,15 @@ class EventGraph(Model, kind="event_graph"):
     def precedence(self) -> Precedence:
         return Precedence(self.operations(), self.links(), ("times",), ranked=True)
 
+    def _deadline(self) -> Real | None:
+        """A subclass that declares a field of that name gives it its own meaning."""
+        return None if redeclared(self, "deadline") else self.deadline
+
     def as_completion(self) -> Completion:
-        return Completion("makespan", None if self.deadline is None else "deadline")
+        return Completion("makespan", None if self._deadline() is None else "deadline")
 
     def bias(self, method: str, metric: str, path: str) -> str | None:
-        return self.as_completion().bias(method, metric)
+        return None if self._deadline() is None else self.as_completion().bias(method, metric)
 
     def metric_labels(self) -> dict[str, Label]:
         return with_units(self.metrics(), makespan=TIME, cycle_time=TIME)
@@ -181,7 +186,7 @@ class EventGraph(Model, kind="event_graph"):
         found = {"makespan": Ratio("elapsed", "runs")}
         if self._repeats():
             found["cycle_time"] = Ratio("elapsed")
-        if self.deadline is not None:
+        if self._deadline() is not None:
             found["late_probability"] = Ratio("late", "runs")
         return found
 
@@ -240,10 +245,8 @@ class EventGraph(Model, kind="event_graph"):
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         new, outputs = self._fire_once(state, draws)
-        if self.deadline is not None:  # counted in the one firing that passes it
-            passes = is_late(-new.origin, self.deadline) & jnp.logical_not(
-                is_late(-state.origin, self.deadline)
-            )
+        if (deadline := self._deadline()) is not None:  # counted in the one firing that passes it
+            passes = is_late(-new.origin, deadline) & jnp.logical_not(is_late(-state.origin, deadline))
             outputs["late"] = jnp.where(passes, 1.0, 0.0)
         return new, outputs
 
@@ -261,7 +264,7 @@ class EventGraph(Model, kind="event_graph"):
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:
         dstate, doutputs = self._follow(outputs["decisions"], d)
-        return dstate, doutputs | {"late": 0.0}
+        return dstate, doutputs if self._deadline() is None else doutputs | {"late": 0.0}
 
     def _follow(self, made: Tree, d: Perturbation) -> tuple[_State, Outputs]:
         if self._is_long():
