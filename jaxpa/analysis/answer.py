@@ -57,16 +57,16 @@ class Answer:
             self._add_finish(finish)
         for (metric, name), difference in self._differences.items():
             self.slopes.setdefault(metric, {})[name] = Slope(difference.slope, DIFFERENCES)
-        self._slope_bounds = self._bounds = self._rare(self.totals[0])
-        self.for_values = self._improve_values()
+        self._unseen, self._bounds = self._rare(self.totals[0])
+        self._slope_bounds, self.for_values = self._bounds, self._improve_values()
         if self.for_values:
-            self._bounds = self._rare(self.for_values)
-        self._unseen = rarity.unseen(plan, self.values)
+            self._unseen, self._bounds = self._rare(self.for_values)
 
-    def _rare(self, totals: Totals) -> dict[str, float]:
-        """For each metric that hardly anything moved, how much the missed events could add."""
-        rare = [*rarity.unseen(self.plan, self.values), *rarity.seldom_seen(self.values)]
-        return {metric: rarity.bound(self.plan, metric, totals) for metric in rare}
+    def _rare(self, totals: Totals) -> tuple[list[str], dict[str, float]]:
+        """The metrics that nothing moved; and for those and the seldom moved, how much missed events could add."""
+        unseen = rarity.unseen(self.plan, self.values)
+        rare = [*unseen, *rarity.seldom_seen(self.values)]
+        return unseen, {metric: rarity.bound(self.plan, metric, totals) for metric in rare}
 
     def _slopes_in(self, each: Pass, totals: Totals) -> dict[Pair, Sample]:
         return {

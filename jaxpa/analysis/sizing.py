@@ -21,9 +21,8 @@ _REPLICATIONS = 4096
 _DEFAULT_WORK = 2**35  # numbers touched by a run of default size: about half a minute of one core
 _DAY_GRADIENTS = 2**15  # replications: enough for what one period does to the next
 _TIMED_STEPS = 2**21  # over all replications of a run to a horizon, if each is short
-_SPREAD_WORK = (
-    2**27
-)  # numbers touched: a few seconds, since a short run spends most of them on starting and ending
+# Numbers touched: a few seconds, since a short run spends most of them on starting and ending.
+_SPREAD_WORK = 2**27
 _MOST_FOR_A_SPREAD = 2**18
 
 

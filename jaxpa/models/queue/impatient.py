@@ -26,8 +26,6 @@ from .timed import Window
 if TYPE_CHECKING:
     from .model import Queue
 
-JUMPS = "a small change lets another customer stay, and the whole path jumps"
-
 
 class _State(NamedTuple):
     """Times count from the last arrival."""
@@ -60,7 +58,7 @@ class Impatient(Model):
         if not traits(method).pathwise:
             return None
         if not self._nobody_waits():
-            return JUMPS
+            return "a small change lets another customer stay, and the whole path jumps"
         return timed.bias(method, metric, path) if self.queue._horizon else None
 
     def difference_step(self) -> float | None:

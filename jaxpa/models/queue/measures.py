@@ -43,12 +43,8 @@ def of_a_run(queue: "Queue") -> dict[str, Ratio]:
     else:
         admitted = "steps" if queue.capacity is None else "admitted"
         customers, first = of_customers(queue, admitted, "steps"), {}
-        served, queued, present, time = (
-            "served" if queue._gives_up() else admitted,
-            "wait",
-            "sojourn",
-            "elapsed",
-        )
+        served = "served" if queue._gives_up() else admitted
+        queued, present, time = "wait", "sojourn", "elapsed"
     first |= {name: customers[name] for name in ("sojourn_time", "waiting_time")}
     if queue.servers != "infinite":
         first["utilization"] = Ratio("busy", time)
