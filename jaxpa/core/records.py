@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .results import Estimate, Gradients
+    from .estimates import Estimate, Gradients
 
 
 class Record(dict[str, Any]):
@@ -34,6 +34,7 @@ class RunFacts(Record):
     # Its share of time working or down, and then those too close to tell from it.
     bottleneck: dict[str, float]
     places: dict[str, dict[str, dict[str, float | str]]]  # as `Model.place_settings` gave them
+    whole: list[str]  # the parameters of an optimization that are whole numbers
     seed: int
     versions: dict[str, str]
     slow_operations: list[str]  # of the step, if any kept it off the fast path of a CPU
@@ -65,17 +66,62 @@ class History(Record):
     parameters: dict[str, list[list[float]]]
 
 
-class SweepPoint(Record):
+class Point(Record):
+    """Something that was found at certain values of the parameters."""
+
+    @property
+    def at(self) -> dict[str, float]:
+        """Those values. Their key is "values", which as an attribute is a dict's method."""
+        return self["values"]
+
+
+class Start(Point):
+    """Where a search began. If the model is unstable there, `objective` is None and there are no `metrics`."""
+
+    objective: "Estimate | None"
+    metrics: "dict[str, Estimate]"
+
+
+class ConstraintResult(Record):
+    """A constraint on a metric, at the optimum and on fresh draws."""
+
+    value: "Estimate"
+    limit: float
+    met: bool  # false only if the value misses the limit by more than its noise
+    # How much the objective worsens for each unit by which the limit is tightened. Whole numbers have none.
+    multiplier: "Estimate | None"
+    meaning: str
+
+
+class RunnerUp(Point):
+    """A candidate in whole numbers that came close to the optimum."""
+
+    difference: "Estimate"  # its objective less the optimum's
+    feasible: bool | None  # None if it is too close to a limit to say
+    tied: bool  # whether it cannot be told from the optimum
+
+
+class LocalOptimum(Point):
+    """Where some of several starts ended."""
+
+    objective: "Estimate"
+    difference: "Estimate"  # its objective less the optimum's
+    starts: int
+
+
+class TradeOffPoint(Point):
+    """The best `objective` that was found with a constraint's metric at `value`."""
+
+    objective: float
+    value: float
+
+
+class SweepPoint(Point):
     """One point of a sweep."""
 
     metrics: "dict[str, Estimate]"
     gradients: "Gradients"
     differences: "dict[str, Estimate]"
-
-    @property
-    def at(self) -> dict[str, float]:
-        """The values that were varied. Their key is "values", which as an attribute is a dict's method."""
-        return self["values"]
 
 
 class FittedFamily(Record):
