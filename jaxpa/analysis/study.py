@@ -14,12 +14,13 @@ import numpy as np
 from ..core import tree
 from ..core.arithmetic import uncompiled
 from ..core.arrays import Real
-from ..core.errors import InputError, Notice, check_real, located, unknown
+from ..core.errors import InputError, Notice, check_flag, check_real, located, unknown
 from ..core.precision import enable_x64
 from ..core.tidying import check_repeatable, checked_copy, computed_inputs, missed_choice
 from ..core.tracing import dependencies
 from ..estimators.point import Point
 from ..models.base import Model
+from ..models.counts import counts_of
 from ..models.fields import check_structure
 from ..models.rebuilt import built_with, hidden_inputs
 from . import hidden
@@ -32,14 +33,16 @@ class Parameter:
     Args:
         value: Its value, which is also the optimizer's start.
         bounds: The lowest and the highest value that the optimizer may try; by default any.
+        integer: Whether it takes only whole numbers. It may then be a count, such as a buffer, and has no gradient.
 
     Example:
-        >>> pa.Parameter(3, bounds=(1, 5))
-        Parameter(value=3.0, bounds=(1.0, 5.0))
+        >>> pa.Parameter(3, bounds=(1, 5), integer=True)
+        Parameter(value=3, bounds=(1.0, 5.0), integer=True)
     """
 
     value: float
     bounds: tuple[float, float] = (-math.inf, math.inf)
+    integer: bool = False
 
     def __post_init__(self) -> None:
         check_real("value", self.value)
@@ -52,6 +55,19 @@ class Parameter:
             raise InputError(f"bounds = {list(self.bounds)} has low above high; swap them")
         object.__setattr__(self, "value", float(self.value))
         object.__setattr__(self, "bounds", tuple(map(float, self.bounds)))
+        check_flag("integer", self.integer)
+        if self.integer:
+            self._check_whole()
+
+    def _check_whole(self) -> None:
+        low, high = self.bounds
+        if not self.value.is_integer():
+            raise InputError(
+                f"value = {self.value:.10g} is no whole number, but integer is true; round it, or leave integer out"
+            )
+        if np.ceil(low) > np.floor(high):
+            raise InputError(f"bounds = [{low:g}, {high:g}] hold no whole number; widen them")
+        object.__setattr__(self, "value", int(self.value))
 
 
 Objective = str | Callable[[Mapping[str, Real], Mapping[str, Real]], Real]
@@ -67,7 +83,7 @@ class Study:
         minimize: For `optimize`: an expression in metrics and parameters, or a JAX function of two dicts,
             `(metrics, parameters)`.
         maximize: The same, in place of `minimize`.
-        constraints: Linear ones in the parameters, such as `"a + b <= 3"`.
+        constraints: Linear ones in the parameters, such as `"a + b <= 3"`, and any that name a metric.
         settings: Defaults for the run's `Options`.
         fixed: Values in which no gradient is taken, such as whole numbers that shape the model.
         declared: False where the parameters are merely the model's inputs.
@@ -94,12 +110,23 @@ class Study:
     def _values(self) -> dict[str, float]:
         return {name: parameter.value for name, parameter in self.parameters.items()}
 
+    def _wholes(self) -> dict[str, Parameter]:
+        return {name: parameter for name, parameter in self.parameters.items() if parameter.integer}
+
+    def _reals(self) -> "Study":
+        """With the whole parameters fixed."""
+        if not (wholes := {name: parameter.value for name, parameter in self._wholes().items()}):
+            return self
+        reals = {name: parameter for name, parameter in self.parameters.items() if name not in wholes}
+        return dataclasses.replace(self, parameters=reals, fixed={**self.fixed, **wholes})
+
     @functools.cached_property
     def _hidden(self) -> hidden.Hidden | None:
-        if not self.declared or not self.parameters:
+        reals = self._reals()
+        if not self.declared or not reals.parameters:
             return None
         with enable_x64(True), _traceable():
-            return hidden.find(self.build, self.fixed, self._values())
+            return hidden.find(self.build, reals.fixed, reals._values())
 
     def at(self, values: Mapping[str, Real]) -> Model:
         """The model with the parameters in `values` changed, unchecked so that they may be traced.
@@ -134,7 +161,7 @@ class Study:
 
     def _set(self, name: str, value: Any) -> "Study":
         if name in self.parameters:
-            moved = Parameter(value, self.parameters[name].bounds)
+            moved = dataclasses.replace(self.parameters[name], value=value)
             return dataclasses.replace(self, parameters={**self.parameters, name: moved})
         if name in self.fixed:
             return dataclasses.replace(self, fixed={**self.fixed, name: value})
@@ -163,6 +190,8 @@ class Study:
 
     def point(self) -> Point:
         """The model with the derivatives of its inputs in each parameter, from which every estimator starts."""
+        if self._wholes():
+            return self._reals().point()
         model, names = self._exposed(), list(self.parameters)
         values = [parameter.value for parameter in self.parameters.values()]
         paths = list(tree.inputs(model))
@@ -246,6 +275,28 @@ def _in_its_inputs(model: Model) -> Study:
     return Study(lambda values: checked_copy(tree.with_inputs(model, values)), given)
 
 
+def _with_counts(study: Study, wholes: Mapping[str, Parameter]) -> Study:
+    """With whole parameters for values that were fixed, or for counts of the model by their paths."""
+    if not (new := {name: each for name, each in wholes.items() if name not in study.parameters}):
+        return study
+    model, paths = study.model, [name for name in new if name not in study.fixed]
+    statics, is_computed = tree.statics(model), computed_inputs(model) is not None
+    counts = [
+        path for path, value in statics.items() if value is None or type(value) is int or value == "infinite"
+    ]
+    for path in paths:
+        if path not in counts:
+            raise unknown("count or parameter", path, [*study.parameters, *study.fixed, *counts])
+
+    def build(values: Mapping[str, Real]) -> Model:
+        others = {name: value for name, value in values.items() if name not in paths}
+        changed = tree.with_statics(study.build(others), {path: int(values[path]) for path in paths})
+        return checked_copy(changed) if is_computed else changed
+
+    fixed = {name: value for name, value in study.fixed.items() if name not in new}
+    return dataclasses.replace(study, build=build, parameters={**study.parameters, **new}, fixed=fixed)
+
+
 def as_study(subject: Subject, parameters: Parameters = None) -> Study:
     """Accept a study, a model, or a function from keyword parameters to a model.
 
@@ -263,15 +314,24 @@ def as_study(subject: Subject, parameters: Parameters = None) -> Study:
     if parameters is None:
         return study
     names = [parameters] if isinstance(parameters, str) else list(parameters)
+    if isinstance(parameters, Mapping):
+        study = _with_counts(study, {k: each for k, each in _parameters(parameters).items() if each.integer})
     known = {**({} if study.declared else _parameters(study.fixed)), **study.parameters}
     for name in names:
         if name not in known:
+            if name in study.fixed or name in counts_of(study.model):
+                raise InputError(
+                    f"unknown parameter {name!r}: it shapes the model, so it has no gradient; to optimize it, "
+                    "give it as a Parameter with integer=True"
+                )
             raise unknown("parameter", name, known)
     chosen = {name: known[name] for name in names}
     if isinstance(parameters, Mapping):
         for name, new in _parameters(parameters).items():
-            has_bounds = isinstance(parameters[name], Parameter)
-            chosen[name] = new if has_bounds else Parameter(new.value, chosen[name].bounds)
+            with located(f"parameter {name}"):
+                if not isinstance(parameters[name], Parameter):
+                    new = dataclasses.replace(chosen[name], value=new.value)
+                chosen[name] = dataclasses.replace(new, integer=new.integer or chosen[name].integer)
     values = {**study.fixed, **{name: each.value for name, each in study.parameters.items()}}
     others = {name: value for name, value in values.items() if name not in chosen}
     return dataclasses.replace(study, parameters=chosen, fixed=others)

@@ -135,24 +135,40 @@ class Expression:
             raise InputError(f"{self.text!r} has no finite real value at these parameters") from None
 
 
-def linear_constraint(
-    text: str, names: list[str], fixed: Mapping[str, float]
-) -> list[tuple[np.ndarray, float, bool]]:
-    """Rows (a, b, is an equality) of a·θ ≤ b, one for each comparison in `text`."""
+def _compared(text: str) -> list[tuple[ast.expr, ast.expr, bool]]:
     node = _parse(text) if isinstance(text, str) else None
     if not isinstance(node, ast.Compare) or not all(
         isinstance(op, ast.Eq | ast.LtE | ast.GtE) for op in node.ops
     ):
         raise InputError(f"constraint {text!r} must compare with ==, <= or >=")
-    sides, rows = [node.left, *node.comparators], []
-    for side in sides:
-        Expression(text, side).check([*names, *fixed])
-    for left, right, comparison in zip(sides, sides[1:], node.ops, strict=False):
-        small, large = (right, left) if isinstance(comparison, ast.GtE) else (left, right)
+    sides = [node.left, *node.comparators]
+    return [
+        (right, left, False)
+        if isinstance(comparison, ast.GtE)
+        else (left, right, isinstance(comparison, ast.Eq))
+        for left, right, comparison in zip(sides, sides[1:], node.ops, strict=False)
+    ]
+
+
+def comparisons(text: str) -> list[tuple[Expression, Expression, bool]]:
+    """Each comparison in `text`: its smaller side, its larger side, and whether they are to be equal."""
+    return [
+        (Expression(text, small), Expression(text, large), equal) for small, large, equal in _compared(text)
+    ]
+
+
+def linear_constraint(
+    text: str, names: list[str], fixed: Mapping[str, float]
+) -> list[tuple[np.ndarray, float, bool]]:
+    """Rows (a, b, is an equality) of a·θ ≤ b, one for each comparison in `text`."""
+    for side in (side for compared in comparisons(text) for side in compared[:2]):
+        side.check([*names, *fixed])
+    rows = []
+    for small, large, equal in _compared(text):
         try:
             with np.errstate(all="raise", under="ignore"):
                 a, b = (_affine(text, side, names, fixed) for side in (small, large))
-                rows.append((a[:-1] - b[:-1], float(b[-1] - a[-1]), isinstance(comparison, ast.Eq)))
+                rows.append((a[:-1] - b[:-1], float(b[-1] - a[-1]), equal))
         except FloatingPointError:
             raise InputError(f"constraint {text!r} has a coefficient that is not finite") from None
         except RecursionError:

@@ -9,7 +9,8 @@ _DESCRIPTIVE = {
     "finite_bias", "has_score", "is_usual_parameter", "jumps_in", "least_warmup", "loads", "local_weights",
     "log_density", "metric_labels", "metrics", "most_in_service", "output_alarms", "partials", "perturb",
     "place_settings", "precedence", "rare_chances", "regular_cycles", "report_plots", "size_of_input", "smoothed",
-    "stretch_rates", "structure_warnings", "tail_index", "tail_moments", "true_zeros", "usual_steps", "variance",
+    "stretch_rates", "structure_warnings", "tail_index", "tail_moments", "true_zeros", "under_maxima", "usual_steps",
+    "variance",
 }  # fmt: skip
 
 

@@ -254,28 +254,36 @@ def check_paths(tree: Tree) -> None:
             raise InputError(f"{count} inputs are called {path!r}; give each part a name of its own")
 
 
+def statics(tree: Tree) -> dict[str, Hashable]:
+    """Every piece of structure by its path, such as `servers`."""
+    return {
+        _join(path, name): getattr(node, name)
+        for path, node in walk(tree)
+        if isinstance(node, Node)
+        for name in field_names(type(node), "static")
+        if name[0] != "_"
+    }
+
+
 def keys(tree: Tree) -> list[str]:
-    """Paths that `replace` accepts: the inputs, and structure such as `servers`."""
-    found = list(inputs(tree))
-    for path, node in walk(tree):
-        if isinstance(node, Node):
-            found += [_join(path, name) for name in field_names(type(node), "static") if name[0] != "_"]
-    return found
+    """Paths that `replace` accepts: the inputs, and structure."""
+    return [*inputs(tree), *statics(tree)]
+
+
+def with_statics(tree: N, values: Mapping[str, Hashable]) -> N:
+    def visit(part: Tree, path: str) -> Tree:
+        if path in values:
+            return values[path]
+        leads_on = any(target.startswith(path) for target in values)
+        if not (children := _children(part, path, role=None) if leads_on else None):
+            return part
+        return _rebuild(part, {key: visit(child, below) for key, below, child in children})
+
+    return visit(tree, "")
 
 
 def replace(tree: N, target: str, value: Tree) -> N:
     """A copy with the input or the piece of structure at `target` changed. It is not checked."""
     if target not in keys(tree):
         raise unknown("name", target, keys(tree))
-    if target in inputs(tree):
-        return with_inputs(tree, {target: value})
-
-    def visit(part: Tree, path: str) -> Tree:
-        if path == target:
-            return value
-        children = _children(part, path, role=None) if target.startswith(path) else None
-        if not children:
-            return part
-        return _rebuild(part, {key: visit(child, below) for key, below, child in children})
-
-    return visit(tree, "")
+    return (with_inputs if target in inputs(tree) else with_statics)(tree, {target: value})

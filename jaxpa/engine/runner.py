@@ -38,7 +38,8 @@ def _model_in(subject: Any, parameters: object) -> object:
     """The model of a call that was given a model, a study, or a function of `parameters`."""
     if callable(subject) and isinstance(parameters, Mapping):
         values: dict[str, Any] = {name: getattr(each, "value", each) for name, each in parameters.items()}
-        return subject(**{name: float(value) for name, value in values.items()})
+        wholes = {name for name, each in parameters.items() if getattr(each, "integer", False)}
+        return subject(**{name: value if name in wholes else float(value) for name, value in values.items()})
     return subject.at({}) if hasattr(subject, "build") and not isinstance(subject, Model) else subject
 
 

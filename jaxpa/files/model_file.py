@@ -14,11 +14,12 @@ from ..analysis.settings import Settings
 from ..analysis.study import Parameter, Study, as_study
 from ..core import limits
 from ..core.errors import InputError, Notice, located, unknown
-from ..core.expressions import Expression, linear_constraint
-from ..estimators.outputs import metrics_of, usual_metrics
+from ..core.expressions import Expression
+from ..estimators.outputs import usual_metrics
 from ..models.fields import declared_fields
 from ..models.kinds import class_of, known_kinds
 from ..models.timing import timed_metrics
+from ..optimization.goals import MetricNames, read_constraints
 from .recipes import Reader, as_table
 from .text import decode, marked_encoding, read_bytes
 
@@ -43,25 +44,25 @@ def _read_parameters(table: Any) -> dict[str, Parameter]:
                 raise InputError(
                     f"an expression cannot hold this name; use letters, digits and _, as in {name}_1"
                 )
-            entry = as_table(entry if isinstance(entry, dict) else {"value": entry}, ["value", "bounds"])
+            entry = entry if isinstance(entry, dict) else {"value": entry}
+            as_table(entry, ["value", "bounds", "integer"])
             if "value" not in entry:
                 raise InputError("the key 'value' is missing; add it")
-            found[name] = Parameter(**{key: number(value) for key, value in entry.items()})
+            found[name] = Parameter(**{key: x if key == "integer" else number(x) for key, x in entry.items()})
     return found
 
 
 def _check_objective(study: Study, objective: dict[str, Any]) -> None:
     constraints = objective.get("constraints", [])
     # A flag may yet give a horizon.
-    metrics = dict.fromkeys([*metrics_of(study.model), *timed_metrics(study.model)])
+    names = MetricNames(study.model, [*study.parameters, *study.fixed], more=timed_metrics(study.model))
     for key in objective.keys() - {"constraints"}:
         if not isinstance(objective[key], str):
             raise InputError(f"{key} = {objective[key]!r} must be an expression in quotes")
-        Expression(objective[key]).check([*metrics, *study.parameters, *study.fixed], "metric or parameter")
+        names.of(Expression(objective[key]))
     if not isinstance(constraints, list):
         raise InputError(f'constraints = {constraints!r} must be a list, such as ["a + b <= 3"]')
-    for text in constraints:
-        linear_constraint(text, list(study.parameters), study.fixed)
+    read_constraints(dataclasses.replace(study, constraints=constraints), names)
 
 
 def _unused(name: str, keys: Collection[str], objective: dict[str, Any]) -> Notice | None:
@@ -99,7 +100,9 @@ def _parse(text: str, folder: Path) -> Study:
         objective = as_table(document.pop("objective", {}), ["minimize", "maximize", "constraints"])
     reader = Reader(folder, parameters)
     build = reader.node(kind, document)
-    fixed = {name: parameters.pop(name).value for name in sorted(reader.structural)}
+    fixed = {
+        name: parameters.pop(name).value for name in sorted(reader.structural) if not parameters[name].integer
+    }
     study = Study(build, parameters, fixed=fixed)
     if clashes := sorted(usual_metrics(study.model).keys() & {*parameters, *fixed}):
         raise InputError(f"the parameter {clashes[0]!r} has the name of a metric; rename it")

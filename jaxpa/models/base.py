@@ -211,6 +211,7 @@ class Model(Part):
     - Exact answers: `exact_metrics`, `as_chain`.
     - Words and charts: `metric_labels`, `change_label`, `change_is_reversed`, `place_settings`, `report_plots`.
     - Particular analyses: `precedence`, `as_completion`, `local_weights`, `most_in_service`.
+    - Many candidates in one program: `under_maxima`.
 
     Example:
         >>> class Dam(pa.Model):
@@ -441,6 +442,14 @@ class Model(Part):
     def most_in_service(self) -> int:
         """How many customers can be served at once, if that may be dozens. It sizes a single run's table."""
         return 1
+
+    def under_maxima(self, most: Mapping[str, int]) -> "Model | None":
+        """A model with the same inputs and paths, in which the counts at the paths of `most` are data.
+
+        Its structure depends only on those maxima, so the candidates of a search or a sweep share its program.
+        With None, each compiles its own.
+        """
+        return None
 
 
 def flat_sources(model: Model) -> list[tuple[str, Distribution]]:

@@ -1,31 +1,28 @@
 """`optimize`: many independent searches, their common optimum, and a fresh estimate there."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 import optax
 
 from ..analysis.answer import Answer
 from ..analysis.estimate import answer
 from ..analysis.horizon import prepared
-from ..analysis.intervals import Sample
 from ..analysis.options import Options, takes_options
 from ..analysis.plan import Plan
 from ..analysis.settings import Settings
-from ..analysis.study import Objective, Parameters, Subject
+from ..analysis.study import Objective, Parameters, Study, Subject
 from ..core.errors import InputError, Notice, check_flag, unknown
-from ..core.records import History
 from ..core.results import Estimate, Optimum
 from ..engine import cluster
 from ..engine.runner import Runner, host
 from ..estimators.methods import AUTO, BY_RULE, PREFERENCE
 from ..models.base import runs_once
+from . import approximation, constrained, integer
 from .batches import BATCH, SPSA, GradientSearch
-from .convergence import active_faces, conclude_search
-from .problem import Problem, Vector, with_objective, without_pinned
+from .goals import Goals
+from .problem import with_objective
 from .single_run import SingleRun
 from .solver import Solver
 
@@ -83,17 +80,31 @@ class _Assessment(NamedTuple):
 
 
 def _assess(
-    problem: Problem, others: Sequence[str], values: Vector, settings: Settings, runner: Runner
+    study: Study, goals: Goals, others: Sequence[str], settings: Settings, runner: Runner
 ) -> _Assessment:
-    """The metrics and the objective at the optimum, on replications that the search did not use."""
-    plan = Plan.of(problem.point_at(values).only([]), settings, [*problem.metrics, *others])
+    """The metrics and the objective at the study's values, on replications that the search did not use."""
+    plan = Plan.of(study.point().only([]), settings, [*goals.metrics, *others])
     found, shortfall = answer(plan, runner)
-    samples = [found.values[metric] for metric in problem.metrics]
-    means = jnp.array([sample.means[0] for sample in samples])
-    value, weights = jax.value_and_grad(problem.objective)(means, jnp.asarray(values))
-    influence = np.hstack([sample.influence for sample in samples]) @ np.asarray(weights)[:, None]
-    objective = Sample(np.array([value]), influence, samples[0].fitted).estimates()[0]
+    objective = goals.sample(found.values, study._values()).over(goals.sign).estimates()[0]
     return _Assessment(found, objective, found.warnings() + shortfall)
+
+
+def _check_metrics(study: Study, settings: Settings, metrics: Sequence[str] | None) -> None:
+    """Refuse an unknown one before the search, not after. The start may be unstable, so the run is finite."""
+    finite = dataclasses.replace(settings, warmup=settings.warmup or (None if runs_once(study.model) else 0))
+    if metrics:
+        Plan.of(study.point().only([]), finite, metrics).labels()
+
+
+def _refuse_solver(solver: Solver | None, flags: _Flags) -> None:
+    given = [
+        name for name, value, default in zip(flags._fields, flags, _Flags(), strict=True) if value != default
+    ]
+    if solver is not None or given:
+        raise InputError(
+            f"{given[0] if given else 'solver'} belongs to the search over real parameters with means and linear "
+            "constraints; whole numbers, quantiles and constraints on metrics have their own, so leave it out"
+        )
 
 
 @takes_options
@@ -152,52 +163,32 @@ def optimize(
         2.0
     """
     study, settings = prepared(model, parameters, options)
-    names = list(study.parameters)
-    study, pinned = without_pinned(with_objective(study, minimize, maximize, constraints))
-    solver = _chosen_solver(
-        solver, _Flags(method, optimizer, iterations, runs, batch, single_run, update_every, gain)
-    )
+    study = with_objective(study, minimize, maximize, constraints)
+    flags = _Flags(method, optimizer, iterations, runs, batch, single_run, update_every, gain)
+    chosen = _chosen_solver(solver, flags)
     check_flag("check", check)
-    if solver.always_steady and settings.horizon:
-        raise InputError(
-            "a single run seeks the steady state's optimum, so it takes no horizon; leave one out"
-        )
-    steady = solver.always_steady or (settings.warmup is None and not runs_once(study.model))
-    problem, runner = Problem(study, steady), settings.runner(study.model)
-    plan = Plan.of(problem.study.point(), settings, problem.metrics)
-    asked = {"objective": problem.text, "sign": problem.sign, "bounds or constraints": problem.region}
-    cluster.check_same({**asked, **solver.shared_options(), "check": check})
-    Plan.of(plan.point, settings, metrics).labels()  # refuse an unknown metric before the search, not after
+    goals, runner = Goals(study), settings.runner(study.model)
+    asked = {"objective": goals.text, "sign": goals.sign, "constraints": list(study.constraints)}
+    cluster.check_same({**asked, **chosen.shared_options(), "check": check})
+    _check_metrics(study, settings, metrics)
+    if study._wholes() or goals.targets or goals.quantiles:
+        _refuse_solver(solver, flags)
+        found = (integer if study._wholes() else constrained).solve(study, settings, runner)
+    else:
+        found = approximation.solve(study, settings, runner, chosen, check)
 
-    searched = solver.search(problem, plan, runner)
-    slopes, late = solver.slopes_at_rest(problem, searched, settings, runner) if check else (None, ())
-    checked, doubts = conclude_search(problem, searched.path, slopes, cut_short=solver.iterations is not None)
-    values = np.array([each.mean for each in checked.optimum])
-    assessed = _assess(problem, metrics or (), values, settings, runner)
-
-    given = {warning.code for warning in (*searched.warnings, *assessed.warnings)}
-    doubts = [doubt for doubt in (*late, *doubts) if doubt.code not in given]
-    active = np.flatnonzero(active_faces(problem, checked.optimum))
-    path = searched.path
-    optimum = problem.named(checked.optimum) | {name: Estimate.exactly(x) for name, x in pinned.items()}
-    history = problem.named(np.moveaxis(path.history, -1, 0).tolist())
-    history |= {name: np.full(np.shape(path.history)[:-1], x).tolist() for name, x in pinned.items()}
+    values = {name: each.mean for name, each in found.optimum.items()}
+    assessed = _assess(study.set(values), goals, metrics or (), settings, runner)
+    given = {warning.code for warning in assessed.warnings}
     return Optimum(
-        optimum={name: optimum[name] for name in names},
+        optimum=dict(found.optimum),
         objective=assessed.objective,
         metrics=assessed.found.metrics(),
-        active_constraints=list(dict.fromkeys(problem.labels[face] for face in active)),
-        history=History(iterations=path.iterations, parameters={name: history[name] for name in names}),
-        warnings=[*searched.warnings, *doubts, *assessed.warnings],
+        active_constraints=list(found.active),
+        history=found.history,
+        warnings=[*(each for each in found.warnings if each.code not in given), *assessed.warnings],
         labels=assessed.found.plan.labels(),
         run=assessed.found.plan.facts(
-            runner,
-            **searched.facts,
-            simulated=searched.simulated,
-            check=checked.outcome,
-            runs=solver.runs,
-            iterations=path.iterations[-1],
-            objective=problem.text,
-            goal="minimize" if problem.sign > 0 else "maximize",
+            runner, **found.facts, objective=goals.text, goal="minimize" if goals.sign > 0 else "maximize"
         ),
     )

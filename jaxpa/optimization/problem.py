@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 import jax
@@ -11,16 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..analysis.quantiles import quantile_named
 from ..analysis.study import Objective, Study
 from ..core import tree
 from ..core.arrays import Real
-from ..core.errors import InputError, unknown
-from ..core.expressions import Expression, linear_constraint
-from ..estimators.outputs import metrics_of, usual_metrics
+from ..core.errors import InputError
+from ..core.expressions import linear_constraint
 from ..estimators.point import Point
-from ..models.base import Ratio
-from ..models.timing import check_needs_no_horizon
+from .goals import Goals
 from .projection import Polytope
 
 LOAD_LIMIT = 0.99  # no step may take a station's load above this
@@ -33,63 +30,14 @@ T = TypeVar("T")
 Vector = Float[np.ndarray, " parameter"]
 
 
-class _Recorder(dict[str, Real]):
-    """Learns which metrics a Python objective reads."""
-
-    def __init__(self, known: Mapping[str, Ratio]) -> None:
-        super().__init__()
-        self.known = known
-
-    def __missing__(self, name: str) -> Real:
-        if name not in self.known:
-            raise unknown("metric", name, self.known)
-        return self.setdefault(name, jnp.ones(()))
-
-
 class Problem:
     def __init__(self, study: Study, steady: bool) -> None:
         self.study, self.steady, self.names = study, steady, list(study.parameters)
-        if (study.minimize is None) == (study.maximize is None):
-            raise InputError(
-                'give exactly one of minimize and maximize, such as [objective] minimize = "sojourn_time"'
-            )
-        if not self.names:
-            raise InputError(
-                "there is nothing to optimize; give at least one parameter that is a real number"
-            )
-        self.sign = 1 if study.maximize is None else -1
-        self._read_objective(study.minimize if study.maximize is None else study.maximize)
+        self.goals = goals = Goals(study)
+        self.sign, self.text, self.metrics = goals.sign, goals.text, goals.metrics
         self.start = np.array([parameter.value for parameter in study.parameters.values()])
         self._read_region()
         self._find_start()
-
-    def _read_objective(self, objective: Objective | None) -> None:
-        model = self.study.model
-        known = metrics_of(model)
-        if callable(objective):
-            recorder = _Recorder(known)
-            objective(
-                recorder, {**self.study.fixed, **{name: p.value for name, p in self.study.parameters.items()}}
-            )
-            self._objective, self.metrics, self.text = objective, list(recorder), "a Python function"
-        elif isinstance(objective, str):
-            expression = Expression(objective)
-            # A parameter hides a metric that comes only by name, since it may be the older of the two.
-            hidden = {*self.names, *self.study.fixed} - usual_metrics(model).keys()
-            known = {name: ratio for name, ratio in known.items() if name not in hidden}
-            if any(quantile_named(name, model, known) for name in expression.names):
-                raise InputError(
-                    "an objective cannot hold a quantile; use late_probability with a wait_limit, or a sweep"
-                )
-            names = [*known, *self.names, *self.study.fixed]
-            check_needs_no_horizon(model, expression.names, names)
-            expression.check(names, "metric or parameter")
-            self._objective = lambda metrics, parameters: expression({**parameters, **metrics})
-            self.metrics, self.text = [name for name in expression.names if name in known], objective
-        else:
-            raise InputError(f"the objective {objective!r} must be an expression in quotes, or a function")
-        if not self.metrics:
-            raise InputError(f"the objective ({self.text}) holds no metric; choose from: {', '.join(known)}")
 
     def named(self, values: Iterable[T]) -> dict[str, T]:
         return dict(zip(self.names, values, strict=True))
@@ -101,9 +49,7 @@ class Problem:
         self, metrics: Float[Array | np.ndarray, " metric"], values: Float[Array | np.ndarray, " parameter"]
     ) -> Real:
         """As the user wrote it, from vectors of the metrics and the parameters."""
-        return self._objective(
-            dict(zip(self.metrics, metrics, strict=True)), {**self.study.fixed, **self.named(values)}
-        )
+        return self.goals.objective(dict(zip(self.metrics, metrics, strict=True)), self.named(values))
 
     def inputs(self, values: Float[Array | np.ndarray, " parameter"]) -> Float[Array, " input"]:
         return jnp.array(list(tree.inputs(self.study.at(self.named(values))).values()), float)
@@ -151,7 +97,7 @@ class Problem:
             for name, end in zip(self.names, ends, strict=True)
         ]
         rows, limits = [], []
-        for text in self.study.constraints:
+        for text in self.goals.linear:
             for row, limit, equal in linear_constraint(text, self.names, self.study.fixed):
                 for sign in (1, -1) if equal else (1,):
                     rows.append(sign * row)
@@ -177,7 +123,7 @@ class Problem:
         region = self.scaled(self.scale)
         x = np.asarray(jax.jit(Polytope.nearest)(region, self.start / self.scale).point)
         if np.isnan(x).any() or (region.low > region.high).any():
-            listed = "; ".join(self.study.constraints)
+            listed = "; ".join(self.goals.linear)
             raise InputError(
                 f"no values satisfy the bounds and the constraints ({listed}) together; loosen one of them"
             )
