@@ -13,6 +13,7 @@ from scipy.linalg import null_space
 from ..analysis.intervals import Sample
 from ..core.results import Estimate
 from .problem import LOAD_LIMIT, Problem, Vector
+from .quadratic import nonnegative, shortest
 from .slopes import Slopes, along
 
 _ROUNDS = 10
@@ -41,14 +42,6 @@ class _Step(NamedTuple):
     reach: float  # of the curvature's measurement, relative to the parameters
 
 
-def _nonnegative(
-    matrix: Float[np.ndarray, "row column"], target: Float[np.ndarray, " row"]
-) -> Float[np.ndarray, " column"]:
-    from scipy.optimize import nnls  # slow to import, and only constraints need it
-
-    return nnls(matrix, target)[0]
-
-
 def _held(
     gradient: Sample, normals: Float[np.ndarray, "face parameter"], near: Bool[np.ndarray, " face"]
 ) -> Bool[np.ndarray, " face"]:
@@ -57,26 +50,11 @@ def _held(
     free = null_space(normals[held]) if held.any() else np.eye(normals.shape[1])
     if not (candidates := np.flatnonzero(near & ~held)).size or not free.size:
         return held
-    pushed = candidates[_nonnegative((normals[candidates] @ free).T, -gradient.means @ free) > 0]
+    pushed = candidates[nonnegative((normals[candidates] @ free).T, -gradient.means @ free) > 0]
     for face, weights in zip(pushed, np.linalg.pinv(normals[pushed] @ free).T, strict=True):
         multiplier = along(gradient, -free @ weights)
         held[face] = multiplier.mean > _SIGNIFICANT * multiplier.stderr
     return held
-
-
-def _shortest(
-    rows: Float[np.ndarray, "row column"], limits: Float[np.ndarray, " row"]
-) -> Float[np.ndarray, " column"]:
-    """The shortest z with `rows` z ≤ `limits`, by Lawson and Hanson's least-distance programming."""
-    lengths = np.linalg.norm(rows, axis=1)
-    used = lengths > 1e-9 * lengths.max(initial=0)
-    system = -np.column_stack([rows, limits])[used].T / lengths[used]
-    if not (system[-1] > 0).any():
-        return np.zeros(rows.shape[1])
-    size, target = system[-1].max(), np.eye(len(system))[-1]
-    system[-1] /= size
-    residual = system @ _nonnegative(system, target) - target
-    return -size * residual[:-1] / min(residual[-1], -1e-12)
 
 
 def _newton(slopes: Slopes, values: Vector, gradient: Sample, margin: Vector) -> _Step:
@@ -110,7 +88,7 @@ def _newton(slopes: Slopes, values: Vector, gradient: Sample, margin: Vector) ->
     whitened = free @ axes[:, curved] / np.sqrt(curvatures[curved])
     inverse = whitened @ whitened.T
     change = onto - inverse @ gradient.means
-    change += whitened @ _shortest(normals[~held] @ whitened, (slack - normals @ change)[~held])
+    change += whitened @ shortest(normals[~held] @ whitened, (slack - normals @ change)[~held])[0]
     error = Sample(change, gradient.influence @ inverse).stderr()
 
     flat = free @ axes[:, ~curved] * (reaches @ axes[:, ~curved] ** 2)
@@ -128,7 +106,7 @@ def _feasible(slopes: Slopes, values: Vector, change: Vector) -> Vector:
     region, allowed = slopes.problem.region, min((1 + slopes.load(values)) / 2, LOAD_LIMIT)
     target = values + change
     normals, limits = slopes.problem.faces
-    target += _shortest(normals, limits - normals @ target + 1e-12 * np.abs(normals) @ np.abs(target))
+    target += shortest(normals, limits - normals @ target + 1e-12 * np.abs(normals) @ np.abs(target))[0]
     target = np.clip(target, region.low, region.high)
     for share in 0.7 ** np.arange(20):
         moved = target if share == 1 else values + share * (target - values)
