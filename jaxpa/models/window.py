@@ -1,11 +1,14 @@
 """The sum of a sequence's last few terms, as a finite buffer needs. It is linear in the terms."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from ..core.arrays import Real, Tree, Whole
+from ..core.arrays import Real, Tree, Truth, Whole
 from ..xla import ring
+from ..xla.hints import once
+from . import rows
 
 __all__ = ["empty", "push", "total"]
 
@@ -33,11 +36,11 @@ def empty(widths: Widths) -> Tree:
     return {"ring": jnp.zeros((widest + 1, *zero.shape)), "sum": zero}
 
 
-def total(widths: Widths, window: Tree) -> Real:
+def total(widths: Widths | Real, window: Tree) -> Real:
     """The sum of the terms in a window.
 
     Args:
-        widths: As given to `empty`.
+        widths: As given to `push`.
         window: The window.
 
     Returns:
@@ -53,11 +56,11 @@ def total(widths: Widths, window: Tree) -> Real:
     return window[0] if window else jnp.zeros(np.shape(widths))
 
 
-def push(widths: Widths, window: Tree, term: Real, index: Whole) -> Tree:
+def push(widths: Widths | Real, window: Tree, term: Real, index: Whole) -> Tree:
     """Add a term to a window, and drop its oldest. Call it once in every step.
 
     Args:
-        widths: As given to `empty`.
+        widths: As given to `empty`, or less. They may be a model's data, but stay the same throughout a run.
         window: The window.
         term: The new term.
         index: The step's number, `draws["index"]`.
@@ -74,15 +77,23 @@ def push(widths: Widths, window: Tree, term: Real, index: Whole) -> Tree:
     """
     if not isinstance(window, dict):
         recent = (term, *window[1:])
-        inside = [
-            x if np.all(age < widths) else jnp.where(age < widths, x, 0) for age, x in enumerate(recent)
-        ]
+        inside = [_if_inside(x, age < widths) for age, x in enumerate(recent)]
         return (sum(inside[1:], inside[0]), *recent)[: len(window)]
     # Write first, then read: XLA updates in place only if nothing needs the old ring.
     size = len(window["ring"])
     terms = ring.write(window["ring"], term, index % size)
     oldest = term
-    for width in np.setdiff1d(widths, 0):
-        terms, found = ring.read(terms, (index - width) % size)
-        oldest = jnp.where(widths == width, found, oldest)
+    if isinstance(widths, jax.Array):
+        slots = index % size - widths.astype(int)
+        terms, oldest = ring.read(terms, once(jnp.where(slots < 0, slots + size, slots)))
+    else:
+        for width in np.setdiff1d(widths, 0):
+            terms, found = ring.read(terms, (index - width) % size)
+            oldest = jnp.where(widths == width, found, oldest)
     return {"ring": terms, "sum": window["sum"] + (term - oldest)}
+
+
+def _if_inside(term: Real, inside: Truth) -> Real:
+    if isinstance(inside, jax.Array):
+        return rows.where(rows.align(inside, term) if inside.ndim else inside, term, 0.0)
+    return term if np.all(inside) else jnp.where(inside, term, 0)

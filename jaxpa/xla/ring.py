@@ -13,7 +13,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, Int, Shaped
 
 from ..core.arrays import Whole
 from .hints import once
@@ -33,7 +33,8 @@ def read(ring: Ring, slot: Whole, axis: int = 0) -> list[Ring | Item]:
 
     Args:
         ring: An array of slots.
-        slot: Which one, from 0; it does not wrap round. It is fast if all replications use the same.
+        slot: Which one, from 0; it does not wrap round. It is fast if all replications use the same. A row of
+            slots has one for each place on the next axis.
         axis: The axis that has the slots.
 
     Returns:
@@ -79,11 +80,40 @@ def numbers_in(jaxpr: Jaxpr) -> int:
 
 
 def _plain_read(ring: Ring, slot: Whole, axis: int) -> list[Ring | Item]:
+    if jnp.ndim(slot):
+        return [ring, _read_places(ring, jnp.asarray(slot), axis)]
     return [ring, lax.dynamic_index_in_dim(ring, slot, axis, keepdims=False, allow_negative_indices=False)]
 
 
 def _plain_write(ring: Ring, value: Item, slot: Whole, axis: int) -> Ring:
+    if jnp.ndim(slot):
+        return _write_places(ring, value, jnp.asarray(slot), axis)
     return lax.dynamic_update_index_in_dim(ring, value, slot, axis, allow_negative_indices=False)
+
+
+def _read_places(ring: Ring, slots: Int[Array, " place"], axis: int) -> Item:
+    places = len(slots)
+    flat = ring.reshape(*ring.shape[:axis], -1, *ring.shape[axis + 2 :])
+    return jnp.take(flat, once(slots * places + jnp.arange(places)), axis, mode="clip")
+
+
+def _write_places(ring: Ring, value: Item, slots: Int[Array, " place"], axis: int) -> Ring:
+    """A loop, since one kernel cannot hold a scatter."""
+
+    def write_one(place: Whole, ring: Ring) -> Ring:
+        item = lax.dynamic_slice_in_dim(value, place, 1, axis, allow_negative_indices=False)
+        slot = lax.dynamic_index_in_dim(slots, place, keepdims=False, allow_negative_indices=False)
+        corner = [slot if k == axis else place if k == axis + 1 else 0 for k in range(ring.ndim)]
+        return lax.dynamic_update_slice(ring, jnp.expand_dims(item, axis), corner, allow_negative_indices=False)
+
+    return lax.fori_loop(0, len(slots), write_one, ring)
+
+
+def _clear_of_places(ring: Ring, batch: int, slot: Whole, axis: int) -> tuple[Ring, int]:
+    """A row of slots needs its places next to them, so a batch may not come in between."""
+    if jnp.ndim(slot) and batch == axis + 1:
+        return jnp.swapaxes(ring, batch, batch + 1), batch + 1
+    return ring, batch
 
 
 def _read_shapes(ring: ShapedArray, slot: ShapedArray, axis: int) -> list[ShapedArray]:
@@ -94,6 +124,7 @@ def _batch_read(arguments: tuple, batches: tuple, axis: int) -> tuple[list[Ring 
     (ring, slot), (batch, slot_batch) = arguments, batches
     if slot_batch is not None:
         return jax.vmap(functools.partial(_plain_read, axis=axis), batches)(*arguments), [0, 0]
+    ring, batch = _clear_of_places(ring, batch, slot, axis)
     return read(ring, slot, axis + (batch <= axis)), [batch, batch - (batch > axis)]
 
 
@@ -104,6 +135,7 @@ def _batch_write(arguments: tuple, batches: tuple, axis: int) -> tuple[Ring, int
     if batch is None:
         batch = value_batch + (value_batch >= axis)
         ring = _repeat(ring, batch, value.shape[value_batch])
+    ring, batch = _clear_of_places(ring, batch, slot, axis)
     place = batch - (batch > axis)
     if value_batch is None:
         value, value_batch = _repeat(value, place, ring.shape[batch]), place

@@ -17,6 +17,7 @@ from ...xla.hints import once
 from .. import rows, window
 from ..base import Draws, Outputs, Perturbation
 from ..rows import Row
+from .counts import Counts
 
 if TYPE_CHECKING:
     from .model import Line
@@ -44,11 +45,11 @@ def _breaks_down(line: "Line") -> bool:
 
 
 def _each_window(line: "Line", function: Callable[..., Tree], *arguments: Row) -> Row:
-    return rows.each(function, rows.constant([station.buffer or 0 for station in line.stations]), *arguments)
+    return rows.each(function, line._counts().buffers, *arguments)
 
 
 def init(line: "Line") -> Tree:
-    return _State(rows.zeros(len(line.stations)), _each_window(line, window.empty))
+    return _State(rows.zeros(len(line.stations)), rows.each(window.empty, Counts.of(line).buffers))
 
 
 def _walk(

@@ -22,6 +22,7 @@ from ..forms import FromForm, by_form
 from ..jump import JumpModel
 from ..plots import Plot, gantt
 from . import cycles, exact, flow, graph, in_order, measures
+from .counts import Counts
 from .events import LineEvents
 from .station import Station
 
@@ -96,7 +97,42 @@ class Line(Model, kind="line"):
     def _form(self) -> Model | None:
         if self._is_simple() and not self._horizon:
             return None
-        return flow.Flow(line=self) if flow.describes(self) else LineEvents(line=self, _horizon=self._horizon)
+        return flow.Flow(line=self) if self._flows() else LineEvents(line=self, _horizon=self._horizon)
+
+    def _flows(self) -> bool:
+        return flow.describes(self)
+
+    def _counts(self) -> Counts:
+        return Counts.of(self)
+
+    def under_maxima(self, most: Mapping[str, int]) -> Model | None:
+        paths = {f"stations.{s.name}.{key}" for s in self.stations for key in ("buffer", "servers")}
+        if type(self) is not Line or not most.keys() <= paths | {"cards"}:
+            return None
+        form = self._form()
+        if form is not None or any(not path.endswith(".buffer") for path in most):
+            return None
+        single = form is None or (self.blocking == "before" and self._flows())  # all that such a form can have
+
+        def widest(station: Station) -> Station:
+            path = f"stations.{station.name}"
+            buffer = None if station.buffer is None else most.get(f"{path}.buffer", station.buffer)
+            servers = 1 if single else most.get(f"{path}.servers", station.servers)
+            return station._with(buffer=buffer, servers=servers)
+
+        try:
+            return _LineUnderMaxima(
+                stations=tuple(map(widest, self.stations)),
+                arrivals=self.arrivals,
+                blocking=self.blocking,
+                cards=self.cards and most.get("cards", self.cards),
+                _horizon=self._horizon,
+                _in_use=self._counts(),
+                _flows_untimed=self._with(_horizon=())._flows(),
+                _flows_timed=self.as_timed()._flows(),
+            )
+        except InputError:  # all the maxima at once are above a limit
+            return None
 
     @by_form
     def sources(self) -> Sources:
@@ -244,3 +280,17 @@ class Line(Model, kind="line"):
     def event_graph(self) -> EventGraph:
         """The same line as a timed event graph, which sees the same draws for the same seed."""
         return graph.event_graph(self._with_a_graph())
+
+
+class _LineUnderMaxima(Line):
+    """Its fields hold the maxima. It takes the form of the line that it stands for."""
+
+    _in_use: Counts = data()
+    _flows_untimed: bool = static()
+    _flows_timed: bool = static()
+
+    def _flows(self) -> bool:
+        return self._flows_timed if self._horizon else self._flows_untimed
+
+    def _counts(self) -> Counts:
+        return self._in_use
