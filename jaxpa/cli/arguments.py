@@ -142,10 +142,22 @@ def parser() -> argparse.ArgumentParser:
     run = _simulating(commands, "run", "metrics and gradients, with intervals")
     run.add_argument("--method", default="auto", help=f"{methods}, exact or none")
     _simulating(commands, "compare", "every estimator that applies, on the same draws, with a verdict")
-    optimize = _simulating(commands, "optimize", "the best parameters, by stochastic approximation")
+    optimize = _simulating(commands, "optimize", "the best parameters, real or whole, under constraints")
+    question = optimize.add_argument_group("question")
+    add = question.add_mutually_exclusive_group().add_argument
+    add("--minimize", metavar="EXPRESSION", help="the objective, in place of the model file's")
+    add("--maximize", metavar="EXPRESSION", help="the same, to be made as large as it can be")
+    question.add_argument(
+        "--constraint",
+        action="append",
+        default=[],
+        metavar="COMPARISON",
+        help='one more than the model file has, such as "service_level >= 0.8" (repeatable)',
+    )
     add = optimize.add_argument_group("search").add_argument
     add("--method", default="auto", help=f"{methods} or spsa")
     add("--iterations", type=number, metavar="N", help="default 600, and more if the search has not settled")
+    add("--starts", type=number, metavar="N", help="search from N points, to find other optima (default 1)")
     add("--runs", type=number, metavar="N", help="independent searches, which give the interval (default 16)")
     add(
         "--batch", type=number, metavar="N", help="replications in each iteration (default 32; more on a GPU)"

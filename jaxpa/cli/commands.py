@@ -27,7 +27,17 @@ from ..report.text import as_text, table_text
 from ..xla.cache import use_cache
 from .output import save_report, show
 
-_SEARCH = ("iterations", "runs", "batch", "single_run", "update_every", "gain")
+_SEARCH = (
+    "minimize",
+    "maximize",
+    "starts",
+    "iterations",
+    "runs",
+    "batch",
+    "single_run",
+    "update_every",
+    "gain",
+)
 _DAY = ("day", "days", "origin", "opens", "closes", "weekdays")
 _LOG = (
     "date",
@@ -86,6 +96,8 @@ def _simulate(options: Namespace) -> tuple[Outcome, Study]:
     keywords = _given(options, ["method", *(field.name for field in dataclasses.fields(Settings))])
     keywords |= {"parameters": options.parameter, "metrics": options.metric}
     if options.command == "optimize":
+        if options.constraint:  # added, since a budget that was dropped would go unnoticed
+            keywords["constraints"] = [*study.constraints, *options.constraint]
         return jaxpa.optimize(study, **keywords, **_given(options, _SEARCH)), study
     if options.command == "sweep":
         with located("--vary"):

@@ -2,13 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib
 import numpy as np
-from jaxtyping import Float
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -23,7 +21,6 @@ from ..core.results import (
     OVERLOAD,
     UNSETTLED,
     Comparison,
-    Estimate,
     Fit,
     Optimum,
     Outcome,
@@ -39,8 +36,9 @@ from ..estimators.outputs import metrics_of
 from ..estimators.point import Point
 from ..models.base import Model, as_named
 from ..models.plots import BLUE, GREEN, GREY, MOST_ROWS, ORANGE, RED, Plot, name_rows
-from . import arrival_rates, finish, sections
-from .sections import label_of
+from . import arrival_rates, decision_figures, finish, sections
+from .canvas import axis_title, new_figure, spread
+from .labelled import label_of
 
 STYLE: Any = {
     "text.parse_math": False,  # a name with dollar signs is text
@@ -53,30 +51,12 @@ STYLE: Any = {
     "legend.frameon": False,
 }
 _STATE_COLOURS = {"working": BLUE, "busy": BLUE, "down": RED, "blocked": ORANGE, "starved": GREY}
-_WIDTH = 6.4
-
-
-def _figure(height: float, rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
-
-
-def _axis_title(result: Outcome, metric: str) -> str:
-    label = label_of(result, metric)
-    return f"{shortened(label.text)}\n({shortened(label.unit)})" if label.unit else shortened(label.text)
-
-
-def _spread(
-    estimates: Iterable[Estimate],
-) -> tuple[Float[np.ndarray, " estimate"], Float[np.ndarray, " estimate"]]:
-    means, widths = np.array([(each.mean, each.half_width) for each in estimates]).T
-    return means, widths
 
 
 def _effects(result: Result, metric: str) -> Figure:
     effects = dict(list(result.effects[metric].items())[:12])
-    figure, (axes,) = _figure(1 + 0.34 * len(effects))
-    means, widths = _spread(effects.values())
+    figure, (axes,) = new_figure(1 + 0.34 * len(effects))
+    means, widths = spread(effects.values())
     axes.barh(
         range(len(means)), means, 0.65, xerr=widths, color=[ORANGE if mean > 0 else BLUE for mean in means]
     )
@@ -94,7 +74,7 @@ def _effects(result: Result, metric: str) -> Figure:
 
 def _shares(result: Result) -> Figure:
     _, states, stations = sections.shares(result)
-    figure, (axes,) = _figure(1.1 + 0.34 * min(len(stations), MOST_ROWS))
+    figure, (axes,) = new_figure(1.1 + 0.34 * min(len(stations), MOST_ROWS))
     left = np.zeros(len(stations))
     spare = itertools.cycle(matplotlib.colormaps["Set2"].colors)  # type: ignore[attr-defined]
     for state, label in states.items():
@@ -121,13 +101,13 @@ def _warmup(result: Result, point: Point) -> Figure:
     steps = int(1.5 * run.warmup / duration)
     with cluster.alone():  # the other processes may write no report
         times, values = warmup.curve(plan, Runner(), steps, int(np.clip(2**24 / steps, 64, 4096)))
-    figure, (axes,) = _figure(3)
+    figure, (axes,) = new_figure(3)
     axes.plot(times * duration, values[metric], color=BLUE, label="mean over replications")
     axes.axhline(result.metrics[metric].mean, color=GREEN, linestyle=":", label="reported")
     axes.axvspan(0, run.warmup, color=GREY, alpha=0.3, linewidth=0, label="dropped")
     axes.set(
         xlabel=f"{run.unit} from an empty start",
-        ylabel=_axis_title(result, metric),
+        ylabel=axis_title(result, metric),
         xlim=(0, steps * duration),
     )
     figure.legend(loc="outside upper center", ncols=3)
@@ -145,7 +125,7 @@ def plots_of(model: Model) -> Mapping[str, Plot]:
 def _of_model(model: Model, plot: Plot, result: Result) -> Figure:
     length = min(model.fixed_length() or plot.steps, plot.steps)
     paths = sample_paths(model, length=length, seed=result.run.seed) if length else {}
-    figure, (axes,) = _figure(3)
+    figure, (axes,) = new_figure(3)
     plot.draw(axes, {name: each[0] for name, each in paths.items()}, result)
     return figure
 
@@ -153,7 +133,7 @@ def _of_model(model: Model, plot: Plot, result: Result) -> Figure:
 def _estimators(result: Comparison) -> Figure:
     gradients = result.methods[DIFFERENCES.name].gradients
     pairs = [(metric, name) for metric, slopes in gradients.items() for name in slopes][:6]
-    figure, panels = _figure(len(pairs) * (0.75 + 0.24 * len(result.methods)), len(pairs))
+    figure, panels = new_figure(len(pairs) * (0.75 + 0.24 * len(result.methods)), len(pairs))
     for axes, (metric, name) in zip(panels, pairs, strict=True):
         found = {m: each for m, each in result.methods.items() if name in each.gradients.get(metric, ())}
         for row, (method, each) in enumerate(found.items()):
@@ -170,33 +150,16 @@ def _estimators(result: Comparison) -> Figure:
     return figure
 
 
-def _path(result: Optimum) -> Figure:
-    names = list(result.optimum)[:8]
-    figure, panels = _figure(0.6 + 1.5 * len(names), len(names))
-    for axes, name in zip(panels, names, strict=True):
-        axes.plot(
-            result.history.iterations,
-            np.array(result.history.parameters[name])[:, :32],
-            color=BLUE,
-            alpha=0.35,
-            linewidth=0.8,
-        )
-        axes.axhline(result.optimum[name].mean, color=RED, linestyle=":")
-        axes.set_title(f"{shortened(name)} = {result.optimum[name]}", loc="left")
-    panels[-1].set_xlabel("iteration; each line is an independent search")
-    return figure
-
-
 def _sweep(result: Sweep, metric: str) -> Figure:
     *others, name = result.points[0].at
     lines: dict[str, list[SweepPoint]] = {}
     for point in result.points:
         label = ", ".join(f"{shortened(other)} = {point.at[other]:g}" for other in others)
         lines.setdefault(label, []).append(point)
-    figure, (axes,) = _figure(3.2)
+    figure, (axes,) = new_figure(3.2)
     for label, points in lines.items():
         x = np.array([point.at[name] for point in points], float)
-        means, widths = _spread(point.metrics[metric] for point in points)
+        means, widths = spread(point.metrics[metric] for point in points)
         axes.errorbar(
             x,
             means,
@@ -208,14 +171,14 @@ def _sweep(result: Sweep, metric: str) -> Figure:
             color=None if others else BLUE,
         )
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=bool((x == x.round()).all())))
-    axes.set(xlabel=shortened(name), ylabel=_axis_title(result, metric))
+    axes.set(xlabel=shortened(name), ylabel=axis_title(result, metric))
     if 1 < len(lines) <= 10:
         axes.legend()
     return figure
 
 
 def _quantiles(result: Fit) -> Figure:
-    figure, (axes,) = _figure(4.2)
+    figure, (axes,) = new_figure(4.2)
     observed = result.data.quantiles
     for each, colour, marker in zip(result.fits, (BLUE, ORANGE, GREEN), "o^s", strict=False):
         axes.plot(each.quantiles, observed, marker, color=colour, markersize=4, alpha=0.7, label=each.name)
@@ -226,7 +189,7 @@ def _quantiles(result: Fit) -> Figure:
 
 
 def _drift(result: Fit) -> Figure:
-    figure, (axes,) = _figure(2.6)
+    figure, (axes,) = new_figure(2.6)
     means = result.data.block_means
     axes.bar(range(1, len(means) + 1), means, color=BLUE)
     axes.axhline(result.data.mean, color=ORANGE, linestyle=":")
@@ -239,7 +202,7 @@ def _of_run(result: Result, model: Model | Study | None) -> dict[str, Figure]:
     if sections.shares(result).places:
         found["shares"] = _shares(result)
     if result.criticality:
-        found["criticality"], (axes,) = _figure(3)
+        found["criticality"], (axes,) = new_figure(3)
         finish.draw_criticality(axes, result)
     if model is not None:
         point = as_study(model).point()
@@ -247,7 +210,7 @@ def _of_run(result: Result, model: Model | Study | None) -> dict[str, Figure]:
             found["warmup"] = _warmup(result, point)
         plain = as_study(model).model
         if (completion := plain.as_completion()) and finish.has_curve(result, completion):
-            found["finish_date"], (axes,) = _figure(3.6)
+            found["finish_date"], (axes,) = new_figure(3.6)
             finish.draw_curve(axes, result, point, completion)
         for name, each in plots_of(plain).items():
             found[name] = _of_model(plain, each, result)
@@ -276,11 +239,11 @@ def plot(result: Outcome, model: Model | Study | None = None) -> dict[str, Figur
         if isinstance(result, Comparison):
             return {"estimators": _estimators(result)}
         if isinstance(result, Optimum):
-            return {"path": _path(result)}
+            return decision_figures.figures(result)
         if isinstance(result, Sweep):
             return {f"sweep.{metric}": _sweep(result, metric) for metric in sections.swept_metrics(result)}
         if isinstance(result, PeriodFit):
-            figure, (axes,) = _figure(3.2)
+            figure, (axes,) = new_figure(3.2)
             arrival_rates.draw(axes, result)
             return {"rates": figure}
         assert isinstance(result, Fit)

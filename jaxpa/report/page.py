@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from ..analysis.study import Study, as_study
 from ..core.errors import InputError
 from ..core.labels import printable
-from ..core.results import Outcome
+from ..core.results import Optimum, Outcome
 from ..models.base import Model
-from . import figures, finish, sections
+from . import decision, figures, finish, sections
 from .sections import Section
 
 _TITLES = {
@@ -35,6 +35,18 @@ _EXTRA = {
         "Bars of unequal height mean that one distribution cannot describe the whole log.",
     ),
 }
+
+
+def _title(result: Outcome) -> str:
+    if isinstance(result, Optimum) and decision.is_infeasible(result):
+        return decision.INFEASIBLE
+    return _TITLES[result.command]
+
+
+def _fact(value: object) -> object:
+    if isinstance(value, list) and all(isinstance(each, str) for each in value):
+        return ", ".join(value) or "none"
+    return f"{value:.6g}" if isinstance(value, float) else value
 
 
 def _embedded(figure: Figure) -> str:
@@ -93,17 +105,14 @@ def write_report(
     environment.filters["printable"] = printable
     environment.filters["pieces"] = _pieces
     page = environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8")).render(
-        title=title or _TITLES[result.command],
+        title=title or _title(result),
         summary=sections.describe(result),
         warnings=result.warnings,
         sections=parts,
         figures=drawn,
         command=command,
         source=source or (None if model is None else repr(as_study(model).model)),
-        facts={
-            key.replace("_", " "): f"{value:.6g}" if isinstance(value, float) else value
-            for key, value in facts.items()
-        },
+        facts={key.replace("_", " "): _fact(value) for key, value in facts.items()},
     )
     try:
         Path(file).write_text(page, "utf-8", errors="backslashreplace")

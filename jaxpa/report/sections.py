@@ -1,54 +1,28 @@
 """What each result says, as titled tables that the terminal and the page both show."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
-from ..core.labels import Label
 from ..core.results import (
     OVERLOAD,
     UNSETTLED,
     Comparison,
     Estimate,
     Fit,
-    Optimum,
     Outcome,
     PeriodFit,
     Result,
     Sweep,
 )
 from ..estimators.methods import DIFFERENCES, EXACT
-from ..models.words import usual_labels
-from . import arrival_rates, places
+from . import arrival_rates, decision, places
+from .labelled import label_of, labels_in, value_section, with_unit
 from .section import Section
 
 _RANKED = 8
 _LISTED = 24
 _MOST_SLOPES = 64
 _RIVALS = 4
-
-
-def labels_in(result: Outcome, metrics: Collection[str]) -> dict[str, Label]:
-    """In the order of the model. A result that was stored without labels gets the usual ones."""
-    usual = {name: label for name, label in usual_labels(metrics).items() if name not in result.labels}
-    return {name: label for name, label in result.labels.items() if name in metrics} | usual
-
-
-def label_of(result: Outcome, metric: str) -> Label:
-    return labels_in(result, [metric])[metric]
-
-
-def with_unit(label: Label) -> str:
-    return f"{label.text} ({label.unit})" if label.unit else label.text
-
-
-def _value_section(
-    title: str, result: Outcome, header: list[str], rows: list[list[str]], notes: Sequence[str] = ()
-) -> Section:
-    """A table whose rows start with a metric, with a last column of units if any has one."""
-    units = [(result.labels[name].unit or "") if name in result.labels else "" for name, *_ in rows]
-    if any(units):
-        header, rows = [*header, "unit"], [[*row, unit] for row, unit in zip(rows, units, strict=True)]
-    return Section(title, header, rows, notes)
 
 
 def describe(result: Outcome) -> str:
@@ -180,7 +154,7 @@ def _run(result: Result) -> list[Section]:
         placed = []
     apart = {*shared, *placed}
     overall = [[metric, str(value)] for metric, value in result.metrics.items() if metric not in apart]
-    found = [_value_section("Metrics", result, ["metric", "value"], overall)] if overall else []
+    found = [value_section("Metrics", result, ["metric", "value"], overall)] if overall else []
     if busiest := result.run.get("bottleneck"):
         found.append(_bottleneck_section(busiest, "down" in time.states.values()))
     if shared:
@@ -247,7 +221,7 @@ def _compare(result: Comparison) -> list[Section]:
     if exact and not result.run.steady_state:
         notes.append("The exact column is the steady state, and this run is finite.")
     return [
-        _value_section("Metrics", result, header, values, notes),
+        value_section("Metrics", result, header, values, notes),
         Section(
             "Gradients by each method",
             ["", *result.methods],
@@ -255,28 +229,6 @@ def _compare(result: Comparison) -> list[Section]:
             [f"Verdict: {result.verdict.message}"],
             "estimators",
         ),
-    ]
-
-
-def _optimize(result: Optimum) -> list[Section]:
-    run = result.run
-    notes = [
-        f"Active constraints: {'; '.join(result.active_constraints) or 'none'}",
-        f"From {run.runs} independent searches of {run.iterations:,} iterations by {run.method}",
-    ]
-    values = [
-        [f"{run.goal} {run.objective}", str(result.objective)],
-        *([m, str(v)] for m, v in result.metrics.items()),
-    ]
-    return [
-        Section(
-            "Optimum",
-            ["parameter", "value"],
-            [[name, str(v)] for name, v in result.optimum.items()],
-            notes,
-            "path",
-        ),
-        _value_section("At the optimum, on new draws", result, ["quantity", "value"], values),
     ]
 
 
@@ -335,7 +287,7 @@ def sections(result: Outcome) -> list[Section]:
     by_command: dict[str, Callable[[Any], list[Section]]] = {
         "run": _run,
         "compare": _compare,
-        "optimize": _optimize,
+        "optimize": decision.sections,
         "sweep": _sweep,
         "fit": _fit,
         "fit_periods": arrival_rates.sections,
