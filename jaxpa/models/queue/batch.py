@@ -18,6 +18,7 @@ from ...distributions import Exponential
 from ...xla.hints import once
 from .. import counted, rows
 from ..base import Draws, Outputs
+from . import maxima
 from .customer import Visit
 from .periods import Timetable
 from .sorted_times import BATCH, Front, Times
@@ -74,7 +75,7 @@ def serve(
     table = Timetable.of(queue.periods)
     slack = _ROUNDING * table.ends[-1]
     rate, end = once([rows.at(row, stream.period) for row in (table.rates, table.ends)])  # 0 after the close
-    shifts = table.starts, jnp.append(table.ends[:-1] - slack, jnp.inf), jnp.asarray(queue._staff())
+    shifts = table.starts, jnp.append(table.ends[:-1] - slack, jnp.inf), maxima.staff(queue)
     opens, closes, staff = once([rows.at(row, starting) for row in shifts])
 
     def customer(batch: Batch, _: None) -> tuple[Batch, Stay]:
@@ -101,7 +102,7 @@ def serve(
         )
         return following, stay
 
-    places = None if leaving is None else Front.of(leaving, len(leaving))
+    places = None if leaving is None else Front.of(leaving, maxima.capacity(queue))
     names = _SUMS if queue.wait_limit is None else (*_SUMS, "late", "in_time")
     return lax.scan(
         customer, Batch(stream, Front.of(free, staff), places, dict.fromkeys(names, 0.0)), length=BATCH

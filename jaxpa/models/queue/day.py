@@ -16,7 +16,7 @@ from ...xla.hints import once
 from .. import counted, rows
 from ..base import Draws, Model, Outputs, Perturbation, Ratio, Sources
 from ..forms import perturb_by_autodiff
-from . import measures
+from . import maxima, measures
 from .batch import Stay, Stream, serve
 from .impatient import difference_step
 from .periods import Period, Timetable
@@ -129,7 +129,7 @@ class Day(Model):
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         table, period = Timetable.of(self.queue.periods), state.stream.period
         batch, stays = serve(self.queue, state.stream, state.starting, state.free, state.leaving, draws)
-        staff = jnp.asarray(np.nan_to_num(self.queue._staff(), posinf=0.0))
+        staff = maxima.on_duty(self.queue)
         start, end, on_duty = (rows.at(row, period) for row in (table.starts, table.ends, staff))
         stream = Stream(
             period + batch.closed,

@@ -18,7 +18,7 @@ from .. import rows
 from ..base import Draws, Model, Outputs, Perturbation, Ratio, Sources
 from ..forms import perturb_by_autodiff
 from ..rows import Row
-from . import measures, timed
+from . import maxima, measures, timed
 from .customer import Visit
 from .sorted_times import keep_latest
 from .timed import Window
@@ -73,12 +73,13 @@ class Impatient(Model):
         """The work that a server has left."""
         if self._nobody_waits():  # then no metric depends on the state
             return mean_of(self.queue.service)
-        return rows.total(rows.each(lambda time: later(time, 0.0), state.free)) / len(state.free)
+        return maxima.work_left(self.queue, state.free) / maxima.servers(self.queue)
 
     def init(self) -> Tree:
         queue = self.queue
         window = Window(*queue._horizon) if queue._horizon else None
-        return _State(rows.zeros(queue.most_in_service()), rows.zeros(queue.capacity or 0), window)
+        free = maxima.all_free(queue.most_in_service(), maxima.servers(queue))
+        return _State(free, maxima.all_free(queue.capacity or 0, maxima.capacity(queue)), window)
 
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         queue, gap, slack = self.queue, draws["arrivals"], tie_slack(self.queue.arrivals)
@@ -96,7 +97,7 @@ class Impatient(Model):
         outputs = visit.outputs(queue, slack)
         outputs |= {
             "lost": 1 - outputs["admitted"],
-            "busy": (visit.sojourn - visit.wait) / queue.most_in_service(),
+            "busy": (visit.sojourn - visit.wait) / maxima.servers(queue),
             "elapsed": gap,  # the last departure would move by a long service, which widens every interval
             "gap": gap,
         }

@@ -13,15 +13,13 @@ from ...core.arrays import Real, Tree, Truth
 from ...core.errors import InputError, Notice, check_real, check_whole, traced
 from ...core.inheritance import redeclared
 from ...core.labels import Label
-from ...core.numerics import later
 from ...core.tree import data, static
 from ...distributions import Distribution
 from ...distributions.base import mean_of
-from .. import rows
 from ..base import Draws, Model, Outputs, PathDraws, PathWeights, Perturbation, Ratio, Sources
 from ..forms import FromForm, by_form
 from ..plots import Plot
-from . import day_report, doubts, formulas, measures, patient
+from . import day_report, doubts, formulas, maxima, measures, patient
 from .day import Day
 from .impatient import Impatient
 from .periods import Period, checked_servers, named, staff_of
@@ -64,6 +62,7 @@ class Queue(Model, kind="queue"):
     periods: tuple[Period, ...] = ()
     _smooth: bool = static(default=False, repr=False)
     _horizon: tuple[Real, ...] = data(default=(), repr=False)
+    _counts: maxima.Counts | None = data(default=None, repr=False)
 
     unit: ClassVar[str] = "customers"
     carried_over: ClassVar[tuple[str, ...]] = ("service",)
@@ -129,6 +128,13 @@ class Queue(Model, kind="queue"):
     def most_in_service(self) -> int:
         return int(max(self._staff()[np.isfinite(self._staff())], default=1)) or 1
 
+    def under_maxima(self, most: Mapping[str, int]) -> Self | None:
+        if type(self) is not Queue or self._counts is not None:
+            return None
+        if self.servers == "infinite" and not self.periods:
+            return self  # it has no counts
+        return self._with(**maxima.fields_under(self, most))
+
     def _form(self) -> Model | None:
         if self._has_periods():
             return Day(queue=self)
@@ -193,7 +199,7 @@ class Queue(Model, kind="queue"):
 
     @by_form
     def congestion(self, state: Tree) -> Real:
-        return rows.total(rows.each(lambda time: later(time, 0.0), state.free))
+        return maxima.work_left(self, state.free)
 
     def smoothed(self) -> Self | None:
         if self._form() or self.wait_limit is None or not self._gaps().continuous:

@@ -11,7 +11,7 @@ from ...distributions.base import tie_slack
 from .. import rows
 from ..base import Draws, Outputs, Perturbation
 from ..rows import Row
-from . import timed
+from . import maxima, timed
 from .measures import COUNTS
 from .timed import Window
 
@@ -60,13 +60,23 @@ def bias(queue: "Queue", method: str, metric: str, path: str) -> str | None:
 
 def init(queue: "Queue") -> Tree:
     servers = queue.most_in_service()
-    waiting = rows.zeros((queue.capacity or servers) - servers)
-    return _State(rows.zeros(servers), waiting, Window(*queue._horizon) if queue._horizon else None)
+    fewest = servers if queue._counts is None else 1
+    waiting = rows.zeros((queue.capacity or fewest) - fewest)
+    free = maxima.all_free(servers, maxima.servers(queue))
+    return _State(free, waiting, Window(*queue._horizon) if queue._horizon else None)
 
 
-def _room_at(state: _State) -> Real:
+def _last(queue: "Queue", free: Row) -> Real:
+    """When all servers are free."""
+    return free[-1] if queue._counts is None else rows.at(free, maxima.servers(queue) - 1)
+
+
+def _room_at(queue: "Queue", state: _State) -> Real:
     """When a place next comes free."""
-    return state.starts[0] if len(state.starts) else state.free[0]
+    if queue._counts is None or not len(state.starts):
+        return state.starts[0] if len(state.starts) else state.free[0]
+    waiting = maxima.capacity(queue) - maxima.servers(queue)
+    return jnp.where(waiting > 0, rows.at(state.starts, len(state.starts) - waiting), state.free[0])
 
 
 def step(queue: "Queue", state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
@@ -83,13 +93,15 @@ def step(queue: "Queue", state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
 
 def _customer(queue: "Queue", state: _State, draws: Draws) -> tuple[_State, Outputs]:
     gap, service = draws["arrivals"], draws["service"]
-    admitted = True if queue.capacity is None else wins(gap + tie_slack(queue.arrivals), _room_at(state))
+    admitted = (
+        True if queue.capacity is None else wins(gap + tie_slack(queue.arrivals), _room_at(queue, state))
+    )
     free = _after(gap, state.free)
     wait = later(0.0, free[0])
     new, outputs = _serve(queue, state, free, gap, wait, service, admitted, _order(wait + service, free))
     outputs["admitted"] = jnp.where(admitted, 1.0, 0.0)
     outputs["lost"] = 1 - outputs["admitted"]
-    outputs["renewal"] = wins(0.0, free[-1])
+    outputs["renewal"] = wins(0.0, _last(queue, free))
 
     def waits_over(limit: Real) -> Real:
         if queue._smooth:
@@ -118,9 +130,12 @@ def _serve(
     starts = _after(gap, state.starts)
     if len(starts):
         starts = _pick(admitted, rows.ahead(starts, wait), starts)
-    amounts = {"wait": wait, "sojourn": wait + service, "busy": service / queue.most_in_service()}
+    amounts = {"wait": wait, "sojourn": wait + service, "busy": service / maxima.servers(queue)}
     outputs = {name: jnp.where(admitted, amount, 0.0) for name, amount in amounts.items()}
-    return _State(served, starts), outputs | {"elapsed": served[-1] - free[-1], "gap": gap}
+    return _State(served, starts), outputs | {
+        "elapsed": _last(queue, served) - _last(queue, free),
+        "gap": gap,
+    }
 
 
 def _late_chance(queue: "Queue", state: _State, wait_limit: Real) -> Real:
@@ -128,12 +143,12 @@ def _late_chance(queue: "Queue", state: _State, wait_limit: Real) -> Real:
     if state.window is not None:
         shortest, longest = state.window.start, earlier(state.free[0] - wait_limit, state.window.stop)
         if queue.capacity is not None:
-            shortest = later(shortest, _room_at(state))
+            shortest = later(shortest, _room_at(queue, state))
         return later(0.0, queue._gaps().cdf(longest) - queue._gaps().cdf(shortest))
     chance = queue._gaps().cdf(state.free[0] - wait_limit)
     if queue.capacity is None:
         return chance
-    return later(0.0, chance - queue._gaps().cdf(_room_at(state)))
+    return later(0.0, chance - queue._gaps().cdf(_room_at(queue, state)))
 
 
 def perturb(

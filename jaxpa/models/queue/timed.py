@@ -8,6 +8,7 @@ from ...core.arrays import Real, Truth
 from ...core.numerics import earlier, later
 from ...core.traits import traits
 from ..base import Outputs
+from . import maxima
 from .measures import COUNTS
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ def measured(queue: "Queue", window: Window, whole: Outputs) -> Outputs:
     found = {name: arrived * whole[name] for name in ("wait", "sojourn", *COUNTS) if name in whole}
     return found | {
         "completed": jnp.where(counts.holds(whole["sojourn"]), served, 0.0),
-        "busy": window.overlap(whole["wait"], whole["sojourn"]) / queue.most_in_service(),
+        "busy": window.overlap(whole["wait"], whole["sojourn"]) / maxima.servers(queue),
         "queued": window.overlap(0.0, whole["wait"]),
         "present": window.overlap(0.0, whole["sojourn"]),
         "time": window.overlap(-whole["gap"], 0.0),
@@ -80,7 +81,7 @@ def measured_change(queue: "Queue", window: Window, whole: Outputs, dwindow: Win
     return {
         **{name: jnp.where(arrived, d[name], 0.0) for name in ("wait", "sojourn")},
         **dict.fromkeys((*COUNTS, "completed"), 0.0),
-        "busy": busy / queue.most_in_service(),
+        "busy": busy / maxima.servers(queue),
         "queued": window.overlap_change(0.0, whole["wait"], dwindow, 0.0, d["wait"]),
         "present": window.overlap_change(0.0, whole["sojourn"], dwindow, 0.0, d["sojourn"]),
         "time": window.overlap_change(-whole["gap"], 0.0, dwindow, -d["gap"], 0.0),
