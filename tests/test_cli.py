@@ -182,7 +182,7 @@ def test_examples_print_as_model_files(jaxpa, tmp_path):
         ("optimize bowl --constraint a>=2 --constraint b>=2", "constraints"),  # with the file's sum of 3
         ("optimize mm1 --update-every 5", "single_run"),
         ("sweep mm5 --vary theta=1.5:3", "LOW:HIGH:COUNT"),
-        ("sweep mm5 --vary theta=100,400", "at theta = 400"),
+        ("sweep mm5 --vary theta=100,-4", "at theta = -4"),
         ("examples nothing", "unknown example"),
     ],
 )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import tree
 from ..core.arithmetic import uncompiled
-from ..core.errors import InputError, Notice, some_of
+from ..core.errors import Notice, Unstable, some_of
 from ..core.inheritance import outdated
 from ..engine.jobs import Job, Totals
 from ..engine.runner import Runner
@@ -33,11 +33,13 @@ def overload(model: Model, steady: bool) -> list[Notice]:
     worst = max(loads, key=lambda name: loads[name], default=None)
     if worst is None or loads[worst] < 1 - 1e-12:
         return []
-    problem = f"{worst} has load {loads[worst]:.4g}, so the model is unstable and has no steady state"
+    reason = f"{worst} has load {loads[worst]:.4g}"
+    problem = f"{reason}, so the model is unstable and has no steady state"
     if outdated(unwrapped(model), "loads"):
         problem += " (if your subclass changes the load, give it its own `loads`)"
     if steady:
-        raise InputError(f"{problem}; bring the load below 1, or give a warmup (0 will do) for a finite run")
+        remedy = "bring the load below 1, or give a warmup (0 will do) for a finite run"
+        raise Unstable(f"{problem}; {remedy}", reason)
     return [Notice("unstable", f"{problem}; these figures hold for this length of run only")]
 
 

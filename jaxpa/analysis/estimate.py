@@ -1,6 +1,5 @@
 """`estimate`: metrics and gradients with intervals, to a precision if one is asked for."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -131,15 +130,8 @@ def estimate(
     asked = method_named(method)
     study, settings = prepared(model, parameters, options)
     if asked is EXACT:
-        if settings.horizon is not None:
-            raise InputError(
-                "method exact gives the steady state, but a horizon asks for a finite run; leave one of them out"
-            )
-        if options.get("warmup") is not None:  # a model file's warm-up only says how to simulate it
-            raise InputError(
-                "method exact gives the steady state, but a warmup asks for a finite run; leave it out"
-            )
-        plan = Plan.of(study.point(), dataclasses.replace(settings, warmup=None), metrics, EXACT)
+        settings = exact.settings_for(settings, options)
+        plan = Plan.of(study.point(), settings, metrics, EXACT)
         return _with_places(exact.solve(plan), plan)
     plan = Plan.of(study.point(), settings, metrics, asked)
     if per_replication:

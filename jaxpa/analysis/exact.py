@@ -1,5 +1,6 @@
 """Steady-state values and gradients without simulation: by the model's formula, or by solving its chain."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -195,8 +196,21 @@ def _facts(plan: Plan, solved: _Solved) -> RunFacts:
     return facts
 
 
-def solve(plan: Plan, tolerance: float = 1e-4) -> Result:
-    """The steady state of a plan's model. `tolerance` is the relative truncation error aimed at."""
+def settings_for(settings: Settings, options: Mapping[str, object]) -> Settings:
+    """For the steady state. A model file's warm-up only says how to simulate it, but one in `options` is refused."""
+    if settings.horizon is not None:
+        raise InputError(
+            "method exact gives the steady state, but a horizon asks for a finite run; leave one of them out"
+        )
+    if options.get("warmup") is not None:
+        raise InputError(
+            "method exact gives the steady state, but a warmup asks for a finite run; leave it out"
+        )
+    return dataclasses.replace(settings, warmup=None)
+
+
+def solve(plan: Plan, tolerance: float = 1e-4, ranked: bool = True) -> Result:
+    """The steady state of a plan's model, with its effects if `ranked`. `tolerance` is for the cutoff's error."""
     point = plan.point
     if runs_once(plan.model) or plan.quantiles:
         raise NoExactAnswer(
@@ -230,7 +244,7 @@ def solve(plan: Plan, tolerance: float = 1e-4) -> Result:
 
     return Result(
         metrics=metrics,
-        effects=effects.rank(point, metrics, slopes if point.names else {}, remeasure),
+        effects=effects.rank(point, metrics, slopes if point.names else {}, remeasure) if ranked else {},
         gradients={name: gradient(row) for name, row in values.items()},
         parameters=point.parameters(),
         warnings=_warnings(plan, solved, tolerance),

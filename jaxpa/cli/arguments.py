@@ -180,7 +180,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAME=LOW:HIGH:COUNT",
         help="or NAME=1:5, or NAME=1,2,8",
     )
-    sweep.add_argument("--method", default="auto", help=f"{methods} or none")
+    sweep.add_argument("--method", default="auto", help=f"{methods}, exact or none")
     _fit(commands)
     examples = commands.add_parser("examples", help="list the examples, or print one")
     examples.add_argument("name", nargs="?", metavar="NAME")

@@ -26,6 +26,14 @@ class InputError(ValueError):
     """
 
 
+class Unstable(InputError):
+    """A steady state was asked of a model that has none. `reason` says in a few words how that is known."""
+
+    def __init__(self, message: str, reason: str = "") -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
 @dataclass(frozen=True)
 class Notice:
     """A warning about a result, as found in its `warnings`.

@@ -117,8 +117,9 @@ class TradeOffPoint(Point):
 
 
 class SweepPoint(Point):
-    """One point of a sweep."""
+    """One point of a sweep. If it is `unstable`, it has no steady state, and so none of the rest."""
 
+    unstable: bool
     metrics: "dict[str, Estimate]"
     gradients: "Gradients"
     differences: "dict[str, Estimate]"

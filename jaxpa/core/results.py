@@ -124,6 +124,7 @@ class Sweep(Outcome):
     Args:
         points: Each has the values that it is `at` (under the key `"values"`), `metrics`, `gradients` and
             `differences`. A difference is taken from the previous value of the last name varied, on the same draws.
+            A point that is `unstable` has none of the three, and the next has no differences.
         warnings: `Notice`s of what may make the numbers mislead.
         run: How it was obtained: `replications`, `length`, `warmup`, `seed` and more, as keys or attributes.
         labels: Each metric's `Label`, by which reports word it.
@@ -141,12 +142,15 @@ class Sweep(Outcome):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("points", [SweepPoint(each) for each in self.points])
+        self._set("points", [SweepPoint(each, unstable=each.get("unstable", False)) for each in self.points])
 
     def rows(self) -> list[dict[str, Any]]:
         found = []
         for point in self.points:
             values = {f"at {name}": value for name, value in point.at.items()}
+            if point.unstable:
+                blank = dict.fromkeys(row(Estimate.exactly(0.0)))
+                found.append({**values, "metric": None, "kind": "unstable", **blank})
             groups = {"value": point.metrics, "difference": point.differences}
             for metric, slopes in point.gradients.items():
                 for name, slope in slopes.items():

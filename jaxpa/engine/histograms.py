@@ -7,7 +7,7 @@ sections: of the replications, or of the time if there is one replication.
 import functools
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -171,28 +171,40 @@ def summarize(
     cluster.check_same({"model": survey.model, "quantiles": [survey, name]})
     began, here = time.perf_counter(), runner.suited(survey.replications)
 
-    def key_of(width: int, size: int) -> str:
+    def key_of(survey: Survey, width: int, size: int) -> str:
         return fingerprint([survey, name, width, size, cluster.position()])
 
-    first = _first_turn(survey, len(runner.place.devices))
+    def holds(turn: _Turn, *parts: str) -> bool:
+        stored = runner.store.load(key_of(survey, *turn)) or {}
+        return any(cluster.gather(np.array(any(part in stored for part in parts))))
+
+    first, usual, shared = _first_turn(survey, len(runner.place.devices)), _usual_turn(survey), survey
+    # Stored states of the model itself fit no stand-in.
+    if (model := runner.stand_in(survey.model)) is not None and not (
+        holds(first, "made") or holds(usual, "made")
+    ):
+        shared = replace(survey, model=model)
     lanes: _Lanes | Tally
-    if any(cluster.gather(np.array(runner.store.load(key_of(*first)) is not None))):
-        lanes = _Lanes(survey, here, first)
+    if holds(first, "made", "summary"):
+        lanes = _Lanes(shared, here, first)
     elif here.place.on_cpu or survey.replications == 1:
-        lanes = _Lanes(survey, here, _usual_turn(survey))
+        lanes = _Lanes(shared, here, usual)
     else:
-        lanes = Tally(survey, here.place, BINS)
+        lanes = Tally(shared, here.place, BINS)
     lanes.compile()
     runner.compile_seconds += time.perf_counter() - began
-    key = key_of(lanes.width, lanes.size)
-    stored = runner.store.load(key) or {}
+    own = key_of(survey, lanes.width, lanes.size)
+    key = own if shared is survey else key_of(shared, lanes.width, lanes.size)
+    stored = runner.store.load(own) or {}
     # A crash may have come when only some of the processes had saved the summary.
     for found in cluster.gather(stored.get("summary", np.zeros(0))):
         if found.size:
             return found
-    if stored:
+    if stored := stored if key == own else runner.store.load(key) or {}:
         lanes.resume(stored)
     runner.complete(lanes, "finding quantiles", key, save_end=False)
     found = summary(lanes.pooled())
-    runner.store.save(key, {"summary": found})
+    runner.store.save(own, {"summary": found})
+    if key != own and runner.store.load(key):  # its histograms are large, and of no more use
+        runner.store.save(key, {})
     return found

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import functools
 import os
 import sys
@@ -94,6 +95,7 @@ class Runner:
         self._device_named, self._threads = bool(device), threads
         self.show_progress = sys.stderr.isatty() if progress is None else progress
         self.compile_seconds = 0.0  # of all that it has run: pilots, passes and quantiles
+        self._most: Mapping[str, int] = {}
 
     @property
     def threads(self) -> int:
@@ -110,6 +112,19 @@ class Runner:
         moved = copy.copy(self)
         moved.place = place
         return moved
+
+    def under(self, most: Mapping[str, int]) -> "Runner":
+        """Its like, which runs each model under these maxima of its counts, and so on one program for them all.
+
+        Totals are the model's own, and a finished job is stored under its own name whatever the maxima.
+        """
+        shared = copy.copy(self)
+        shared._most = most
+        return shared
+
+    def stand_in(self, model: Model) -> Model | None:
+        """What its kernels simulate, if not `model` itself."""
+        return model.under_maxima(self._most) if self._most else None
 
     @contextlib.contextmanager
     def _progress(self, label: str, total: float, done: float = 0) -> Iterator[Callable[[float], object]]:
@@ -129,14 +144,19 @@ class Runner:
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(_in_64_bits(function), *arguments))
 
-    def complete(self, task: Task, label: str, key: str | None, save_end: bool = True) -> None:
-        """Advance `task` to its end, with a progress bar, and save it under `key` now and then."""
+    def complete(
+        self, task: Task, label: str, key: str | None, save_end: bool = True, end_key: str | None = None
+    ) -> None:
+        """Advance `task` to its end, with a progress bar, and save it under `key` now and then.
+
+        Its end may have a key of its own.
+        """
         with self._progress(label, task.amount(), task.amount_done()) as report:
             while task.amount_done() < task.amount():
                 task.advance(report)
                 ended = task.amount_done() >= task.amount()
                 if key and ((ended and save_end) or self.store.due()):
-                    self.store.save(key, task.arrays())
+                    self.store.save(end_key if ended and end_key else key, task.arrays())
 
     def _began_plainly(self, job: Job, like: Job) -> bool:
         """Whether the store holds `job` as the first release cut it: with no regard to processes or to a GPU."""
@@ -146,6 +166,16 @@ class Runner:
         key = job.key(tile_width(job, like, self.place, self.tile, 1), (index, processes))
         return any(cluster.gather(np.array(self.store.load(key) is not None)))
 
+    def _shared(self, job: Job, like: Job, place: Place) -> Job:
+        """With the stand-in, unless that takes narrower tiles, or the store holds states of the model itself."""
+        if (model := self.stand_in(job.model)) is None:
+            return job
+        shared, (index, processes) = dataclasses.replace(job, model=model), cluster.position()
+        width, its_width = (tile_width(each, like, place, self.tile, processes) for each in (job, shared))
+        stored = self.store.load(job.key(width, (index, processes)))
+        begun = stored is not None and stored["reach"] > stored["done"]
+        return job if any(cluster.gather(np.array(begun))) or its_width != width else shared
+
     def _tiles(self, job: Job, like: Job | None = None) -> Tiles:
         identity.model_identity(job.model)  # drops programs of code that has changed
         cluster.check_same({"model": job.model, "metrics, parameters or sizes": job})
@@ -154,7 +184,7 @@ class Runner:
         if self._began_plainly(job, like):
             return kind(job, self.place, self.tile, like)
         place = self.suited(like.replications).place
-        return kind(job.on(place), place, self.tile, like, processes)
+        return kind(self._shared(job.on(place), like, place), place, self.tile, like, processes)
 
     def prepare(self, job: Job) -> None:
         """Begin to compile what this job will need, in the background."""
@@ -162,37 +192,50 @@ class Runner:
             shifts.nominal(job) if shifts.runs_apart(job) else job
         ).compile_seconds
 
-    def _run_apart(self, job: Job, label: str, like: Job) -> Totals:
-        first, *others = shifts.parts(job)
-        like, quiet = shifts.nominal(like), copy.copy(self)
-        quiet.show_progress = False
-        _, processes = cluster.position()
-        # A single tile would leave the other threads idle.
-        side_by_side = processes == 1 and self._tiles(first, like).width >= job.replications
-        with self._progress(label, 1 + len(others)) as report:
+    def side_by_side(self, job: Job, like: Job | None = None) -> bool:
+        """Whether it should run beside others, since its single tile would leave the other threads idle."""
+        like, (_, processes) = like or job, cluster.position()
+        if processes > 1 or self.threads == 1 or shifts.runs_apart(job):
+            return False
+        place = self.suited(like.replications).place
+        return tile_width(job, like, place, self.tile, processes) >= job.replications
 
-            def run(part: Job) -> Totals:
-                totals = quiet.run(part, like=like)
+    def run_each(
+        self, jobs: Sequence[Job], label: str = "simulating", like: Job | None = None
+    ) -> list[Totals]:
+        """Jobs of one size, with one progress bar. The first runs alone, and compiles what they share."""
+        (first, *others), quiet = jobs, copy.copy(self)
+        quiet.show_progress = False
+        with self._progress(label, len(jobs)) as report:
+
+            def run(job: Job) -> Totals:
+                totals = quiet.run(job, like=like)
                 report(1)
                 return totals
 
-            found = [run(first), *(self.map if side_by_side else map)(run, others)]
+            found = [run(first), *(self.map if self.side_by_side(first, like) else map)(run, others)]
         self.compile_seconds = quiet.compile_seconds
-        return shifts.joined(job, found)
+        return found
+
+    def _furthest(self, *keys: str) -> Arrays | None:
+        found = [stored for key in set(keys) if (stored := self.store.load(key)) is not None]
+        return max(found, key=lambda stored: (int(stored["done"]), int(stored["reach"])), default=None)
 
     def run(self, job: Job, label: str = "simulating", like: Job | None = None) -> Totals:
         """A probe that is shaped `like` the run itself needs no program of its own."""
         if shifts.runs_apart(job):
-            return self._run_apart(job, label, like or job)
+            return shifts.joined(job, self.run_each(shifts.parts(job), label, shifts.nominal(like or job)))
         tiles = self._tiles(job, like)
         tiles.finish_compiling()
-        job, here = tiles.job, self._at(tiles.place)
+        model, job, here = job.model, tiles.job, self._at(tiles.place)
         self.compile_seconds += tiles.compile_seconds
-        key = job.key(tiles.width, cluster.position())
-        stored = self.store.load(key)
+        key = own = job.key(tiles.width, cluster.position())
+        if job.model is not model:  # a stand-in's states fit no other model, but its totals do
+            own = dataclasses.replace(job, model=model).key(tiles.width, cluster.position())
+        stored = self._furthest(key, own)
         ours = stored is None or stored["reach"] <= job.replications  # never overwrite a larger run
         waves = Waves(tiles, here.threads, here.map, stored if ours else None)
-        self.complete(waves, label, key if ours else None)
+        self.complete(waves, label, key if ours else None, end_key=own)
         filled = job.units() if job.batched() else -(-job.replications // job.pair_size())
         sums, profile = (np.sum(cluster.gather(x), axis=0) for x in (waves.sums[:filled], waves.profile))
         return Totals(job.spec.columns(), sums, profile, waves.seconds(), tiles.compile_seconds)

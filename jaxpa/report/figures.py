@@ -16,7 +16,6 @@ from ..analysis.settings import Settings
 from ..analysis.study import Study, as_study
 from ..core.errors import InputError
 from ..core.labels import shortened
-from ..core.records import SweepPoint
 from ..core.results import (
     OVERLOAD,
     UNSETTLED,
@@ -36,7 +35,7 @@ from ..estimators.outputs import metrics_of
 from ..estimators.point import Point
 from ..models.base import Model, as_named
 from ..models.plots import BLUE, GREEN, GREY, MOST_ROWS, ORANGE, RED, Plot, name_rows
-from . import arrival_rates, decision_figures, finish, sections
+from . import arrival_rates, decision_figures, finish, sections, sweep_figures
 from .canvas import axis_title, new_figure, spread
 from .labelled import label_of
 
@@ -150,33 +149,6 @@ def _estimators(result: Comparison) -> Figure:
     return figure
 
 
-def _sweep(result: Sweep, metric: str) -> Figure:
-    *others, name = result.points[0].at
-    lines: dict[str, list[SweepPoint]] = {}
-    for point in result.points:
-        label = ", ".join(f"{shortened(other)} = {point.at[other]:g}" for other in others)
-        lines.setdefault(label, []).append(point)
-    figure, (axes,) = new_figure(3.2)
-    for label, points in lines.items():
-        x = np.array([point.at[name] for point in points], float)
-        means, widths = spread(point.metrics[metric] for point in points)
-        axes.errorbar(
-            x,
-            means,
-            widths,
-            fmt="o-",
-            markersize=4,
-            capsize=2,
-            label=f" {label}",
-            color=None if others else BLUE,
-        )
-        axes.xaxis.set_major_locator(MaxNLocator(8, integer=bool((x == x.round()).all())))
-    axes.set(xlabel=shortened(name), ylabel=axis_title(result, metric))
-    if 1 < len(lines) <= 10:
-        axes.legend()
-    return figure
-
-
 def _quantiles(result: Fit) -> Figure:
     figure, (axes,) = new_figure(4.2)
     observed = result.data.quantiles
@@ -241,7 +213,7 @@ def plot(result: Outcome, model: Model | Study | None = None) -> dict[str, Figur
         if isinstance(result, Optimum):
             return decision_figures.figures(result)
         if isinstance(result, Sweep):
-            return {f"sweep.{metric}": _sweep(result, metric) for metric in sections.swept_metrics(result)}
+            return sweep_figures.figures(result)
         if isinstance(result, PeriodFit):
             figure, (axes,) = new_figure(3.2)
             arrival_rates.draw(axes, result)

@@ -17,7 +17,7 @@ from ..estimators.outputs import metrics_of
 from ..estimators.point import Point
 from ..models.completion import LATE, Completion
 from ..models.plots import BLUE, GREY, MOST_ROWS, RED, name_rows
-from .sections import label_of, with_unit
+from .labelled import label_of, with_unit
 
 TITLE = "When it will be done"
 NOTE = "Each point of the curve is the chance of having finished by that time."

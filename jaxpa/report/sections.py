@@ -15,8 +15,8 @@ from ..core.results import (
     Sweep,
 )
 from ..estimators.methods import DIFFERENCES, EXACT
-from . import arrival_rates, decision, places
-from .labelled import label_of, labels_in, value_section, with_unit
+from . import arrival_rates, decision, places, sweep
+from .labelled import label_of, labels_in, value_section
 from .section import Section
 
 _RANKED = 8
@@ -32,10 +32,13 @@ def describe(result: Outcome) -> str:
         return f"{result.data.count:,} times with mean {result.data.mean:.6g} and sd {result.data.sd:.6g}"
     if isinstance(result, PeriodFit):
         return arrival_rates.describe(result)
+    if isinstance(result, Sweep) and not sweep.stable_points(result):
+        return f"{run.model}: no point has a steady state"
     if run.get("method") == EXACT.name:
         solved = ""
         if "states" in run:
-            solved = f" of {run.states:,} states, truncation error {run.truncation_error:.1g}"
+            most = "up to " if isinstance(result, Sweep) else ""
+            solved = f" of {most}{run.states:,} states, truncation error {run.truncation_error:.1g}"
         return f"{run.model}: exact steady state{solved}"
     if "horizon" in run:
         measured = f"measured from {run.warmup:,.10g}" if run.warmup else "all measured"
@@ -232,46 +235,6 @@ def _compare(result: Comparison) -> list[Section]:
     ]
 
 
-def swept_metrics(result: Sweep) -> list[str]:
-    metrics = [
-        name for name in result.points[0].metrics if all(name in each.metrics for each in result.points)
-    ]
-    if len(metrics) <= 8:
-        return metrics
-    # A change to one place shows most in its own main metrics.
-    varied = [
-        metric
-        for metric, label in labels_in(result, metrics).items()
-        if label.headline and any(f".{metric.partition('.')[2]}." in name for name in result.points[0].at)
-    ]
-    return varied[:2] + [metric for metric in metrics if "." not in metric] or metrics
-
-
-def _sweep(result: Sweep) -> list[Section]:
-    found = []
-    for metric in swept_metrics(result):
-        first = result.points[0]
-        slopes = list(first.gradients.get(metric, {}))
-        rows = [
-            [
-                *(f"{value:.6g}" for value in point.at.values()),
-                str(point.metrics[metric]),
-                str(point.differences.get(metric, "")),
-                *(str(point.gradients[metric][name]) for name in slopes),
-            ]
-            for point in result.points
-        ]
-        title = with_unit(label_of(result, metric))
-        header = [
-            *first.at,
-            metric,
-            "change from the row above",
-            *(f"slope in {name}" for name in slopes),
-        ]
-        found.append(Section(title[:1].upper() + title[1:], header, rows, figure=f"sweep.{metric}"))
-    return found
-
-
 def _fit(result: Fit) -> list[Section]:
     best = result.fits[0].aic
     rows = [[f.name, f"{f.aic - best:.1f}", f"{f.ks:.3f}", f"{f.p_value:.2g}", f.toml] for f in result.fits]
@@ -288,7 +251,7 @@ def sections(result: Outcome) -> list[Section]:
         "run": _run,
         "compare": _compare,
         "optimize": decision.sections,
-        "sweep": _sweep,
+        "sweep": sweep.sections,
         "fit": _fit,
         "fit_periods": arrival_rates.sections,
     }

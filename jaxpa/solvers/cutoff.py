@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core import limits
-from ..core.errors import InputError
+from ..core.errors import InputError, Unstable
 from .chain import Chain, TooManyStates
 from .jumps import Jumps
 
@@ -62,11 +62,12 @@ def converge(
     """
     chain = Chain(model, _FIRST_CUTOFF)
     values, cutoff, error = measure(chain), _SECOND_CUTOFF, math.inf
+    piles_up = False
     while error > tolerance and not chain.complete:
         if cutoff > _LARGEST_CUTOFF:
-            raise InputError(
-                "the chain's tail does not die out, so it is unstable or nearly so; lower the load"
-            )
+            message = "the chain's tail does not die out, so it is unstable or nearly so; lower the load"
+            reason = f"its chain piles up at every cutoff up to {chain.cutoff:,}"
+            raise Unstable(message, reason) if piles_up else InputError(message)
         try:
             wider = Chain(model, cutoff)
         except TooManyStates:
@@ -81,6 +82,9 @@ def converge(
         if 0 < error < math.inf:
             needed = (cutoff - chain.cutoff) * math.log(0.7 * tolerance / error) / math.log(shrink)
         room = _room(chain, wider)
+        # However slowly a stable chain's tail falls, a wider cutoff thins it. An unstable one's law may overflow.
+        if math.isfinite(wider.edge_mass + chain.edge_mass):
+            piles_up = wider.edge_mass > max(0.9 * chain.edge_mass, 1 / cutoff)
         chain, values = wider, better
         cutoff += math.ceil(max(min(needed, 0.6 * cutoff, room), 2))
         if room < 2 and tolerance < error <= _WORST_ACCEPTED:
