@@ -71,7 +71,7 @@ class Plan:
         """A plan for `EXACT` has no passes and no replications."""
         model = point.model
         steady = settings.warmup is None and not runs_once(model)
-        ratios, quantiles = _chosen_metrics(model, [metrics] if isinstance(metrics, str) else metrics, steady)
+        ratios, quantiles = chosen_metrics(model, [metrics] if isinstance(metrics, str) else metrics, steady)
         length = length_of(model, settings)
         if completion := deadline_of(model, ratios):
             completion.check_warmup(ratios, length.warmup)
@@ -268,7 +268,7 @@ class Plan:
         return RunFacts(facts | self.settings.facts(here) | more)
 
 
-def _chosen_metrics(
+def chosen_metrics(
     model: Model, names: Sequence[str] | None, steady: bool
 ) -> tuple[dict[str, Ratio], dict[str, Quantile]]:
     every = metrics_of(model)

@@ -89,7 +89,8 @@ class Expression:
     def __init__(self, text: str, node: ast.expr | None = None) -> None:
         self.text, self.names = text, list[str]()
         try:
-            self._function = self._compile(node or _parse(text))
+            self._function = self._compile(node := node or _parse(text))
+            self.is_a_name = bool(_name(node))
         except RecursionError:
             raise InputError(f"{text[:80]!r} is nested too deeply; simplify it") from None
 

@@ -26,5 +26,6 @@ STATE_BYTES = 2**28  # one replication's state, with its derivatives
 STORED_NUMBERS = 2**27  # sample paths and per-replication values: 1 GiB
 EXACT_STATES = 500_000
 SWEEP_POINTS = 10_000
+STARTS = 100
 LOG_BYTES = 2**28
 MODEL_FILE_BYTES = 2**24

@@ -76,10 +76,11 @@ class Point(Record):
 
 
 class Start(Point):
-    """Where a search began. If the model is unstable there, `objective` is None and there are no `metrics`."""
+    """The values that a search was given. If they cannot be measured, `objective` is None and `metrics` empty."""
 
     objective: "Estimate | None"
     metrics: "dict[str, Estimate]"
+    note: str  # why not, and where the search began if that was elsewhere
 
 
 class ConstraintResult(Record):
@@ -107,6 +108,7 @@ class LocalOptimum(Point):
     objective: "Estimate"
     difference: "Estimate"  # its objective less the optimum's
     starts: int
+    feasible: bool
 
 
 class TradeOffPoint(Point):

@@ -39,6 +39,12 @@ def usual_labels(metrics: Collection[str], closed: bool = False) -> dict[str, La
     return found
 
 
+def is_chance(metric: str, label: Label) -> bool:
+    """Whether it is a chance or a share, whose changes are told in percentage points."""
+    what, _, _ = metric.partition(".")
+    return bool(label.share) or what.endswith("_probability") or what in ("service_level", *_STATES)
+
+
 def with_units(
     metrics: Collection[str], axis: str | None = None, *, closed: bool = False, **units: str
 ) -> dict[str, Label]:

@@ -13,6 +13,7 @@ from ..engine.runner import Runner
 from ..models.base import runs_once
 from .convergence import active_faces, conclude_search
 from .found import Found
+from .multipliers import multipliers_at
 from .problem import Problem, without_pinned
 from .solver import Solver
 
@@ -31,7 +32,7 @@ def solve(study: Study, settings: Settings, runner: Runner, solver: Solver, chec
     path = searched.path
     checked, doubts = conclude_search(problem, path, slopes, cut_short=solver.iterations is not None)
 
-    given = {warning.code for warning in searched.warnings}
+    at_rest = slopes if checked.outcome not in ("skipped", "failed") else None
     active = np.flatnonzero(active_faces(problem, checked.optimum))
     optimum = problem.named(checked.optimum) | {name: Estimate.exactly(x) for name, x in pinned.items()}
     history = problem.named(np.moveaxis(path.history, -1, 0).tolist())
@@ -41,7 +42,9 @@ def solve(study: Study, settings: Settings, runner: Runner, solver: Solver, chec
         start=problem.named(problem.start.tolist()) | pinned,
         history=History(iterations=path.iterations, parameters={name: history[name] for name in names}),
         active=list(dict.fromkeys(problem.labels[face] for face in active)),
-        warnings=[*searched.warnings, *(doubt for doubt in (*late, *doubts) if doubt.code not in given)],
+        multipliers=multipliers_at(problem, checked.optimum, at_rest) if at_rest else {},
+        warnings=searched.warnings,
+        doubts=[*late, *doubts],
         facts={
             **searched.facts,
             "simulated": searched.simulated,

@@ -1,30 +1,32 @@
-"""`optimize`: many independent searches, their common optimum, and a fresh estimate there."""
+"""`optimize`: the search that suits a problem, from one start or several, and a fresh estimate at its answer."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
 import optax
 
-from ..analysis.answer import Answer
-from ..analysis.estimate import answer
 from ..analysis.horizon import prepared
 from ..analysis.options import Options, takes_options
-from ..analysis.plan import Plan
-from ..analysis.settings import Settings
+from ..analysis.plan import chosen_metrics
 from ..analysis.study import Objective, Parameters, Study, Subject
-from ..core.errors import InputError, Notice, check_flag, unknown
-from ..core.results import Estimate, Optimum
+from ..core import limits
+from ..core.errors import InputError, check_flag, check_whole, unknown
+from ..core.results import Optimum
 from ..engine import cluster
-from ..engine.runner import Runner, host
+from ..engine.runner import host
 from ..estimators.methods import AUTO, BY_RULE, PREFERENCE
+from ..estimators.outputs import labels_of
 from ..models.base import runs_once
 from . import approximation, constrained, integer
+from .assessment import assess
 from .batches import BATCH, SPSA, GradientSearch
+from .found import Found
 from .goals import Goals
+from .measured import Gauge
 from .problem import with_objective
 from .single_run import SingleRun
 from .solver import Solver
+from .starts import best_of_starts
 
 
 class _Flags(NamedTuple):
@@ -73,27 +75,12 @@ def _chosen_solver(solver: Solver | None, flags: _Flags) -> Solver:
     return solver
 
 
-class _Assessment(NamedTuple):
-    found: Answer
-    objective: Estimate
-    warnings: list[Notice]
-
-
-def _assess(
-    study: Study, goals: Goals, others: Sequence[str], settings: Settings, runner: Runner
-) -> _Assessment:
-    """The metrics and the objective at the study's values, on replications that the search did not use."""
-    plan = Plan.of(study.point().only([]), settings, [*goals.metrics, *others])
-    found, shortfall = answer(plan, runner)
-    objective = goals.sample(found.values, study._values()).over(goals.sign).estimates()[0]
-    return _Assessment(found, objective, found.warnings() + shortfall)
-
-
-def _check_metrics(study: Study, settings: Settings, metrics: Sequence[str] | None) -> None:
-    """Refuse an unknown one before the search, not after. The start may be unstable, so the run is finite."""
-    finite = dataclasses.replace(settings, warmup=settings.warmup or (None if runs_once(study.model) else 0))
-    if metrics:
-        Plan.of(study.point().only([]), finite, metrics).labels()
+def _check_metrics(gauge: Gauge) -> None:
+    """Refuse before the search what the fresh estimate would refuse after it. The start may be unstable."""
+    model, settings = gauge.study.model, gauge.settings
+    steady = settings.warmup is None and not runs_once(model)
+    ratios, quantiles = chosen_metrics(model, [*gauge.goals.metrics, *gauge.others], steady)
+    labels_of(model, [*ratios, *quantiles])
 
 
 def _refuse_solver(solver: Solver | None, flags: _Flags) -> None:
@@ -127,9 +114,13 @@ def optimize(
     update_every: int | None = None,
     gain: float | Sequence[float] | None = None,
     check: bool = True,
+    starts: int = 1,
     **options: Unpack[Options],
 ) -> Optimum:
-    """The best parameters, by projected stochastic approximation, with an interval from independent searches.
+    """The best parameters under some constraints, and what they gain over the start, on fresh draws.
+
+    Real parameters with means and linear constraints take projected stochastic approximation. Whole parameters,
+    quantiles and constraints on metrics have searches of their own, which take no `solver`.
 
     Args:
         model: A model, a `Study` such as `load` gives, or a function from keyword parameters to a model.
@@ -137,7 +128,8 @@ def optimize(
         minimize: An expression in metrics and parameters, or a JAX function of two dicts, `(metrics, parameters)`.
             By default, the study's.
         maximize: The same, in place of `minimize`.
-        constraints: Linear ones in the parameters, such as `"a + b <= 3"`.
+        constraints: Linear ones in the parameters, such as `"a + b <= 3"`, and any that name a metric, such as
+            `"service_level >= 0.8"`.
         metrics: Others to estimate at the optimum, beside the objective's.
         solver: `GradientSearch()`, `SPSA()` or `SingleRun()`. The next eight arguments are another way to give it.
         method: One of `estimate`'s gradient methods, or `spsa`.
@@ -149,6 +141,8 @@ def optimize(
         update_every: With `single_run`, the departures between two updates.
         gain: With `single_run`, the k-th step is this over k, times the gradient.
         check: Whether to check the answer against a gradient taken at rest, and correct it if it is biased.
+        starts: The number of searches, from the given values and from others that are spread over the bounds. The
+            best answer is returned, and `optima` lists them all.
         **options: Those of `Options`. They apply to the fresh estimate at the optimum, and define a finite run.
 
     Returns:
@@ -167,28 +161,20 @@ def optimize(
     flags = _Flags(method, optimizer, iterations, runs, batch, single_run, update_every, gain)
     chosen = _chosen_solver(solver, flags)
     check_flag("check", check)
+    starts = check_whole("starts", starts, 1, limits.STARTS)
     goals, runner = Goals(study), settings.runner(study.model)
     asked = {"objective": goals.text, "sign": goals.sign, "constraints": list(study.constraints)}
-    cluster.check_same({**asked, **chosen.shared_options(), "check": check})
-    _check_metrics(study, settings, metrics)
-    if study._wholes() or goals.targets or goals.quantiles:
+    cluster.check_same({**asked, **chosen.shared_options(), "check": check, "starts": starts})
+    gauge = Gauge(study, goals, [metrics] if isinstance(metrics, str) else metrics or (), settings, runner)
+    _check_metrics(gauge)
+    by_approximation = not (study._wholes() or goals.targets or goals.quantiles)
+    if not by_approximation:
         _refuse_solver(solver, flags)
-        found = (integer if study._wholes() else constrained).solve(study, settings, runner)
-    else:
-        found = approximation.solve(study, settings, runner, chosen, check)
 
-    values = {name: each.mean for name, each in found.optimum.items()}
-    assessed = _assess(study.set(values), goals, metrics or (), settings, runner)
-    given = {warning.code for warning in assessed.warnings}
-    return Optimum(
-        optimum=dict(found.optimum),
-        objective=assessed.objective,
-        metrics=assessed.found.metrics(),
-        active_constraints=list(found.active),
-        history=found.history,
-        warnings=[*(each for each in found.warnings if each.code not in given), *assessed.warnings],
-        labels=assessed.found.plan.labels(),
-        run=assessed.found.plan.facts(
-            runner, **found.facts, objective=goals.text, goal="minimize" if goals.sign > 0 else "maximize"
-        ),
-    )
+    def solve(begun: Study) -> Found:
+        if by_approximation:
+            return approximation.solve(begun, settings, runner, chosen, check)
+        return (integer if study._wholes() else constrained).solve(begun, settings, runner)
+
+    found = solve(study)
+    return assess(gauge, best_of_starts(gauge, solve, found, starts) if starts > 1 else found)

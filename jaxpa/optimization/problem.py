@@ -97,12 +97,14 @@ class Problem:
             for name, end in zip(self.names, ends, strict=True)
         ]
         rows, limits = [], []
+        self.sides: list[int] = []  # of each row: -1 for the second of an equality's two
         for text in self.goals.linear:
             for row, limit, equal in linear_constraint(text, self.names, self.study.fixed):
                 for sign in (1, -1) if equal else (1,):
                     rows.append(sign * row)
                     limits.append(sign * limit)
                     self.labels.append(text)
+                    self.sides.append(sign)
         self.region = Polytope(
             low, high, np.reshape(rows, (len(rows), len(self.names))), np.array(limits, float)
         )
