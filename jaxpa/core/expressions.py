@@ -18,6 +18,7 @@ from .numerics import earlier, later
 
 _LONGEST = 20_000
 _QUOTED_OR_REMARK = re.compile(r"""('[^']*'|"[^"]*")|#[^\r\n]*""")
+_QUOTED_OR_DOTTED = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*(?:\.\w[\w:]*)+)""")
 _OPERATORS: dict[type, Callable[..., Real]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -64,16 +65,27 @@ def _respell(tree: ast.expr, line: bytes) -> ast.expr:
     return tree
 
 
+def _bracketed(match: re.Match[str]) -> str:
+    """A period's number or time, as in `service_level.07:30`, is no attribute to Python."""
+    return re.sub(r"\.(\d[\w:]*)", r'["\1"]', match[1]) if match[1] else match[0]
+
+
 def _parse(text: str) -> ast.expr:
     try:
         if len(text) <= _LONGEST:
             # Once the lines are joined, a remark would swallow those after it.
             line = " ".join(_QUOTED_OR_REMARK.sub(r"\1", text).splitlines()).strip()
+            line = _QUOTED_OR_DOTTED.sub(_bracketed, line)
             with warnings.catch_warnings(action="ignore"):  # Python's advice on its own syntax
                 return _respell(ast.parse(line, mode="eval").body, line.encode())
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         pass
-    raise InputError(f"{text[:80]!r} is not an arithmetic expression; write one such as 2*theta + 1")
+    hint = (
+        ', and a name with spaces as in wip["paint shop"]'
+        if re.search(r"[^\W\d]\.\w+ +\w", text[:200])
+        else ""
+    )
+    raise InputError(f"{text[:80]!r} is not an arithmetic expression; write one such as 2*theta + 1{hint}")
 
 
 def _real(value: Real) -> Real:

@@ -96,6 +96,11 @@ class Runner:
         self.show_progress = sys.stderr.isatty() if progress is None else progress
         self.compile_seconds = 0.0  # of all that it has run: pilots, passes and quantiles
         self._most: Mapping[str, int] = {}
+        self._steps: list[int] = []  # of each job. Its copies and their threads add to the same list
+
+    def simulated(self) -> int:
+        """The steps of all the jobs that it has run or found stored, over all replications."""
+        return sum(self._steps)
 
     @property
     def threads(self) -> int:
@@ -227,6 +232,7 @@ class Runner:
             return shifts.joined(job, self.run_each(shifts.parts(job), label, shifts.nominal(like or job)))
         tiles = self._tiles(job, like)
         tiles.finish_compiling()
+        self._steps.append(job.replications * job.length())
         model, job, here = job.model, tiles.job, self._at(tiles.place)
         self.compile_seconds += tiles.compile_seconds
         key = own = job.key(tiles.width, cluster.position())

@@ -108,8 +108,8 @@ class Goals:
                 "there is nothing to optimize; give a parameter that is a real number, or one with integer = true"
             )
         self.sign = 1 if study.maximize is None else -1
-        self._given = {**study.fixed, **{name: each.value for name, each in study.parameters.items()}}
-        names = MetricNames(study.model, self._given)
+        self.given = {**study.fixed, **{name: each.value for name, each in study.parameters.items()}}
+        names = MetricNames(study.model, self.given)
         self._read_objective(study.minimize if study.maximize is None else study.maximize, names)
         self.linear, self.targets = read_constraints(study, names)
         sides = [side for target in self.targets for side in (target.measured, target.bound)]
@@ -126,7 +126,7 @@ class Goals:
     def _read_objective(self, objective: Objective | None, names: MetricNames) -> None:
         if callable(objective):
             recorder = _Recorder(MetricNames(names.model, ()))  # its two dicts keep the names apart
-            objective(recorder, self._given)
+            objective(recorder, self.given)
             self._objective, self.in_objective, self.text = objective, list(recorder), "a Python function"
         elif isinstance(objective, str):
             expression = Expression(objective)
@@ -137,25 +137,37 @@ class Goals:
 
     def objective(self, metrics: Named, parameters: Named) -> Real:
         """As the user wrote it. Parameters that are left out have the study's values."""
-        return self._objective(metrics, {**self._given, **parameters})
+        return self._objective(metrics, {**self.given, **parameters})
 
     def vector(self, metrics: Named, parameters: Named) -> Float[Array, " goal"]:
         """What is to be minimized, and then each target's excess."""
-        named = {**self._given, **parameters, **metrics}
+        named = {**self.given, **parameters, **metrics}
         excesses = [target.excess(named) for target in self.targets]
         return jnp.array([self.sign * self.objective(metrics, parameters), *excesses], float)
 
     def _vector(self, means: Float[Array, " metric"], parameters: Named) -> Float[Array, " goal"]:
         return self.vector(dict(zip(self.metrics, means, strict=True)), parameters)
 
+    def _linearized(
+        self, metrics: Mapping[str, Sample], parameters: Mapping[str, float]
+    ) -> tuple[Float[np.ndarray, " goal"], Float[np.ndarray, "goal metric"], Float[np.ndarray, " metric"]]:
+        means = np.array([metrics[name].means[0] for name in self.metrics])
+        values, weights = self._with_weights(means, {name: float(x) for name, x in parameters.items()})
+        return np.asarray(values), np.asarray(weights), means
+
     def sample(self, metrics: Mapping[str, Sample], parameters: Mapping[str, float]) -> Sample:
         """The `vector` with its influences, from those of the metrics' values."""
+        values, weights, _ = self._linearized(metrics, parameters)
         samples = [metrics[name] for name in self.metrics]
-        means = np.array([sample.means[0] for sample in samples])
-        values, weights = map(
-            np.asarray, self._with_weights(means, {k: float(x) for k, x in parameters.items()})
-        )
         return Sample(values, combined(samples, weights), max(sample.fitted for sample in samples))
+
+    def sizes(
+        self, metrics: Mapping[str, Sample], parameters: Mapping[str, float]
+    ) -> Float[np.ndarray, " goal"]:
+        """The metrics' part of each entry of the `vector`, which a constant added to it does not change."""
+        values, weights, means = self._linearized(metrics, parameters)
+        sizes = np.abs(weights * means).sum(axis=1)
+        return np.where(sizes > 0, sizes, np.abs(values))
 
 
 def combined(

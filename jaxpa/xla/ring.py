@@ -104,7 +104,9 @@ def _write_places(ring: Ring, value: Item, slots: Int[Array, " place"], axis: in
         item = lax.dynamic_slice_in_dim(value, place, 1, axis, allow_negative_indices=False)
         slot = lax.dynamic_index_in_dim(slots, place, keepdims=False, allow_negative_indices=False)
         corner = [slot if k == axis else place if k == axis + 1 else 0 for k in range(ring.ndim)]
-        return lax.dynamic_update_slice(ring, jnp.expand_dims(item, axis), corner, allow_negative_indices=False)
+        return lax.dynamic_update_slice(
+            ring, jnp.expand_dims(item, axis), corner, allow_negative_indices=False
+        )
 
     return lax.fori_loop(0, len(slots), write_one, ring)
 

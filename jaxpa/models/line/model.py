@@ -112,7 +112,9 @@ class Line(Model, kind="line"):
         form = self._form()
         if form is not None or any(not path.endswith(".buffer") for path in most):
             return None
-        single = form is None or (self.blocking == "before" and self._flows())  # all that such a form can have
+        single = form is None or (
+            self.blocking == "before" and self._flows()
+        )  # all that such a form can have
 
         def widest(station: Station) -> Station:
             path = f"stations.{station.name}"

@@ -1,10 +1,5 @@
-"""A way of solving."""
+"""The search over whole numbers, alone or with real parameters."""
 
-from ...analysis.settings import Settings
-from ...analysis.study import Study
-from ...engine.runner import Runner
-from ..found import Found
+from .search import solve
 
-
-def solve(study: Study, settings: Settings, runner: Runner) -> Found:
-    raise NotImplementedError
+__all__ = ["solve"]
