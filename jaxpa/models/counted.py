@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import Real, Tree
 from ..core.errors import InputError
@@ -76,6 +77,11 @@ def uniform(key: Real, which: Real, count: Real) -> Real:
     words = (lax.bitcast_convert_type(x, jnp.uint64) for x in (jnp.minimum(key, 1 - key), address))
     u = to_unit(splitmix(*words), jnp.float64)
     return once(jnp.where(key > 0.5, 1 - u, u))
+
+
+def first_counts(exist: Bool[Array, " source"]) -> Float[Array, " source"]:
+    """Counts from which each source that exists has the draws that it would have if the others were not listed."""
+    return -_SPACING * jnp.cumsum(~exist)
 
 
 def chance(key: Real, which: Real, count: Real) -> Real:

@@ -113,6 +113,13 @@ class EventModel(Model):
         """Whether `fire` uses its `chance`. If not, and all times are constant, one replication is enough."""
         return True
 
+    def slots_in_use(self) -> Row | None:
+        """For `under_maxima`: how many of its slots each clock uses, as data. By default all.
+
+        The paths and draws are then those of a model with only these slots, and without the clocks that use none.
+        """
+        return None
+
     def sources(self) -> Sources:
         return {"key": counted.Key(matters=self.takes_chances() or any(c.time.random for c in self.clocks()))}
 
@@ -198,14 +205,20 @@ class EventModel(Model):
 
     def init(self) -> Tree:
         clocks, system = self.clocks(), self.start()
-        running, slots = self.running(system), len(Slots.of(clocks).clock)
+        running, slots = self.running(system), Slots.of(clocks)
         if len(running) != len(clocks):
             raise InputError(
                 f"running gives {len(running)} numbers for {len(clocks)} clocks; give one for each"
             )
+        left: Tree = [UNSET] * len(slots.clock)
+        drawn: Tree = [0.0] * len(clocks)
+        if (used := self.slots_in_use()) is not None:
+            used = jnp.asarray(used, float)
+            left = jnp.where(np.array(slots.rank) < used[np.array(slots.clock)], UNSET, NEVER)
+            drawn = counted.first_counts(used > 0)
         if isinstance(running, tuple | list):
-            return _State((UNSET,) * slots, (0.0,) * len(clocks), system, self._horizon)
-        return _State(jnp.full(slots, UNSET), jnp.zeros(len(clocks)), system, self._horizon)
+            return _State(tuple(left), tuple(drawn), system, self._horizon)
+        return _State(jnp.asarray(left, float), jnp.asarray(drawn, float), system, self._horizon)
 
     def _measured(self, edges: tuple[Real, ...], time: Real) -> tuple[Real, Real | None]:
         """How much of a step's time is measured, and in a timed run whether the event at its end is."""

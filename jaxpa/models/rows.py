@@ -396,6 +396,13 @@ def items(row: Row) -> tuple[Real, ...]:
     return row if isinstance(row, tuple) else tuple(jnp.unstack(row))
 
 
+def listed(row: Row) -> Sequence[Real]:
+    """The items of a row that all replications share. Constants stay plain, and data `stack` again in one operation."""
+    if isinstance(row, Array):
+        return vectors.scalars(row)
+    return row if isinstance(row, tuple) else np.asarray(row).tolist()
+
+
 def behind(row: Row, first: Real | Truth) -> Row:
     """Each place's predecessor.
 

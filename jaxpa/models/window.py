@@ -95,5 +95,5 @@ def push(widths: Widths | Real, window: Tree, term: Real, index: Whole) -> Tree:
 
 def _if_inside(term: Real, inside: Truth) -> Real:
     if isinstance(inside, jax.Array):
-        return rows.where(rows.align(inside, term) if inside.ndim else inside, term, 0.0)
+        return rows.where(rows.align(inside, jnp.asarray(term)) if inside.ndim else inside, term, 0.0)
     return term if np.all(inside) else jnp.where(inside, term, 0)

@@ -53,7 +53,8 @@ class LineChain(JumpModel):
     line: "Line"
 
     def init(self) -> Tree:
-        parts = places.first_parts(self.line)
+        first, _ = places.at_start(self.line)
+        parts = (first, *[0.0] * (len(self.line.stations) - 1))
         return _State(parts, tuple(map(self._all_up, range(len(parts)))))
 
     def _all_up(self, j: int) -> _Down:

@@ -3,16 +3,15 @@
 Parts have no identity here, so their times come from Little's law. Machines have one, since each keeps its clocks.
 """
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from ...core import limits
 from ...core.arrays import Real, Tree, Truth
 from ...core.errors import InputError, Notice
-from ...distributions.base import mean_of
 from ...distributions.selection import pick
 from ...xla.hints import once
 from .. import rows
@@ -85,26 +84,33 @@ class LineEvents(EventModel):
     def takes_chances(self) -> bool:
         return any(s.scrap is not None or s.failure_probability is not None for s in self.line.stations)
 
-    def start(self) -> Tree:
-        line, clocks = self.line, len(self._timers())
-        if clocks > limits.CLOCKS:
+    def check_size(self) -> None:
+        if (clocks := len(self._timers())) > limits.CLOCKS:
             raise InputError(
                 f"this line is simulated from event to event, with a clock for each machine's work, failure and "
                 f"repair: {clocks:,} are above the limit of {limits.CLOCKS:,}; use fewer machines"
             )
 
-        def row(values: Sequence[float]) -> Row:
-            return tuple(values) if clocks <= _UNROLLED else jnp.array(values)
+    def start(self) -> Tree:
+        self.check_size()
+        line, clocks = self.line, len(self._timers())
 
-        parts, zeros = places.first_parts(line), [0.0] * len(line.stations)
-        room = places.rooms_ahead(line)[0] if line.blocking == "before" else math.inf
-        at_work = [float(min(parts[0], line.stations[0].servers, room)), *zeros[1:]]
-        order = turns.first(line, at_work)
+        def row(values: Tree) -> Row:
+            return tuple(rows.listed(values)) if clocks <= _UNROLLED else jnp.asarray(values)
+
+        parts, at_work = places.at_start(line)
+        order, is_first = turns.first(line, at_work), np.arange(len(line.stations)) == 0
         return _System(
-            Places(row(parts), row(at_work), row(zeros), 0.0),
-            row(order) if len(order) > len(parts) else None,
-            row([0.0] * len(order)) if any(s.repair is not None for s in line.stations) else None,
+            Places(row(parts * is_first), row(at_work * is_first), row(0.0 * is_first), 0.0),
+            row(order) if len(order) > len(is_first) else None,
+            row(np.zeros(len(order))) if any(s.repair is not None for s in line.stations) else None,
         )
+
+    def slots_in_use(self) -> Row | None:
+        """A machine that the line lacks has no clocks."""
+        if not self.line._counts_vary:
+            return None
+        return turns.exist(self.line)[np.array([timer.machine for timer in self._timers()])]
 
     def _at_work(self, system: _System) -> Row:
         return system.places.at_work if system.turns is None else turns.at_work(system.turns)
@@ -272,9 +278,5 @@ class LineEvents(EventModel):
         """Each part makes an event at each station. Blocking may well halve the pace of the slowest."""
         if not self._horizon:
             return None
-        line = self.line
-        times = [station.mean_time() for station in line.stations]
-        gaps = [time / station.servers for time, station in zip(times, line.stations, strict=True)]
-        gaps += [] if line.cards is None else [sum(times) / line.cards]
-        gaps += [] if line.arrivals is None else [mean_of(line.arrivals)]
-        return 2 * rows.stack(gaps).max() / len(times)
+        times = [station.mean_time() for station in self.line.stations]
+        return 2 * rows.stack(measures.least_gaps(self.line, times)).max() / len(times)

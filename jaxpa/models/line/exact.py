@@ -62,7 +62,7 @@ def product_form(line: "Line") -> dict[str, Real] | None:
 def _fewest_states(line: "Line") -> float:
     """A lower bound, so that a large plant is refused before its chain is compiled."""
     most = math.inf if line.cards is None else line.cards
-    rooms = rooms_ahead(line)[:-1]
+    rooms = list(map(float, rooms_ahead(line)[:-1]))
     ways = np.ones(1)  # to place each number of parts after the first station
     for room in rooms:
         held = 1 if room == most == math.inf else min(room, most)

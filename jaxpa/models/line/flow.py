@@ -205,11 +205,7 @@ class Flow(Model):
             return None
         if line.arrivals is not None and not walk.pauses(line):
             return mean_of(line.arrivals)
-        work = measures.demands(line)
-        times = [time / station.servers for time, station in zip(work, line.stations, strict=True)]
-        times += [] if line.cards is None else [sum(work) / line.cards]
-        times += [] if line.arrivals is None else [mean_of(line.arrivals)]
-        return jnp.max(jnp.array(times))
+        return jnp.max(jnp.array(measures.least_gaps(line, measures.demands(line))))
 
     def finished(self, state: Tree) -> Truth:
         return walk.has_passed(self.line, state) if self.line._horizon else True
@@ -221,7 +217,7 @@ class Flow(Model):
         decisions = Decisions()
         new, outputs = walk.walk(self.line, decisions, state, draws, draws)
         # It raises the alarm if the steps that fill the machines are over 1% of those that are measured.
-        filling = jnp.where(draws["index"] < walk.in_hand(self.line), 1e-3, 0.0)
+        filling = jnp.where(draws["index"] < self.line._counts().in_hand(), 1e-3, 0.0)
         return new, outputs | {"filling": filling, "decisions": decisions.made}
 
     def perturb(self, state: Tree, draws: Draws, outputs: Outputs, d: Perturbation) -> tuple[Tree, Outputs]:

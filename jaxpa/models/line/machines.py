@@ -15,6 +15,8 @@ from ...core.arrays import Real, Tree, Truth
 from ...core.numerics import earlier, later, wins
 from ...xla.hints import once
 from .. import rows
+from ..rows import Row
+from .counts import array_module
 from .decisions import Decisions, pick
 
 NEVER = 1e30  # finite, even in float32, so that arithmetic on it is safe
@@ -25,22 +27,24 @@ Machine = dict[str, Real]
 Held = Tree  # the machines that hold a part: a tuple of them, or many as one whose items are arrays
 
 
-def empty(servers: Sequence[int], unused: Sequence[Mapping[str, float]]) -> Tree:
-    """What each station holds at first, as a row. `unused` has for each a new machine, less its finish."""
+def empty(most: Sequence[int], servers: Row, unused: Sequence[Mapping[str, float]]) -> Tree:
+    """What each station holds at first, as a row. `unused` has for each a new machine, less its finish.
 
-    def held(finishes: np.ndarray, new: Mapping[str, float]) -> Held:
-        def machine(finish: np.ndarray) -> Machine:
-            others = {name: jnp.full(finish.shape, value) for name, value in new.items()}
+    A station has room for its `most` machines, and in a long line for the most of any. Those it lacks never finish.
+    """
+
+    def held(width: int, servers: Real, new: Mapping[str, float]) -> Held:
+        def machine(finish: Real) -> Machine:
+            others = {name: jnp.full(jnp.shape(finish), value) for name, value in new.items()}
             return {"finish": jnp.asarray(finish), **others}
 
-        return tuple(map(machine, finishes.T)) if finishes.shape[-1] <= rows.SHORT else machine(finishes)
+        xp = array_module(servers)
+        finishes = xp.where(np.arange(1, width) < xp.asarray(servers)[..., None], -NEVER, NEVER)
+        return tuple(map(machine, finishes.T)) if width - 1 <= rows.SHORT else machine(finishes)
 
-    if len(servers) <= rows.SHORT:
-        return tuple(
-            held(np.full(count - 1, -NEVER), new) for count, new in zip(servers, unused, strict=True)
-        )
-    # In a long line every station is as wide as the widest. The machines that it lacks never finish.
-    return held(np.where(np.arange(1, max(servers)) < np.array(servers)[:, None], -NEVER, NEVER), unused[0])
+    if isinstance(servers, tuple):
+        return tuple(map(held, most, servers, unused))
+    return held(max(most), servers, unused[0])
 
 
 def is_part(machine: Machine) -> Truth:

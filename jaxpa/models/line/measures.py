@@ -13,6 +13,7 @@ from ...core.inheritance import outdated
 from ...core.labels import Label
 from ...distributions.base import mean_of
 from ...distributions.positive import all_exponential
+from .. import rows
 from ..base import tail_chance
 from ..words import RATE, TIME, with_units
 from .places import good_share
@@ -65,6 +66,14 @@ def reaching(line: "Line") -> list[Real]:
 def demands(line: "Line") -> list[Real]:
     """The machine time that a part let in takes at each station, on average."""
     return [share * s.mean_time() for share, s in zip(reaching(line), line.stations, strict=False)]
+
+
+def least_gaps(line: "Line", work: list[Real]) -> list[Real]:
+    """The mean gap between parts that each station, the cards and the arrivals allow, with that `work` at each."""
+    _, servers, cards = line._counts()
+    gaps = [time / count for time, count in zip(work, rows.listed(servers), strict=True)]
+    gaps += [] if cards is None else [sum(work) / cards]
+    return gaps if line.arrivals is None else [*gaps, mean_of(line.arrivals)]
 
 
 def _longest_gap(line: "Line", head: int) -> Real | None:

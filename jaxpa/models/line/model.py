@@ -58,6 +58,7 @@ class Line(Model, kind="line"):
     unit = FromForm("customers")  # type: ignore[assignment]
     quantiles = FromForm({"sojourn_time": Ratio("sojourn")})  # type: ignore[assignment]
     carried_over: ClassVar[tuple[str, ...]] = ("service", "failures", "repairs")
+    _counts_vary: ClassVar[bool] = False
 
     def check(self) -> None:
         check_parts("stations", self.stations, Station, limits.STATIONS)
@@ -109,12 +110,8 @@ class Line(Model, kind="line"):
         paths = {f"stations.{s.name}.{key}" for s in self.stations for key in ("buffer", "servers")}
         if type(self) is not Line or not most.keys() <= paths | {"cards"}:
             return None
-        form = self._form()
-        if form is not None or any(not path.endswith(".buffer") for path in most):
-            return None
-        single = form is None or (
-            self.blocking == "before" and self._flows()
-        )  # all that such a form can have
+        # In order, or as a recursion with blocking before service, each station has one machine.
+        single = self._form() is None or (self.blocking == "before" and self._flows())
 
         def widest(station: Station) -> Station:
             path = f"stations.{station.name}"
@@ -290,6 +287,13 @@ class _LineUnderMaxima(Line):
     _in_use: Counts = data()
     _flows_untimed: bool = static()
     _flows_timed: bool = static()
+
+    _counts_vary: ClassVar[bool] = True
+
+    def check(self) -> None:
+        self._check_size()
+        if isinstance(form := self._form(), LineEvents):
+            form.check_size()
 
     def _flows(self) -> bool:
         return self._flows_timed if self._horizon else self._flows_untimed

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from ...core.arrays import Real, Tree
 from .. import rows
 from ..rows import Row
+from .counts import array_module
 from .station import Station
 
 if TYPE_CHECKING:
@@ -42,16 +43,22 @@ def is_saturated(line: "Line") -> bool:
     return line.arrivals is None and line.cards is None
 
 
-def rooms_ahead(line: "Line") -> list[float]:
+def rooms_ahead(line: "Line") -> list[Real]:
     """For each station, how many parts the next can hold."""
-    return [math.inf if s.buffer is None else float(s.buffer + s.servers) for s in line.stations[1:]] + [
-        math.inf
-    ]
+    buffers, servers, _ = line._counts()
+    rooms = rows.listed(rows.each(lambda buffer, servers: 1.0 * buffer + servers, buffers, servers))
+    found = [math.inf if s.buffer is None else room for s, room in zip(line.stations, rooms, strict=True)]
+    return [*found[1:], math.inf]
 
 
-def first_parts(line: "Line") -> tuple[float, ...]:
-    first = 0 if line.arrivals is not None else line.cards or line.stations[0].servers
-    return (float(first),) + (0.0,) * (len(line.stations) - 1)
+def at_start(line: "Line") -> tuple[Real, Real]:
+    """The parts at the first station, and how many of them are at work. The other stations are empty."""
+    counts = line._counts()
+    servers = rows.listed(counts.servers)[0]
+    parts = 0 if line.arrivals is not None else servers if counts.cards is None else counts.cards
+    room = rooms_ahead(line)[0] if line.blocking == "before" else math.inf
+    xp = array_module(servers)
+    return 1.0 * parts, xp.minimum(xp.minimum(parts, servers), room)
 
 
 def next_parts(line: "Line", parts: Row, passed: Row, scrapped: Row, admitted: Real) -> Row:
@@ -67,7 +74,7 @@ def next_parts(line: "Line", parts: Row, passed: Row, scrapped: Row, admitted: R
 
 
 def _servers(line: "Line", row: Row) -> Row:
-    return rows.like([float(station.servers) for station in line.stations], row)
+    return rows.like(rows.listed(line._counts().machines()), row)
 
 
 def _at_first(value: Real, others: float, row: Row) -> Row:
@@ -77,14 +84,13 @@ def _at_first(value: Real, others: float, row: Row) -> Row:
 
 def _cards_for_first(line: "Line", parts: Row) -> Row:
     """The cards that are free or on the first station's unfinished parts. Other stations need none."""
-    cards = math.inf if line.cards is None else line.cards - (rows.total(parts) - parts[0])
-    return _at_first(cards, math.inf, parts)
+    cards = line._counts().cards
+    return _at_first(math.inf if cards is None else cards - (rows.total(parts) - parts[0]), math.inf, parts)
 
 
 def _finished(line: "Line", parts: Row) -> Row:
     """From the last station back: what the next cannot hold, with its own blocked parts, stays behind."""
-    rooms = rooms_ahead(line)
-    if line.blocking == "before" or min(rooms) == math.inf:
+    if line.blocking == "before" or all(station.buffer is None for station in line.stations[1:]):
         return rows.spread(0.0, parts)
 
     def hold(ahead: Real, excess: Real) -> tuple[Real, tuple[Real]]:
@@ -92,7 +98,7 @@ def _finished(line: "Line", parts: Row) -> Row:
         return held, (held,)
 
     backwards = range(len(parts))[::-1]
-    excess = rows.each(jnp.subtract, rows.ahead(parts, 0.0), rows.like(rooms, parts))
+    excess = rows.each(jnp.subtract, rows.ahead(parts, 0.0), rows.like(rooms_ahead(line), parts))
     _, (held,) = rows.fold(hold, 0.0, rows.take(excess, backwards))
     return rows.take(held, backwards)
 
@@ -106,8 +112,8 @@ def places_of(line: "Line", parts: Row) -> Places:
     if line.arrivals is not None and line.cards is not None:
         most = rows.each(jnp.minimum, most, _cards_for_first(line, parts))
     unfinished = rows.each(jnp.subtract, parts, rows.behind(finished, 0.0))
-    buffer = line.stations[0].buffer
-    full = 0.0 if buffer is None else jnp.where(parts[0] >= most[0] + buffer, 1.0, 0.0)
+    buffer = line._counts().first_buffer()
+    full = 0.0 if line.stations[0].buffer is None else jnp.where(parts[0] >= most[0] + buffer, 1.0, 0.0)
     return Places(parts, rows.each(jnp.minimum, unfinished, most), finished, full)
 
 

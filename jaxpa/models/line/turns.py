@@ -5,20 +5,24 @@ front, and then the blocked ones as they finished. So a blocked machine that is 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from ...core.arrays import Real, Truth
 from ...xla.hints import once
 from .. import rows
 from ..rows import Row
+from .counts import array_module
 
 if TYPE_CHECKING:
     from .model import Line
 
 _AT_WORK = -1.0
+_NO_TURN = 1e30  # of a machine that does not exist
 
 
 def homes(line: "Line") -> list[int]:
@@ -40,10 +44,20 @@ def for_stations(line: "Line", combine: Callable[[Real, Real], Real], row: Row) 
     return rows.take(combined, [m for m, is_last in enumerate([*firsts[1:], True]) if is_last])
 
 
-def first(line: "Line", at_work: Sequence[float]) -> list[float]:
-    """At the start, with so many at work at each station."""
-    pairs = zip(line.stations, at_work, strict=True)
-    return [max(k - busy, _AT_WORK) for station, busy in pairs for k in range(station.servers)]
+def _ranks(line: "Line") -> Int[np.ndarray, " machine"]:
+    return np.concatenate([np.arange(station.servers) for station in line.stations])
+
+
+def exist(line: "Line") -> Bool[Array, " machine"]:
+    """Under maxima, a station has only its first few machines."""
+    servers = line._counts().servers
+    return _ranks(line) < array_module(*rows.listed(servers)).asarray(servers)[np.array(homes(line))]
+
+
+def first(line: "Line", at_work: Real) -> Float[Array, " machine"]:
+    """At the start, with so many at work at the first station."""
+    xp, at_first = array_module(at_work), np.array(homes(line)) == 0
+    return xp.where(exist(line), xp.maximum(_ranks(line) - at_work * at_first, _AT_WORK), _NO_TURN)
 
 
 def at_work(turns: Row) -> Row:

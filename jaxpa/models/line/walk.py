@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...core.arrays import Real, Tree, Truth
 from ...core.numerics import earlier, wins
@@ -14,6 +15,7 @@ from .. import rows, window
 from ..base import Draws, Outputs
 from ..rows import Row
 from . import breakdowns, machines, measures
+from .counts import Counts
 from .decisions import Decisions, pick
 from .horizon import Horizon
 from .registers import Registers, shifted
@@ -46,8 +48,8 @@ def drops(line: "Line") -> bool:
 
 
 def in_hand(line: "Line") -> int:
-    """How many parts are still on machines after a step."""
-    return sum(station.servers - 1 for station in line.stations)
+    """The most parts that are still on machines after a step."""
+    return int(Counts.of(line).in_hand())
 
 
 def _registers(line: "Line") -> Registers:
@@ -55,12 +57,21 @@ def _registers(line: "Line") -> Registers:
     stations = line.stations
     scraps = next((i for i, s in enumerate(stations) if s.scrap is not None), len(stations))
     skipped = [drops(line) or i > scraps for i in range(len(stations))]
-    return Registers([0, *(station.buffer or 0 for station in stations[1:])], skipped)
+    buffers = line._counts().buffers
+    used = (0, *buffers[1:]) if isinstance(buffers, tuple) else buffers * (np.arange(len(buffers)) > 0)
+    return Registers([0, *(station.buffer or 0 for station in stations[1:])], used, skipped)
 
 
-def _cards_behind(line: "Line") -> int:
+def _cards_behind(counts: Counts) -> Real:
     """The next part takes the card that came back this many departures before the last."""
-    return 0 if line.cards is None else line.cards - in_hand(line) - 1
+    return 0 if counts.cards is None else counts.cards - counts.in_hand() - 1
+
+
+def _most_cards_behind(line: "Line") -> int:
+    """Under maxima, that is with one machine at each station."""
+    if line.cards is None:
+        return 0
+    return line.cards - 1 - (0 if line._counts_vary else in_hand(line))
 
 
 def _same_for_all(line: "Line", features: list[bool]) -> list[bool]:
@@ -83,11 +94,11 @@ def start(line: "Line") -> State:
         free = {name: jnp.full(len(stations), value) for name, value in free[0].items()}
     return State(
         lags=rows.zeros(len(stations)),
-        held=machines.empty([station.servers for station in stations], unused),
+        held=machines.empty([station.servers for station in stations], line._counts().servers, unused),
         free=free,
         registers=_registers(line).empty(),
         starts=rows.zeros(stations[0].buffer or 0),
-        returns=window.empty(_cards_behind(line)),
+        returns=window.empty(_most_cards_behind(line)),
         card_wait=0.0 if line.cards is not None and line.arrivals is not None else None,
         clock=0.0 if line._horizon else None,
     )
@@ -112,7 +123,7 @@ def _stops(line: "Line", draws: Draws, nominal: Draws, rooms: Row) -> Row:
         wear = rows.each(breakdowns.Wear, draws["lives"], places, only_at(aging, rows.constant(aging)))
     return rows.each(
         Stop,
-        rows.constant([float(station.servers) for station in stations]),
+        line._counts().machines(),
         draws["service"],
         only_at(finite, rooms),
         rows.constant(finite),
@@ -124,11 +135,13 @@ def _stops(line: "Line", draws: Draws, nominal: Draws, rooms: Row) -> Row:
 
 def _door(line: "Line", decisions: Decisions, state: State, rooms: Row) -> Real:
     """When the first buffer next has a place, or without any, when a part could start at once."""
-    if len(state.starts):
+    has_places = len(state.starts) > 0 and line._counts().first_buffer() > 0
+    if has_places is True:
         return state.starts[0]
+    free = state.lags[0]
     if line.blocking == "before" and len(line.stations) > 1 and line.stations[1].buffer is not None:
-        return state.lags[0] + decisions.later("door held", 0.0, rooms[0])
-    return state.lags[0]
+        free += decisions.later("door held", 0.0, rooms[0])
+    return free if has_places is False else jnp.where(has_places, state.starts[0], free)
 
 
 def _arrival(
@@ -159,7 +172,7 @@ def walk(
     line: "Line", decisions: Decisions, state: State, draws: Draws, nominal: Draws
 ) -> tuple[State, Outputs]:
     """The next state and the outputs. For a perturbation, `state` and `draws` hold derivatives."""
-    registers, behind = _registers(line), _cards_behind(line)
+    registers, behind = _registers(line), _cards_behind(line._counts())
     lags, first_lag = rows.with_first(state.lags)
     rooms = rows.ahead(rows.each(jnp.subtract, lags, registers.ages(state.registers)), 0.0)
 
@@ -191,12 +204,15 @@ def walk(
     last, (lags, held, free, *results) = decisions.fold("stations", visitor.visit, part, *stations)
     (cycles, waits, visited), visits = (_by_name(each, isinstance(lags, tuple)) for each in results)
 
+    starts = state.starts
+    if len(starts):
+        starts = shifted(starts, line._counts().first_buffer(), waits[0], gap, present)
     new = State(
         lags=lags,
         held=held,
         free=free,
         registers=registers.push(state.registers, cycles, visited, nominal["index"]),
-        starts=shifted(state.starts, waits[0], gap, present) if len(state.starts) else state.starts,
+        starts=starts,
         returns=window.push(behind, state.returns, last.gap, nominal["index"]),
         card_wait=card_wait,
         clock=clock,
@@ -213,8 +229,8 @@ def _exit(line: "Line", decisions: Decisions, last: Passage, visits: Outputs) ->
     found = {"good": decisions.count(good), "elapsed": elapsed}
     if last.sojourn is not None:
         found["sojourn"] = pick(good, last.sojourn, 0.0)
-    if line.cards is not None and line.arrivals is None:
-        found["carded"] = line.cards * elapsed
+    if (cards := line._counts().cards) is not None and line.arrivals is None:
+        found["carded"] = cards * elapsed
     return found
 
 
