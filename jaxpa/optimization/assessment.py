@@ -4,9 +4,8 @@ import dataclasses
 import math
 
 from ..analysis import settling
-from ..analysis.diagnostics import overload
 from ..analysis.plan import Plan
-from ..core.errors import InputError
+from ..core.errors import InputError, Unstable
 from ..core.numerics import power_of_two
 from ..core.records import RunnerUp, Start, TradeOffPoint
 from ..core.results import Estimate, Optimum
@@ -31,12 +30,12 @@ def _check_settled(plan: Plan) -> None:
 
 def _settled_start(gauge: Gauge, values: Values, best: Plan) -> Plan:
     """The search for its warm-up may cost about as much as the run at the optimum, since it may be nearly unstable."""
-    if best.steady and overload(gauge.study.set(values).model, steady=False):
-        raise _Unmeasurable("the model is unstable")
     affordable = max(8 * best.length.skipped, best.length.steps * min(best.replications / 512, 4))
     patience = min(power_of_two(affordable, _LEAST_PATIENCE, 2**62), gauge.settings.max_warmup)
     try:
         plan = gauge.plan(values, dataclasses.replace(gauge.settings, max_warmup=patience))
+    except Unstable:
+        raise _Unmeasurable("the model is unstable") from None
     except InputError as error:  # other counts may leave the model without some metric
         raise _Unmeasurable(f"the model cannot be run ({error})") from None
     plan = settling.settled(plan.sized(best.replications), gauge.runner)
@@ -73,6 +72,7 @@ def _start_and_gain(gauge: Gauge, began: Values, best: Measured) -> tuple[Start,
 
 
 def assess(gauge: Gauge, found: Found) -> Optimum:
+    gauge = gauge.sharing([gauge.study._values(), found.values()], found.maxima)
     goals, best = gauge.goals, gauge.measure(found.values())
     fresh = [*best.answer.warnings(), *best.shortfall]
     given = {warning.code for warning in (*found.warnings, *fresh)}

@@ -107,7 +107,7 @@ class _InBatches(Solver):
 
     def search(self, problem: Problem, plan: Plan, runner: Runner) -> Searched:
         plan = self._gradient_plan(plan)
-        search, keys = self.loop(problem, plan, runner), Keys()
+        search, keys = self.loop(problem, plan, runner), Keys(f"unsaved, from {problem.start.tolist()}")
         if plan.settings.checkpoint is not None:
             keys = of_search(search, self.iterations, default_optimizer=self.optimizer is None)
         runner = runner.suited(self.runs * search.job.replications)

@@ -21,7 +21,7 @@ class Keys(NamedTuple):
     That one misses what the model does away from the start, so work found under it must pass a replay.
     """
 
-    traced: str = "unsaved"
+    traced: str
     first: str | None = None
 
 

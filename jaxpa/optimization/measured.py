@@ -16,6 +16,7 @@ from ..analysis.study import Study
 from ..core.errors import Notice
 from ..core.results import Estimate
 from ..engine.runner import Runner
+from ..models.counts import counts_of, maxima
 from .goals import Goals, combined
 
 Values = Mapping[str, float]
@@ -38,6 +39,17 @@ class Gauge:
     others: Sequence[str]
     settings: Settings
     runner: Runner
+
+    def sharing(self, places: Sequence[Values], most: Mapping[str, int]) -> "Gauge":
+        """Its like, with one program for all these places: that of the maxima `most`, if they are within them."""
+        if not self.study._wholes():
+            return self
+        models = [self.study.set(values).model for values in places]
+        most = {
+            path: max(most.get(path, 0), *(counts_of(model).get(path, 0) for model in models))
+            for path in (*most, *maxima(models))
+        }
+        return dataclasses.replace(self, runner=self.runner.under(most))
 
     def plan(self, values: Values, settings: Settings) -> Plan:
         point = self.study.set(values).point().only([])

@@ -8,6 +8,7 @@ from ..analysis.intervals import Sample, at_least
 from ..core.results import Estimate
 from .convergence import active_faces
 from .problem import Problem
+from .quadratic import nonnegative
 from .slopes import Slopes, along
 
 
@@ -16,8 +17,6 @@ def multipliers_at(problem: Problem, optimum: Sequence[Estimate], slopes: Slopes
     faces, bounds = np.flatnonzero(active_faces(problem, optimum)), 2 * len(optimum)
     if not (faces >= bounds).any():
         return {}
-    from scipy.optimize import nnls  # slow to import
-
     values = np.array([each.mean for each in optimum])
     sizes, gradient = problem.sizes(values), slopes.at(values)
     gradient = Sample(gradient.means * sizes, gradient.influence * sizes)
@@ -25,7 +24,8 @@ def multipliers_at(problem: Problem, optimum: Sequence[Estimate], slopes: Slopes
         return {}
     normals = np.vstack([-np.eye(len(values)), np.eye(len(values)), problem.region.rows]) * sizes
     sides = np.array([1] * bounds + problem.sides)
-    weights, residual = nnls(normals[faces].T, -gradient.means)
+    weights = nonnegative(normals[faces].T, -gradient.means)
+    residual = np.linalg.norm(weights @ normals[faces] + gradient.means)
     pushed = faces[weights > 0]
     inverse = dict(zip(pushed, np.linalg.pinv(normals[pushed]).T, strict=True))
     distinct = [face for face in faces if sides[face] > 0]  # an equality is two opposite faces

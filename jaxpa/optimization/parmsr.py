@@ -260,7 +260,7 @@ class Parmsr:
 
         in_service = unwrapped(self.plan.model).most_in_service()
         for pending in (size for size in _PENDING if size > in_service):
-            keys = Keys(f"unsaved, with {pending} places")
+            keys = Keys(f"unsaved, from {problem.start.tolist()}, with {pending} places")
             if self.plan.settings.checkpoint is not None:
                 keys = of_single_run(problem, self.gain, self.every, updates, pending)
             start = jax.device_get(jax.jit(self._start, static_argnums=0)(pending))

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import cast
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -19,7 +18,7 @@ from ..models.base import runs_once
 from .compliance import constraints_at
 from .found import Found
 from .measured import Gauge, Measured, Values, in_words, worse_by
-from .projection import Polytope
+from .quadratic import shortest
 
 _OTHER_SEED = (
     0xD1B54A32D192ED03  # added to the seed, so that the winner is not assessed on the draws that chose it
@@ -45,17 +44,16 @@ def _candidates(gauge: Gauge, count: int) -> Float[np.ndarray, "candidate parame
     width = np.where(high > low, high - low, 1)
     shares = np.random.default_rng(gauge.settings.seed).uniform(0.05, 0.95, (count, len(names)))
     points = low + shares * (high - low)
-    faces = [
-        sign * np.append(row * width, limit)
-        for text in gauge.goals.linear
-        for row, limit, equal in linear_constraint(text, names, study.fixed)
-        for sign in ((1, -1) if equal else (1,))
-    ]
-    if faces:
-        bounds = np.clip(np.array([each.bounds for each in study.parameters.values()]).T / width, -1e9, 1e9)
-        region = Polytope(bounds[0], bounds[1], np.array(faces)[:, :-1], np.array(faces)[:, -1])
-        nearest = jax.jit(jax.vmap(Polytope.nearest, (None, 0)))(region, points / width)
-        points = np.asarray(nearest.point) * width
+    unit, bounds = np.eye(len(names)), np.array([each.bounds for each in study.parameters.values()])
+    faces = [*zip(-unit, -bounds[:, 0], strict=True), *zip(unit, bounds[:, 1], strict=True)]
+    for text in gauge.goals.linear:
+        for row, limit, equal in linear_constraint(text, names, study.fixed):
+            faces += [(row, limit), (-row, -limit)] if equal else [(row, limit)]
+    if faces := [(row, limit) for row, limit in faces if math.isfinite(limit)]:
+        rows, limits = map(np.array, zip(*faces, strict=True))
+        slack = 1e-10 * np.abs(rows) @ width  # so that rounding leaves an equality some room
+        points += [shortest(rows * width, limits + slack - rows @ x)[0] * width for x in points]
+    points = np.clip(points, *bounds.T)
     whole = [each.integer for each in study.parameters.values()]
     return np.where(whole, np.round(points), points)
 
@@ -128,7 +126,8 @@ class _Rival:
 def _rivals(gauge: Gauge, groups: Sequence[Sequence[Found]]) -> list[_Rival]:
     """On common draws, the best first."""
     settings = dataclasses.replace(gauge.settings, seed=(gauge.settings.seed + _OTHER_SEED) % 2**64)
-    gauge, places = dataclasses.replace(gauge, settings=settings), [group[0].values() for group in groups]
+    places = [group[0].values() for group in groups]
+    gauge = dataclasses.replace(gauge, settings=settings).sharing(places, groups[0][0].maxima)
     plans = [settling.settled(gauge.plan(values, settings), gauge.runner).affordable() for values in places]
     measured = gauge.together(list(zip(places, plans, strict=True)))
     return sorted((_Rival.of(gauge, *each) for each in zip(groups, measured, strict=True)), key=_Rival.rank)

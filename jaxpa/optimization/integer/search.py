@@ -177,6 +177,7 @@ class _Search:
             runners_up=selection.runners_up(),
             trade_off=curves,
             warnings=warnings,
+            maxima=self.candidates.maxima(self.candidates.study_at(self._values(selection.score)).model),
             facts={
                 "method": "integer",
                 "whole": lattice.names,
