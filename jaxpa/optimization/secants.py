@@ -26,10 +26,10 @@ class Secants:
             found = self._known
         else:
             found = np.diag(_diagonal(pairs)) if pairs else np.eye(len(gradient)) * (size or 1)
-        found = _definite(found, size)
+        found = definite(found, size)
         for change, turn in pairs:
             found = _updated(found, change, turn)
-        return _definite(found, size)
+        return definite(found, size)
 
 
 def _diagonal(pairs: list[tuple[Row, Row]]) -> Row:
@@ -41,7 +41,7 @@ def _diagonal(pairs: list[tuple[Row, Row]]) -> Row:
     return np.clip((products + prior * usual) / (squares + prior), usual / _SPREAD, usual * _SPREAD)
 
 
-def _definite(curvature: Matrix, size: float) -> Matrix:
+def definite(curvature: Matrix, size: float) -> Matrix:
     values, axes = np.linalg.eigh(curvature)
     floor = max(1e-4 * size, 1e-8 * np.abs(values).max(), 1e-100)
     return axes * np.maximum(np.abs(values), floor) @ axes.T

@@ -26,7 +26,7 @@ from ..estimators.point import Point
 from .problem import WIDE_STEP, Problem, Vector
 
 # Added to the seed, so that neither search nor assessment shares these draws.
-_OTHER_SEED = 0x9E3779B97F4A7C15
+OTHER_SEED = 0x9E3779B97F4A7C15
 _TILE = 64
 _REPLICATIONS = 256  # the fewest; a steady state takes few and long ones, since each pays for a warm-up
 _LENGTH = 2**16
@@ -59,7 +59,7 @@ class Slopes:
         self.problem, self.effort, self.runner = problem, effort, runner
         self.settings = dataclasses.replace(
             settings,
-            seed=(settings.seed + _OTHER_SEED) % 2**64,
+            seed=(settings.seed + OTHER_SEED) % 2**64,
             warmup=None if problem.steady else settings.warmup,
             precision=None,
             sampling="independent",
