@@ -5,15 +5,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .lattice import FEW, Candidate, Lattice
-from .race import LIKELY, Finish, Rules, beats, race
+from .race import Finish, Rules, beats, race
 from .scores import Judge, Score
-from .surrogate import Surrogate, probes
+from .surrogate import Goals, Surrogate, probes
 
-_MOST_ROUNDS = 200
-_REACH = 8  # of the probes, or the parameter's own size if that is more
+_MOST_MOVES = 200
+_REACH = 8  # of the first probes, or the parameter's own size if that is more
 _WIDE_REACHES = (64, 512, 4096)
 _FINE_LEVELS = (2, 4)
-_AHEAD = 2  # levels beyond the probes', up to which their proposals race
+_AHEAD = 2  # levels beyond the probes', at the least, up to which their proposals race
+_MARGIN = 2.5  # standard errors, by which proposals keep away from a target
+_PROMISING = 6  # probes that race beside the proposals
 _MOST_NEIGHBOURS = 1000
 
 
@@ -27,39 +29,37 @@ class Descent:
         moved: Callable[[Candidate], object],
     ) -> None:
         self.judge, self.lattice, self.rules, self._moved = judge, lattice, rules, moved
-        self.best, self._visited = start, {start}
-        self._level = 0  # the highest at which the best has been scored
+        self.best, self._moves = start, 0
+        self._levels = {start: 0}  # the highest at which each has been the best
 
     def _score(self, point: Candidate, level: int) -> Score:
         (score,) = self.judge.scores([point], level)
         assert score is not None
         return score
 
+    def _base(self) -> Score:
+        return self._score(self.best, self._levels[self.best])
+
     def cut_short(self) -> bool:
-        return len(self._visited) >= _MOST_ROUNDS
+        return self._moves >= _MOST_MOVES
 
-    def misses(self) -> bool:
-        return not self._score(self.best, self._level).meets(0)
-
-    def _worth_trying(self, points: Sequence[Candidate]) -> list[Candidate]:
-        """If costs are known without simulating, only a cheaper point can beat one that meets the targets."""
-        points, cost = self.lattice.among(points), self.judge.known_cost(self.best)
-        if cost is None or not self._score(self.best, self._level).meets():
-            return points
+    def _cheaper(self, points: Sequence[Candidate]) -> list[Candidate]:
+        """If costs are known without simulating, only these can beat a point that meets the targets."""
+        if (cost := self.judge.known_cost(self.best)) is None:
+            return list(points)
         return [point for point in points if (self.judge.known_cost(point) or 0) < cost - 1e-12 * abs(cost)]
 
-    def _take(self, finish: Finish, sure: float) -> bool:
-        """Move to the winner, if it is new and better by that many standard errors."""
-        if finish.winner == self.best:
-            self._level = max(self._level, finish.level)
-        if finish.winner in self._visited or self.cut_short():
+    def _take(self, finish: Finish) -> bool:
+        """Move to the winner if it is likely to be better. Going back takes more draws than were seen there."""
+        is_news, level = finish.level > self._levels.get(finish.winner, -1), finish.left[self.best]
+        if finish.winner == self.best and is_news:
+            self._levels[self.best] = finish.level
+        if finish.winner == self.best or not is_news or self.cut_short():
             return False
-        level = finish.left[self.best]
         # One that dropped out early has lost to somebody, and the winner has not.
-        if level == finish.level and not beats(finish.score, self._score(self.best, level), self.rules, sure):
+        if level == finish.level and not beats(finish.score, self._score(self.best, level), self.rules):
             return False
-        self.best, self._level = finish.winner, finish.level
-        self._visited.add(self.best)
+        self.best, self._levels[finish.winner], self._moves = finish.winner, finish.level, self._moves + 1
         self._moved(self.best)
         return True
 
@@ -69,62 +69,77 @@ class Descent:
         usable = {point: score for point, score in scores.items() if score}
         return Surrogate.of(self.lattice, self.best, usable, self.rules.scales), list(usable)
 
+    def _aim(self) -> Goals:
+        """The goals at the best point, with a margin that a race of its level can confirm."""
+        base = self._base()
+        return base.goals.means + np.append(0, _MARGIN * base.errors[1:])
+
     def _proposals(self, surrogate: Surrogate, level: int) -> list[Candidate]:
-        """With margins that a race of that level can confirm, and with none. Where the model errs, it is corrected."""
-        base = self._score(self.best, max(level, self._level))
-        margin = np.append(0, 2.5 * self._score(self.best, level).errors[1:] / 2 ** (_AHEAD / 2))
-        found = surrogate.proposals(base.goals.means + margin)
-        if not margin.any():
-            return found
-        for point, score in zip(found[:1], self.judge.scores(found[:1], level), strict=True):
-            if score:
-                found += surrogate.path(score.goals.means - surrogate.change(point) + margin)[-1:]
-        return [*found, *surrogate.within(2).path(base.goals.means)[-1:]]
+        """Where the boldest shows the model to be off, it is corrected by as much."""
+        aim = self._aim()
+        found = surrogate.proposals(aim)
+        if len(aim) > 1 and found and (score := self.judge.scores(found[:1], level)[0]):
+            change = score.goals.means - self._score(self.best, level).goals.means
+            found += surrogate.path(aim + change - surrogate.change(found[0]))[-1:]
+        return found
 
     def _round(self, level: int, reach: Sequence[int], more: Sequence[Candidate] = ()) -> bool:
         surrogate, probed = self._surrogate(level, reach)
-        points = self._worth_trying([*self._proposals(surrogate, level), *more, *probed])
-        rules = self.rules._replace(last_level=min(level + _AHEAD, self.rules.last_level))
-        rules = rules._replace(work=rules.work / 8)
-        return self._take(race(self.judge, [self.best, *points], level, rules), LIKELY)
+        last = level + _AHEAD
+        if len(self.rules.scales) > 1:
+            # Common draws make the effects sharp, but not the distance to a target. That gets half as many again.
+            last = min(max(last, level + len(probed).bit_length() - 2), self.rules.last_level)
+            self._levels[self.best] = max(self._levels[self.best], last)
+        promising = surrogate.ranked(self.lattice.among(probed[1:]), self._aim())[:_PROMISING]
+        points = self.lattice.among([*self._proposals(surrogate, last - _AHEAD), *more, *promising])
+        points = self._cheaper(points) if self._base().meets() else points
+        rules = self.rules._replace(last_level=min(last, self.rules.last_level))
+        return self._take(race(self.judge, [self.best, *points], level, rules))
 
     def _wide_round(self) -> bool:
         """A chance may be flat for a long way, and may move only if several parameters do."""
-        lattice = self.lattice
         for far in _WIDE_REACHES:
-            corners = [lattice.nearest(tuple(x + step for x in self.best)) for step in (far, -far)]
+            corners = [self.lattice.nearest(tuple(x + step for x in self.best)) for step in (far, -far)]
             if self._round(0, [far] * len(self.best), corners):
                 return True
         return False
 
     def roughly(self) -> None:
-        while self._round(0, np.maximum(np.abs(self.best), _REACH).tolist()) or (
-            self.misses() and self._wide_round()
-        ):
-            pass
+        """Many parameters are dear to probe, so their reach follows the last move, and the small ones are left."""
+        far = np.inf
+        while far > 1:
+            before, reach = self.best, np.minimum(np.maximum(np.abs(self.best), _REACH), far)
+            if not (
+                self._round(0, reach.astype(int).tolist()) or (self._base().misses() and self._wide_round())
+            ):
+                return
+            if len(before) > FEW and not self._base().misses():
+                far = np.abs(np.subtract(self.best, before)).max()
 
     def _finely(self) -> None:
+        units = [1] * len(self.best)
         for level in _FINE_LEVELS:
-            near = probes(self.lattice, self.best, [2] * len(self.best))
-            if level > self.rules.last_level or self.judge.work(near, level) > self.rules.work / 2:
+            work = self.judge.work(probes(self.lattice, self.best, units), level)
+            if level > self.rules.last_level or work > self.rules.work / 2:
                 return
-            while self._round(level, [2] * len(self.best)):
+            while self._round(level, units):
                 pass
 
     def _neighbours(self) -> list[Candidate]:
-        points = self._worth_trying(self.lattice.neighbours(self.best))
         surrogate, _ = self._surrogate(0, [2] * len(self.best))
-        base = self._score(self.best, self._level)
-        if len(points) > _MOST_NEIGHBOURS:
-            points.sort(key=lambda point: float(surrogate.merit(base.goals.means + surrogate.change(point))))
-        return points[:_MOST_NEIGHBOURS]
+        points = surrogate.ranked(self.lattice.neighbours(self.best), self._aim())
+        cheaper = self._cheaper(points)[:_MOST_NEIGHBOURS]
+        if self._base().meets():
+            return cheaper
+        return [*cheaper, *points[: 4 * _PROMISING], *surrogate.path(self._aim())[-1:]]
 
     def to_the_end(self) -> Finish:
         """Until no neighbour is better. Returns that last race."""
-        if len(self.best) > FEW:  # else the neighbours have every small move
-            self._finely()
         while True:
+            if len(self.best) > FEW:  # else the neighbours have every small move
+                self._finely()
             finish = race(self.judge, [self.best, *self._neighbours()], 0, self.rules)
-            if not self._take(finish, LIKELY):
+            if not self._take(finish):
                 return finish
-            self.roughly()
+            if len(self.best) <= FEW:
+                self.roughly()

@@ -87,8 +87,8 @@ def race(judge: Judge, points: Sequence[Candidate], level: int, rules: Rules) ->
         level += 1
 
 
-def beats(score: Score, other: Score, rules: Rules, sure: float) -> bool:
-    """Whether it is better by `sure` standard errors, for two scores on the same draws."""
+def beats(score: Score, other: Score, rules: Rules) -> bool:
+    """Whether it is likely to be better, for two scores on the same draws."""
     if score.meets(LIKELY) and not other.meets(LIKELY):
         return True
     if score.meets(0) != other.meets(0):
@@ -97,4 +97,4 @@ def beats(score: Score, other: Score, rules: Rules, sure: float) -> bool:
         gap = score.cost().minus(other.cost())
     else:
         gap = score.shortfall(rules.scales).minus(other.shortfall(rules.scales))
-    return bool(gap.means[0] + sure * gap.stderr()[0] < -1e-12 * abs(other.objective))
+    return bool(gap.means[0] + LIKELY * gap.stderr()[0] < -1e-12 * abs(other.objective))

@@ -138,8 +138,10 @@ def trade_off(
 
 
 def _front(scores: Mapping[Candidate, Score], i: int) -> list[Candidate]:
-    front, least = [], np.inf
+    """Cheapest first, each surely better for the target than the one before."""
+    front: list[Candidate] = []
     for point in sorted(scores, key=lambda point: tuple(scores[point].goals.means[[0, 1 + i]])):
-        if (excess := scores[point].goals.means[1 + i]) < least:
-            front, least = [*front, point], excess
+        gap = scores[point].goals.minus(scores[front[-1]].goals) if front else None
+        if gap is None or gap.means[1 + i] + LIKELY * gap.stderr()[1 + i] < 0:
+            front.append(point)
     return front

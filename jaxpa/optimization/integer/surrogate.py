@@ -79,6 +79,10 @@ class Surrogate(NamedTuple):
         meets = (goals[..., 1:] <= 0).all(axis=-1)
         return np.where(meets, relative[..., 0] + margins, 1e4 + shortfalls(goals, self.scales))
 
+    def ranked(self, points: Sequence[Candidate], goals: Goals) -> list[Candidate]:
+        """Best first, if the centre has those goals."""
+        return sorted(points, key=lambda point: float(self.merit(goals + self.change(point))))
+
     def path(self, goals: Goals) -> list[Candidate]:
         """The model's own descent from the centre, where the goals are as given, by one or two changes at a time."""
         chosen, path = np.flatnonzero(self.offsets == 0), [self.centre]
