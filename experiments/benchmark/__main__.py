@@ -14,6 +14,7 @@ from importlib.metadata import version
 from . import wait
 from .call_centres import abandonment, day, periods
 from .commands import memory
+from .decisions import decisions
 from .factories import factories, large
 from .growth import growth
 from .rivals import models, peers
@@ -25,7 +26,9 @@ ONE_CORE = {
     for part in (peers, models, factories, services, abandonment, quantiles, size, growth, periods)
 }
 WAITS = {"run": wait.run, "projects": wait.projects, "compare": wait.compare, "optimize": wait.optimize}
-PARTS = WAITS | ONE_CORE | {"large": large, "day": day, "cores": cores, "memory": memory}
+PARTS = (
+    WAITS | ONE_CORE | {"large": large, "day": day, "cores": cores, "memory": memory, "decisions": decisions}
+)
 
 
 def main() -> None:
