@@ -3,6 +3,9 @@
 import dataclasses
 import itertools
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 from helpers import exp, line
 from plants import penny_fab, plant, random_plant, unreliable
@@ -110,3 +113,17 @@ def test_maxima_that_together_pass_a_limit():
     clocks = pa.Line(stations=[dataclasses.replace(failing, name=f"s{i}") for i in range(5)])
     assert clocks.under_maxima(raised(clocks, servers=3)) is not None
     assert clocks.under_maxima(raised(clocks, servers=limits.MACHINES - 1)) is None
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_a_ring_is_read_at_a_slot_for_each_place(axis):
+    """Forwards and backwards, wherever a batch has its axis."""
+    rings, slots = np.arange(24.0).reshape(2, 4, 3), np.array([3, 0, 3])
+
+    def read(rings):
+        return jax.vmap(lambda ring: pa.kit.ring.read(ring, slots)[1], axis)(jnp.moveaxis(rings, 0, axis))
+
+    found, pull_back = jax.vjp(read, rings)
+    chosen = np.arange(4)[:, None] == slots
+    np.testing.assert_array_equal(found, (rings * chosen).sum(axis=1))
+    np.testing.assert_array_equal(*pull_back(found), rings * chosen)

@@ -60,7 +60,7 @@ class Slots(NamedTuple):
     clock: list[int]
     rank: list[int]  # within its clock
     mark: list[float]  # its clock's number, and a fraction for its rank
-    last: list[bool]
+    last: Sequence[Truth]
     pooled: list[bool]
 
     @classmethod
@@ -93,6 +93,11 @@ class Slots(NamedTuple):
 
         first, _ = rows.fold(compare, (NEVER, -1.0), left, speeds, np.array(self.mark))
         return once(first)
+
+    def using(self, used: Row) -> "Slots":
+        """With only the first few of each clock's, which are data."""
+        ends = np.array(self.rank) + 1 >= jnp.asarray(used)[np.array(self.clock)]
+        return self._replace(last=rows.listed(ends))
 
     def after(self, left: Row, speeds: Row, time: Real, marked: Real, fresh: Real) -> Row:
         """Once `time` has passed. The slots behind the marked one move up, and the last gets the `fresh` draw."""

@@ -239,6 +239,9 @@ class EventModel(Model):
     def step(self, state: Tree, draws: Draws) -> tuple[Tree, Outputs]:
         clocks, running = self.clocks(), self.running(state.system)
         slots, running = Slots.of(clocks), tuple(running) if isinstance(running, list) else running
+        kept: Sequence[Real] = [float(each.slots()) for each in clocks]
+        if max(kept) > 1 and (used := self.slots_in_use()) is not None:
+            slots, kept = slots.using(used), rows.listed(used)
         speeds = slots.speeds(running)
         due, marked = slots.first_to_ring(state.left, speeds, tie_slack(*(each.time for each in clocks)))
         rang, is_event = once(jnp.floor(marked)), due > -NEVER
@@ -249,7 +252,7 @@ class EventModel(Model):
         left = slots.after(state.left, speeds, time, marked, fresh)
         drawn = rows.each(jnp.add, state.drawn, rows.one_at(rang, state.drawn))
 
-        rings_before = count - pick([float(each.slots()) for each in clocks], rang)
+        rings_before = count - pick(kept, rang)
         system, counts = self._fired(state.system, clock, counted.chance(draws["key"], rang, rings_before))
         levels = self.observe(state.system)
         if twice := sorted(levels.keys() & counts.keys() | {"time", "capped"} & {*levels, *counts}):

@@ -8,9 +8,11 @@ import itertools
 import math
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...core import limits
 from ...core.arrays import Real, Tree
@@ -38,6 +40,14 @@ _UNROLLED = 32  # slots and words; up to here, straight code is worth its longer
 
 def _sum(row: Row) -> Real:
     return rows.total(row) if isinstance(row, tuple) else rows.weighted(row, jnp.ones(len(row)))
+
+
+class Counts(NamedTuple):
+    """What a network under maxima holds as data."""
+
+    servers: Tree  # an array, by station
+    slots: Tree  # by clock
+    start: Shop
 
 
 class NetworkEvents(EventModel):
@@ -87,7 +97,27 @@ class NetworkEvents(EventModel):
 
     @functools.cached_property
     def _serving(self) -> Serving:
-        return Serving(self._stations, [self._room(station, _ORDERED) for station in self._stations])
+        counts = self.network._counts()
+        servers = self._servers() if counts is None else rows.listed(counts.servers)
+        return Serving(self._stations, self._rooms(), servers)
+
+    def _servers(self) -> list[float]:
+        return [float(station.servers) for station in self._stations]
+
+    def _rooms(self) -> list[int]:
+        return [self._room(station, _ORDERED) for station in self._stations]
+
+    def _jobs(self) -> list[int]:
+        return [job.jobs for job, _ in self._classes]
+
+    def counts_under(self, widest: "NetworkEvents") -> Counts:
+        """Its own, as data for the same network with more servers and jobs."""
+        start = Serving(self._stations, widest._rooms(), self._servers()).start(self._jobs())
+        return Counts(np.array(self._servers()), np.array([float(c.slots()) for c in self.clocks()]), start)
+
+    def slots_in_use(self) -> Row | None:
+        counts = self.network._counts()
+        return None if counts is None else counts.slots
 
     def clocks(self) -> list[Clock]:
         services = [
@@ -167,7 +197,11 @@ class NetworkEvents(EventModel):
         return any(job._probabilities() for job in self.network.classes)
 
     def start(self) -> Shop:
-        return self._serving.start([job.jobs for job, _ in self._classes], self._size() <= _UNROLLED)
+        counts, unrolled = self.network._counts(), self._size() <= _UNROLLED
+        shop = self._serving.start(self._jobs()) if counts is None else counts.start
+        return jax.tree.map(
+            lambda row: tuple(rows.listed(row)) if unrolled else jnp.asarray(row, float), shop
+        )
 
     def running(self, shop: Tree) -> Row:
         return rows.padded(shop.serving, len(self._streams()), 1.0)
@@ -198,11 +232,13 @@ class NetworkEvents(EventModel):
         def times(row: Row, factors: list[Real]) -> Row:
             return rows.each(jnp.multiply, row, rows.like(factors, row))
 
+        serving = self._serving
+        shares = [1 / servers for servers in serving.servers]
         return {
             "wip": _sum(shop.jobs),
             "cost": _sum(times(shop.jobs, [job.cost() for job, _ in self._classes])),
             "jobs": shop.jobs,
-            "busy": times(shop.serving, [1 / station.servers for _, station in self._classes]),
+            "busy": times(shop.serving, [shares[s] for s in serving.station_of]),
         }
 
     def congestion(self, state: Tree) -> Real:

@@ -6,7 +6,7 @@ Any other runs in the event loop.
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -21,14 +21,14 @@ from ...core.tree import data, static
 from ...distributions import Distribution, Exponential
 from ...distributions.positive import all_exponential
 from .. import rows
-from ..base import Draws, Outputs, Ratio, check_parts
+from ..base import Draws, Model, Outputs, Ratio, check_parts
 from ..forms import FromForm, by_form
 from ..jump import JumpModel
 from ..names import look_alike
 from ..words import RATE, TIME, with_units
 from . import exact, routing
 from .arrays import LongNetwork, Route, State
-from .events import NetworkEvents
+from .events import Counts, NetworkEvents
 from .parts import JobClass, Policy, Workstation, check_policy
 from .serving import Discipline
 
@@ -83,6 +83,30 @@ class Network(JumpModel, kind="network"):
             and all(s.servers == 1 and s.policy is None and s.preemptive is None for s in self.stations)
         )
         return None if is_chain else NetworkEvents(network=self, _horizon=self._horizon)
+
+    def _counts(self) -> Counts | None:
+        return None
+
+    def under_maxima(self, most: Mapping[str, int]) -> Model | None:
+        servers = {f"stations.{s.name}.servers": s for s in self.stations}
+        jobs = {f"classes.{job.name}.jobs": job for job in self.classes}
+        # In an open network, the jobs at the start add to the room that the simulation has, and so to its paths.
+        if type(self) is not Network or not most.keys() <= {*servers, *(jobs if self.is_closed() else ())}:
+            return None
+        if (form := self._form()) is None:
+            return self  # a chain has one server at each station
+        widest = _NetworkUnderMaxima(
+            classes=tuple(job._with(jobs=most.get(path, job.jobs)) for path, job in jobs.items()),
+            policy=self.policy,
+            preemptive=self.preemptive,
+            stations=tuple(
+                s if s.servers == "infinite" else s._with(servers=most.get(path, s.servers))
+                for path, s in servers.items()
+            ),
+            _horizon=self._horizon,
+        )
+        larger = NetworkEvents(network=widest)
+        return widest._with(_in_use=form.counts_under(larger)) if larger._size() <= limits.CLOCKS else None
 
     def check(self) -> None:
         check_parts("classes", self.classes, JobClass, limits.CLASSES)
@@ -343,6 +367,18 @@ class Network(JumpModel, kind="network"):
             "busy": tuple(jnp.where(on, 1.0, 0.0) for on in serving),
             "cost": sum(job.cost() * jobs for job, jobs in zip(self.classes, state.jobs, strict=True)),
         }
+
+
+class _NetworkUnderMaxima(Network):
+    """Its fields hold the maxima."""
+
+    _in_use: Counts | None = data(default=None)
+
+    def check(self) -> None:
+        """The network that it stands for has been checked."""
+
+    def _counts(self) -> Counts | None:
+        return self._in_use
 
 
 class _Unrolled(Network):

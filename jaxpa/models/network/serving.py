@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,10 +44,10 @@ class Shop(NamedTuple):
 
 
 class Serving:
-    """`rooms` says how many waiting jobs each station must keep in order."""
+    """`rooms` says how many waiting jobs each station must keep in order. Its `servers` may be data."""
 
-    def __init__(self, stations: Sequence[Discipline], rooms: Sequence[int]) -> None:
-        self.stations = stations
+    def __init__(self, stations: Sequence[Discipline], rooms: Sequence[int], servers: Sequence[Real]) -> None:
+        self.stations, self.servers = stations, servers
         self.station_of = [s for s, station in enumerate(stations) for _ in station.members]
         self.rank = [rank for station in stations for rank in range(len(station.members))]
         self.queues = Queues(
@@ -55,16 +55,17 @@ class Serving:
             max((len(station.members) for station in stations if station.keeps_order()), default=2),
         )
 
-    def start(self, jobs: Sequence[int], unrolled: bool) -> Shop:
+    def start(self, jobs: Sequence[int]) -> Shop:
+        """In NumPy arrays."""
         serving, waiting, counts = list[int](), list[list[int]](), iter(jobs)
-        for station in self.stations:
+        for station, servers in zip(self.stations, self.servers, strict=True):
             ranks = [rank for rank in range(len(station.members)) for _ in range(next(counts))]
-            served = ranks[: int(min(station.servers, len(ranks)))]
+            served = ranks[: int(min(float(servers), len(ranks)))]
             serving += map(served.count, range(len(station.members)))
             waiting.append(ranks[len(served) :])
 
         def row(values: Sequence[float]) -> Row:
-            return tuple(map(float, values)) if unrolled else jnp.asarray(values, float)
+            return cast(Row, np.array(values, float))
 
         return Shop(row(jobs), row(serving), self.queues.start(waiting, row))
 
@@ -83,9 +84,10 @@ class Serving:
             shop = shop._replace(serving=self._by_priority(shop))
         return shop, leaves, crowded
 
-    def _of_class(self, values: Sequence[float], place: Real, otherwise: float = -1.0) -> Real:
+    def _of_class(self, values: Sequence[Real], place: Real, otherwise: float = -1.0) -> Real:
         """A station's value, for the class in that place."""
-        return pick([otherwise, *(float(values[s]) for s in self.station_of), otherwise], place + 1)
+        values = [float(value) if isinstance(value, int) else value for value in values]
+        return pick([otherwise, *(values[s] for s in self.station_of), otherwise], place + 1)
 
     def _by_priority(self, shop: Shop) -> Row:
         """Where nothing is held, the servers go to the highest classes present."""
@@ -97,12 +99,10 @@ class Serving:
             return taken + served, (jnp.where(holds, serving, served),)
 
         stations = [self.stations[s] for s in self.station_of]
-        known = (
-            [float(s.servers) for s in stations],
-            [not rank for rank in self.rank],
-            [s.holds() for s in stations],
-        )
-        _, (serving,) = rows.fold(share, 0.0, shop.jobs, shop.serving, *map(np.array, known))
+        each = [self.servers[s] for s in self.station_of]
+        servers = tuple(each) if isinstance(shop.jobs, tuple) else rows.stack(each)
+        known = [not rank for rank in self.rank], [s.holds() for s in stations]
+        _, (serving,) = rows.fold(share, 0.0, shop.jobs, shop.serving, servers, *map(np.array, known))
         return serving
 
     def _hand_on(self, shop: Shop, source: Real, target: Real) -> tuple[Shop, Truth]:
@@ -118,9 +118,8 @@ class Serving:
 
         known = np.arange(float(len(self.rank))), np.array(self.station_of, float)
         (busy, chosen), _ = rows.fold(survey, (0.0, math.inf), shop.jobs, shop.serving, *known)
-        servers = self._of_class(
-            [s.servers if s.holds() else 0 for s in self.stations], target, otherwise=0.0
-        )
+        held = [count if s.holds() else 0.0 for s, count in zip(self.stations, self.servers, strict=True)]
+        servers = self._of_class(held, target, otherwise=0.0)
         starts = once(jnp.where((joined != freed) & (busy < servers), target, -1.0))
 
         order = shop.order
