@@ -118,6 +118,9 @@ def trade_off(
     judge: Judge, goals: Goals, places: Sequence[int], seen: Mapping[Candidate, Score], winner: Candidate
 ) -> dict[str, list[dict[str, Any]]]:
     """For some targets, the candidates around the winner that no other beats both in cost and in that target."""
+    # A point that the search only passed through is seldom the cheapest for its level.
+    offsets = {point: np.abs(np.subtract(point, winner)) for point in seen}
+    seen = {p: seen[p] for p, offset in offsets.items() if offset.max() <= 1 or np.count_nonzero(offset) == 1}
     found = {}
     for i in places[:_TRADED]:
         target = goals.targets[i]

@@ -29,7 +29,7 @@ _UNITS = 64
 _FIRST_WORK = 2**23  # numbers that the first level touches: a little more than it costs to set a job up
 _SHORTEST = 2048  # steps of a steady state
 _SURVEYED = 1024  # replications, from which all surveys of a quantile share one program
-_LEVEL_SEED = 0xD1B54A32D192ED03
+_LEVEL_SEED = 0xA24BAED4963EE407  # odd, and unlike what any other step adds to the seed
 
 
 class _Setup(NamedTuple):
