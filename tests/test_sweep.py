@@ -72,6 +72,9 @@ def test_a_checkpoint_serves_with_or_without_a_shared_program(tmp_path, monkeypa
         """The result, unless it is cut off after so many `saves`; and the calls of the kernels."""
         save, saved, calls = checkpoint.Checkpoint.save, [], []
 
+        def counted(function):
+            return lambda *arguments: calls.append(True) or function(*arguments)
+
         def save_or_crash(*arguments):
             save(*arguments)
             saved.append(True)
@@ -84,10 +87,8 @@ def test_a_checkpoint_serves_with_or_without_a_shared_program(tmp_path, monkeypa
             patch.setattr(histograms, "_SLICE_STEPS", 1)
             patch.setattr(checkpoint.Checkpoint, "due", lambda _: True)
             patch.setattr(checkpoint.Checkpoint, "save", save_or_crash)
-            for kind, name in (tiles.Tiles, "run"), (histograms._Lanes, "advance"):
-                patch.setattr(
-                    kind, name, lambda *each, real=getattr(kind, name): calls.append(1) or real(*each)
-                )
+            patch.setattr(tiles.Tiles, "run", counted(tiles.Tiles.run))
+            patch.setattr(histograms._Lanes, "advance", counted(histograms._Lanes.advance))
             if not shared:
                 patch.setattr(pa.Queue, "under_maxima", lambda *_: None)
             options = SMALL | {"metrics": ["sojourn_time.p90"], "warmup": 10, "threads": 1}
