@@ -126,6 +126,24 @@ def test_exact_values_slopes_and_differences(solved):
     assert after.gradients["waiting_time"]["service.mean"].mean == pytest.approx(slope)
 
 
+@pytest.mark.parametrize("patient", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_exact_counts_share_a_formula(patient, compilations):
+    queue = QUEUE._with(capacity=7, patience=None if patient else exp(2.0))
+    pa.sweep(queue, {"servers": [1, 4], "capacity": [4, 7]}, method="exact")
+    before = compilations()
+    found = pa.sweep(queue, {"servers": [1, 2, 4], "capacity": [4, 5, 7]}, method="exact")
+    assert compilations() == before
+    for point in found.points:
+        present = np.arange(point.at["capacity"] + 1)
+        busy = np.minimum(present, point.at["servers"])
+        deaths = busy / 2.5 + (0 if patient else (present - busy) / 2)
+        law = np.append(1, np.cumprod(1 / deaths[1:]))
+        law /= law.sum()
+        assert point.metrics["loss_probability"].mean == pytest.approx(law[-1])
+        assert point.metrics["utilization"].mean == pytest.approx(law @ busy / busy[-1])
+        assert point.metrics["sojourn_time"].mean == pytest.approx(law @ present / (1 - law[-1]))
+
+
 def test_an_unstable_point_shows_in_every_form(solved):
     assert unstable(pa.read_json(solved.to_json())) == unstable(solved)
     assert ["3.5", "unstable"] in [each.split() for each in as_text(solved).splitlines()]

@@ -209,7 +209,15 @@ def settings_for(settings: Settings, options: Mapping[str, object]) -> Settings:
     return dataclasses.replace(settings, warmup=None)
 
 
-def solve(plan: Plan, tolerance: float = 1e-4, ranked: bool = True) -> Result:
+def _under_maxima(point: Point, most: Mapping[str, int] | None) -> Point:
+    """With a formula that is compiled once for all counts up to `most`, if the model has one."""
+    stand_in = point.model.under_maxima(most) if most and point.model._solved_under_maxima else None
+    return point._replace(model=stand_in) if stand_in is not None and _has_formula(stand_in) else point
+
+
+def solve(
+    plan: Plan, tolerance: float = 1e-4, ranked: bool = True, most: Mapping[str, int] | None = None
+) -> Result:
     """The steady state of a plan's model, with its effects if `ranked`. `tolerance` is for the cutoff's error."""
     point = plan.point
     if runs_once(plan.model) or plan.quantiles:
@@ -217,7 +225,7 @@ def solve(plan: Plan, tolerance: float = 1e-4, ranked: bool = True) -> Result:
             "exact answers are steady-state means, not those of a trace, a day, one firing or a quantile"
         )
     diagnostics.overload(plan.model, steady=True)
-    solved = _solve(point, list(plan.ratios), tolerance)
+    solved = _solve(_under_maxima(point, most), list(plan.ratios), tolerance)
     values = {name: solved.values[name] for name in plan.ratios if name in solved.values}
     if not values:
         raise NoExactAnswer(f"there is no exact {', '.join(plan.ratios)} for this model; use method auto")

@@ -14,6 +14,7 @@ from ..core.results import Estimate, Gradients, Sweep
 from ..engine.identity import has_own_code
 from ..engine.runner import Runner, host
 from ..estimators.methods import EXACT, method_named
+from ..models.counts import maxima
 from ..models.rebuilt import unwrapped
 from . import exact, settling, tiers
 from .answer import Answer
@@ -94,11 +95,11 @@ def _simulated(plans: Mapping[int, Plan], runner: Runner) -> tuple[_Outcomes, Ru
 def _solved(plans: Mapping[int, Plan], titles: Sequence[str]) -> tuple[_Outcomes, RunFacts | None]:
     """The facts are those of the largest chain, with the largest error."""
     outcomes: _Outcomes = {}
-    runs = []
+    most, runs = maxima(plan.model for plan in plans.values()), []
     for i, plan in plans.items():
         with located(titles[i]):
             try:
-                result = exact.solve(plan, ranked=False)
+                result = exact.solve(plan, ranked=False, most=most)
             except Unstable as error:
                 if plan.model.bounded():  # its bound merely lies beyond every cutoff
                     raise
@@ -119,6 +120,10 @@ def _point(place: dict[str, float], found: _Found | str, previous: _Found | str 
         return SweepPoint(values=place, metrics={}, gradients={}, differences={}, unstable=True)
     differences = found.less(previous) if isinstance(previous, _Found) else {}
     return SweepPoint(values=place, metrics=found.metrics, gradients=found.gradients, differences=differences)
+
+
+def _title(place: Mapping[str, float]) -> str:
+    return "at " + ", ".join(f"{name} = {str(value).removesuffix('.0')}" for name, value in place.items())
 
 
 def _warnings(outcomes: _Outcomes, titles: Sequence[str], known: Sequence[Notice]) -> list[Notice]:
@@ -181,7 +186,7 @@ def sweep(
     elif settings.precision:
         raise InputError("a sweep simulates all points alike, so it takes no precision; give replications")
     places = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    titles = ["at " + ", ".join(f"{name} = {value}" for name, value in place.items()) for place in places]
+    titles = list(map(_title, places))
     plans: dict[int, Plan] = {}
     outcomes: _Outcomes = {}
     for i, place in enumerate(places):

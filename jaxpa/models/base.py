@@ -236,6 +236,7 @@ class Model(Part):
     quantiles: ClassVar[dict[str, Ratio]] = {}  # metrics that average one observation for each step
     scored_by_rates: ClassVar[bool] = False  # a likelihood ratio's scores come from `rates`, not the draws
     _has_kind: ClassVar[bool] = False
+    _solved_under_maxima: ClassVar[bool] = False  # what `under_maxima` gives has its `exact_metrics` too
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()

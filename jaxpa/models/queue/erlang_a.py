@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.nn import logsumexp, softmax
 from jaxtyping import Array, Float
 
 from ...core.arrays import Real
@@ -36,8 +35,8 @@ class Chances(NamedTuple):
     late: Real
 
 
-def unlimited(rates: Rates, free: Float[Array, " servers"], limit: Real) -> Chances:
-    """`free` has the log weights of the states with a free server.
+def unlimited(rates: Rates, last_free: Real, limit: Real) -> Chances:
+    """`last_free` is the logarithm of the last one's share among the states with a free server.
 
     The chain may reach any length, so this integrates the offered wait instead. Against the weight of the last of
     those states, its density is λ exp(λ (1 - exp(-θ x)) / θ - m μ x) (Baccelli and Hebuterne).
@@ -55,7 +54,7 @@ def unlimited(rates: Rates, free: Float[Array, " servers"], limit: Real) -> Chan
     total, exponent = mass.sum(), -leaving * (mode + x)
     served, abandons = mass * jnp.exp(exponent), -mass * jnp.expm1(exponent)
     peak = jnp.log(arrival) - arrival * jnp.expm1(-leaving * mode) / leaving - drain * mode
-    odds = free[-1] - logsumexp(free) + peak + jnp.log(total)
+    odds = last_free + peak + jnp.log(total)
     at_once, delayed = jnp.exp(-jnp.logaddexp(0.0, odds)), jnp.exp(-jnp.logaddexp(0.0, -odds))
     parts = abandons.sum(), served.sum(), served[0].sum(), mass[1].sum() * jnp.exp(-leaving * limit)
     return Chances(at_once, delayed, *(delayed * (part / total) for part in parts))
@@ -70,20 +69,16 @@ def _panels(rates: Rates) -> tuple[Real, Float[Array, " edge"]]:
     return mode, jnp.maximum(np.sign(places) * nearest * (farthest / nearest) ** np.abs(places), -mode)
 
 
-def limited(rates: Rates, weights: Float[Array, " capacity"], servers: int, limit: Real) -> Chances:
-    """`weights` are the logarithms of those of the states with a free place."""
+def limited(rates: Rates, at_once: Real, seen: Float[Array, " place"], limit: Real) -> Chances:
+    """From the chance that a customer who is let in finds a free server, and that of each place in the queue."""
     _, drain, leaving = rates
-    chances = softmax(weights)
-    seen = chances[servers:]
     place = jnp.arange(1.0, len(seen) + 1)
     moving = drain + place * leaving  # the rate at which this customer or one ahead of it leaves the queue
     served = seen * drain / moving
     # Given that it stays, a customer's wait is as if one more were ahead of it for good.
     within = served @ later(1 - _still_waiting(drain + leaving, leaving, len(seen), limit), 0.0)
     late = seen @ _still_waiting(drain, leaving, len(seen), limit) * jnp.exp(-leaving * limit)
-    return Chances(
-        chances[:servers].sum(), seen.sum(), seen @ (place * leaving / moving), served.sum(), within, late
-    )
+    return Chances(at_once, seen.sum(), seen @ (place * leaving / moving), served.sum(), within, late)
 
 
 def _still_waiting(drain: Real, leaving: Real, places: int, time: Real) -> Float[Array, " places"]:

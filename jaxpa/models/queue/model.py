@@ -66,6 +66,7 @@ class Queue(Model, kind="queue"):
 
     unit: ClassVar[str] = "customers"
     carried_over: ClassVar[tuple[str, ...]] = ("service",)
+    _solved_under_maxima: ClassVar[bool] = True
     quantiles = FromForm(measures.QUANTILES)  # type: ignore[assignment]
 
     def check(self) -> None:
