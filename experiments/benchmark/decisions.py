@@ -56,13 +56,13 @@ class _Problem(NamedTuple):
 
 
 _PROBLEMS = (
-    _Problem("six places", known.buffers, [_Share(4, 6)], lambda x: ((1,) * 5, x), (2**8, 2**10, 2**12)),
+    _Problem("six places", known.buffers, [_Share(4, 6)], lambda x: ((1,) * 5, x), (2**9, 2**10, 2**11)),
     _Problem(
         "rates and places",
         known.rates_and_buffers,
         [_Share(3, 20, least=1), _Share(2, 18)],
         lambda x: (x[:3], x[3:]),
-        (2**9, 2**11, 2**13),
+        (2**11, 2**12, 2**13),
     ),
 )
 
