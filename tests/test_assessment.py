@@ -124,6 +124,14 @@ def test_a_multiplier_in_words(text, multiplier, words):
     assert found.multiplier.mean == abs(multiplier) and words.format(text) in found.meaning
 
 
+def test_a_cost_with_no_metric_is_as_uncertain_as_the_target_that_sets_it():
+    target = "sojourn_time <= 1"
+    priced = answer(2.003, 0.002, multipliers={target: pa.Estimate.exactly(1)})
+    best = assess(gauge(minimize="mu", constraints=[target]), priced)
+    assert_near(best.objective, 2, cap=0.003)
+    assert_near(best.gain, 1, cap=0.006)
+
+
 def test_starts_are_spread_feasible_stable_and_whole_where_they_must_be():
     others = {"n": pa.Parameter(1, (0, 10), integer=True), "m": pa.Parameter(9, (0, math.inf), integer=True)}
     starts = spread(gauge(others=others, constraints=["n + m == 10"]), {"mu": 3.0, "n": 1, "m": 9}, 6)

@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 
 from ..analysis import settling
+from ..analysis.intervals import at_least
 from ..analysis.plan import Plan
 from ..core.errors import InputError, Unstable
 from ..core.numerics import power_of_two
-from ..core.records import RunnerUp, Start, TradeOffPoint
+from ..core.records import ConstraintResult, RunnerUp, Start, TradeOffPoint
 from ..core.results import Estimate, Optimum
 from .compliance import constraints_at, infeasible
 from .found import Found
@@ -71,6 +73,18 @@ def _start_and_gain(gauge: Gauge, began: Values, best: Measured) -> tuple[Start,
     return Start(start, note=" ".join(notes)), gain
 
 
+def _with_targets_errors(
+    found: Estimate, gauge: Gauge, constraints: Mapping[str, ConstraintResult]
+) -> Estimate:
+    """An answer lies a little off the limits of its targets, which moves the objective by their multipliers."""
+    error = sum(
+        each.multiplier.mean * math.hypot(each.value.mean - each.limit, each.value.stderr)
+        for text, each in constraints.items()
+        if each.multiplier and text not in gauge.goals.linear
+    )
+    return at_least(found, math.hypot(found.half_width, 2 * error)) if error else found
+
+
 def assess(gauge: Gauge, found: Found) -> Optimum:
     gauge = gauge.sharing([gauge.study._values(), found.values()], found.maxima)
     goals, best = gauge.goals, gauge.measure(found.values())
@@ -87,12 +101,12 @@ def assess(gauge: Gauge, found: Found) -> Optimum:
         facts["whole"] = wholes
     return Optimum(
         optimum=dict(found.optimum),
-        objective=gauge.objective(best),
+        objective=_with_targets_errors(gauge.objective(best), gauge, constraints),
         metrics=best.answer.metrics(),
         active_constraints=list(found.active),
         history=found.history,
         start=start,
-        gain=gain,
+        gain=gain and _with_targets_errors(gain, gauge, constraints),
         constraints=constraints,
         runners_up=list(map(RunnerUp, found.runners_up)),
         optima=list(found.optima),

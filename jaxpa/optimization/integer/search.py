@@ -176,6 +176,7 @@ class _Search:
             active=[*lattice.active(winner), *dict.fromkeys(self.goals.targets[i].text for i in places)],
             runners_up=selection.runners_up(),
             trade_off=curves,
+            maxima=self.candidates.maxima(self.candidates.study_at(self._values(selection.score)).model),
             warnings=warnings,
             facts={
                 "method": "integer",
