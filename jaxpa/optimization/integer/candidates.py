@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from ...analysis.diagnostics import loads_of
@@ -76,11 +78,21 @@ class Candidates:
                     f"({self.fault(points[-1])}); leave integer out, or let {name} count the steps themselves"
                 )
             _check_is_no_chance(name, model, others)
+            if others and not self._is_named(name) and all(_same(model, other) for other in others):
+                raise InputError(
+                    f"{name} has integer = true, but nothing depends on it; use it, or remove it"
+                )
             near += others
         ends = [(*end.tolist(), *start[len(end) :]) for end in (lattice.low, lattice.high)]
         ends += [moved(start, i, end[i] - start[i]) for end in ends[:2] for i in range(len(lattice.names))]
         most = maxima([model, *near, *filter(None, map(self.model, ends))])
         self._limits = {path: most[path] for path in maxima([model, *near])}
+
+    def _is_named(self, name: str) -> bool:
+        """Whether the objective or a constraint may read it."""
+        goals = self.study.minimize, self.study.maximize
+        texts = [*(goal for goal in goals if isinstance(goal, str)), *self.study.constraints]
+        return any(map(callable, goals)) or any(re.search(rf"\b{re.escape(name)}\b", text) for text in texts)
 
     def maxima(self, model: Model) -> dict[str, int]:
         """Counts of a kind share a tier, so that few programs serve all candidates and none pays for a far bound."""
@@ -100,6 +112,11 @@ class Candidates:
 
 def _kind(path: str) -> str:
     return path.rpartition(".")[2]
+
+
+def _same(model: Model, other: Model) -> bool:
+    leaves = zip(jax.tree.leaves(model), jax.tree.leaves(other), strict=True)
+    return tree.structure(model) == tree.structure(other) and all(np.array_equal(*both) for both in leaves)
 
 
 def _check_is_no_chance(name: str, model: Model, others: Sequence[Model]) -> None:

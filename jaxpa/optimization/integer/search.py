@@ -178,6 +178,7 @@ class _Search:
             trade_off=curves,
             maxima=self.candidates.maxima(self.candidates.study_at(self._values(selection.score)).model),
             warnings=warnings,
+            maxima=self.candidates.maxima(self.candidates.study_at(self._values(selection.score)).model),
             facts={
                 "method": "integer",
                 "whole": lattice.names,

@@ -29,6 +29,7 @@ _UNITS = 64
 _FIRST_WORK = 2**23  # numbers that the first level touches: a little more than it costs to set a job up
 _SHORTEST = 2048  # steps of a steady state
 _SURVEYED = 1024  # replications, from which all surveys of a quantile share one program
+_WARMED = 2048  # replications of the usual length, for which the warm-up is to be long enough
 _LEVEL_SEED = 0xA24BAED4963EE407  # odd, and unlike what any other step adds to the seed
 
 
@@ -55,7 +56,12 @@ class Simulator:
     ) -> None:
         self.candidates, self.goals, self.runner, self.stream = candidates, goals, runner, stream
         self.settings = dataclasses.replace(
-            settings, replications=None, precision=None, sampling="independent", control_variates=False
+            settings,
+            seed=(settings.seed + _LEVEL_SEED) % 2**64,
+            replications=min(settings.max_replications, _WARMED),
+            precision=None,
+            sampling="independent",
+            control_variates=False,
         )
         self.skipped: dict[str, int] = {}  # by the model's unit, which tells its forms apart
         self._plans: dict[Hashable, Plan] = {}
