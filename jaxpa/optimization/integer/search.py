@@ -176,7 +176,6 @@ class _Search:
             active=[*lattice.active(winner), *dict.fromkeys(self.goals.targets[i].text for i in places)],
             runners_up=selection.runners_up(),
             trade_off=curves,
-            maxima=self.candidates.maxima(self.candidates.study_at(self._values(selection.score)).model),
             warnings=warnings,
             maxima=self.candidates.maxima(self.candidates.study_at(self._values(selection.score)).model),
             facts={
