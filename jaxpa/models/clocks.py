@@ -60,7 +60,7 @@ class Slots(NamedTuple):
     clock: list[int]
     rank: list[int]  # within its clock
     mark: list[float]  # its clock's number, and a fraction for its rank
-    last: Sequence[Truth]
+    last: Sequence[Real]  # truth values
     pooled: list[bool]
 
     @classmethod

@@ -21,7 +21,7 @@ from ..event_graph import EventGraph
 from ..forms import FromForm, by_form
 from ..jump import JumpModel
 from ..plots import Plot, gantt
-from . import cycles, exact, flow, graph, in_order, measures
+from . import cycles, exact, flow, graph, in_order, maxima, measures
 from .counts import Counts
 from .events import LineEvents
 from .station import Station
@@ -107,29 +107,10 @@ class Line(Model, kind="line"):
         return Counts.of(self)
 
     def under_maxima(self, most: Mapping[str, int]) -> Model | None:
-        paths = {f"stations.{s.name}.{key}" for s in self.stations for key in ("buffer", "servers")}
-        if type(self) is not Line or not most.keys() <= paths | {"cards"}:
+        if type(self) is not Line or not most.keys() <= maxima.paths(self):
             return None
-        # In order, or as a recursion with blocking before service, each station has one machine.
-        single = self._form() is None or (self.blocking == "before" and self._flows())
-
-        def widest(station: Station) -> Station:
-            path = f"stations.{station.name}"
-            buffer = None if station.buffer is None else most.get(f"{path}.buffer", station.buffer)
-            servers = 1 if single else most.get(f"{path}.servers", station.servers)
-            return station._with(buffer=buffer, servers=servers)
-
         try:
-            return _LineUnderMaxima(
-                stations=tuple(map(widest, self.stations)),
-                arrivals=self.arrivals,
-                blocking=self.blocking,
-                cards=self.cards and most.get("cards", self.cards),
-                _horizon=self._horizon,
-                _in_use=self._counts(),
-                _flows_untimed=self._with(_horizon=())._flows(),
-                _flows_timed=self.as_timed()._flows(),
-            )
+            return _LineUnderMaxima(**maxima.fields_under(self, most))
         except InputError:  # all the maxima at once are above a limit
             return None
 

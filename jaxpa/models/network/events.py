@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from ..clocks import Clock
 from ..events import EventModel
 from ..rows import Row
 from . import routing
+from .maxima import Counts
 from .parts import JobClass
 from .serving import Discipline, Serving, Shop
 
@@ -40,14 +41,6 @@ _UNROLLED = 32  # slots and words; up to here, straight code is worth its longer
 
 def _sum(row: Row) -> Real:
     return rows.total(row) if isinstance(row, tuple) else rows.weighted(row, jnp.ones(len(row)))
-
-
-class Counts(NamedTuple):
-    """What a network under maxima holds as data."""
-
-    servers: Tree  # an array, by station
-    slots: Tree  # by clock
-    start: Shop
 
 
 class NetworkEvents(EventModel):

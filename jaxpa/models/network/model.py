@@ -26,9 +26,10 @@ from ..forms import FromForm, by_form
 from ..jump import JumpModel
 from ..names import look_alike
 from ..words import RATE, TIME, with_units
-from . import exact, routing
+from . import exact, maxima, routing
 from .arrays import LongNetwork, Route, State
-from .events import Counts, NetworkEvents
+from .events import NetworkEvents
+from .maxima import Counts
 from .parts import JobClass, Policy, Workstation, check_policy
 from .serving import Discipline
 
@@ -88,23 +89,11 @@ class Network(JumpModel, kind="network"):
         return None
 
     def under_maxima(self, most: Mapping[str, int]) -> Model | None:
-        servers = {f"stations.{s.name}.servers": s for s in self.stations}
-        jobs = {f"classes.{job.name}.jobs": job for job in self.classes}
-        # In an open network, the jobs at the start add to the room that the simulation has, and so to its paths.
-        if type(self) is not Network or not most.keys() <= {*servers, *(jobs if self.is_closed() else ())}:
+        if type(self) is not Network or not most.keys() <= maxima.paths(self):
             return None
         if (form := self._form()) is None:
             return self  # a chain has one server at each station
-        widest = _NetworkUnderMaxima(
-            classes=tuple(job._with(jobs=most.get(path, job.jobs)) for path, job in jobs.items()),
-            policy=self.policy,
-            preemptive=self.preemptive,
-            stations=tuple(
-                s if s.servers == "infinite" else s._with(servers=most.get(path, s.servers))
-                for path, s in servers.items()
-            ),
-            _horizon=self._horizon,
-        )
+        widest = _NetworkUnderMaxima(**maxima.fields_under(self, most))
         larger = NetworkEvents(network=widest)
         return widest._with(_in_use=form.counts_under(larger)) if larger._size() <= limits.CLOCKS else None
 
