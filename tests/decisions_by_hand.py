@@ -30,6 +30,7 @@ def staffing(**changes):
             "values": {"agents": 60},
             "objective": pa.Estimate.exactly(60),
             "metrics": {"service_level": about(0.998, 0.001)},
+            "note": "",
         },
         "gain": pa.Estimate.exactly(14),
         "constraints": {
@@ -79,6 +80,7 @@ def day(names):
             "values": dict.fromkeys(names, 12),
             "objective": pa.Estimate.exactly(12 * len(names)),
             "metrics": dict.fromkeys(targets, about(0.7, 0.01)),
+            "note": "",
         },
         gain=pa.Estimate.exactly(12 * len(names) - total),
         constraints={f"{name} >= 0.8": {"value": value, **met} for name, value in targets.items()},

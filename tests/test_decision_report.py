@@ -67,6 +67,7 @@ def start(agents, objective, level):
         "values": {"agents": agents},
         "objective": objective,
         "metrics": {"service_level": about(level, 0.01)},
+        "note": "",
     }
 
 
@@ -77,7 +78,7 @@ def start(agents, objective, level):
         (start(47, about(46.1, 1), 0.9), about(0.1, 0.2), "cannot be told from the start's: the gain is 0.10 ± 0.20"),
         (start(47, about(0.1, 1), 0.9), about(3, 0.2), "by 3.00 ± 0.20.\n"),
         (start(46, about(46, 0), 0.82), about(0, 0), "nothing better than its start"),
-        ({"values": {"agents": 30}, "objective": None, "metrics": {}}, None, "unstable at the start"),
+        ({"values": {"agents": 30}, "objective": None, "metrics": {}, "note": "Unstable."}, None, "Unstable."),
     ],
 )  # fmt: skip
 def test_the_gain_in_words(start, gain, words):
@@ -102,16 +103,18 @@ def test_a_runner_up_gets_a_verdict(goal, difference, feasible, tied, verdict):
 
 def test_several_optima_are_listed():
     optima = [
-        {"values": {"agents": x}, "objective": about(x, 0), "difference": about(x - 46, 0), "starts": starts}
-        for x, starts in ((46, 3), (52, 1))
+        {
+            "values": {"agents": x},
+            "objective": about(x, 0),
+            "difference": about(x - 46, 0),
+            "starts": starts,
+            "feasible": x == 46,
+        }
+        for x, starts in ((46, 3), (40, 1))
     ]
     lines = cells(staffing(optima=optima))
-    assert ["the optimum", "46", "0", "3 of 4"] in lines and [
-        "agents = 52 (+6)",
-        "52",
-        "+6",
-        "1 of 4",
-    ] in lines
+    assert ["the optimum", "46", "0", "3 of 4", "yes"] in lines
+    assert ["agents = 40 (-6)", "40", "-6", "1 of 4", "NO"] in lines
     assert ["All 3 starts led to this point."] in cells(staffing(optima=optima[:1]))
 
 

@@ -9,7 +9,13 @@ from decisions_by_hand import TARGET, about, staffing
 import jaxpa as pa
 
 NEW_FIELDS = ("start", "gain", "constraints", "runners_up", "optima", "trade_off")
-OTHER = {"values": {"agents": 50}, "objective": about(50, 1), "difference": about(4, 1), "starts": 2}
+OTHER = {
+    "values": {"agents": 50},
+    "objective": about(50, 1),
+    "difference": about(4, 1),
+    "starts": 2,
+    "feasible": True,
+}
 
 
 def test_the_records_come_back_from_json_with_their_attributes():

@@ -22,14 +22,14 @@ class Optimum(Outcome):
         metrics: The metrics there.
         active_constraints: The bounds and constraints that it lies on.
         history: Where the searches stood after some of their `iterations`, as `parameters[name][moment][run]`.
-        start: Where the search began (`at`), with the `objective` and `metrics` there.
+        start: The values that were given (`at`), with the `objective` and `metrics` there, and any `note` on them.
         gain: By how much the objective is better than at the start, on common draws. None if the start is unstable.
-        constraints: For each that names a metric, its `value`, its `limit`, whether it is `met`, and its `multiplier`,
+        constraints: For each, its `value`, its `limit`, whether it is `met`, and its `multiplier`,
             whose `meaning` is a sentence.
         runners_up: With whole numbers, the next best candidates (`at`), each with its objective's `difference` from
             the optimum's, whether it is `feasible`, and whether it is `tied`.
         optima: With several starts, where they ended (`at`), each with its `objective`, its `difference` from the
-            optimum's, and the number of `starts` that led there.
+            optimum's, the number of `starts` that led there, and whether it is `feasible`.
         trade_off: For a constraint, the best `objective` at several of its `value`s, and where that is (`at`).
         warnings: `Notice`s of what may make the numbers mislead.
         run: How it was obtained: `replications`, `length`, `warmup`, `seed` and more, as keys or attributes.
@@ -95,4 +95,7 @@ class Optimum(Outcome):
             yield f"runner-up {rank}", {key: runner_up[key] for key in ("difference", "feasible", "tied")}
         for rank, local in enumerate(self.optima, 1):
             yield f"optimum {rank} parameter", local.at
-            yield f"optimum {rank}", {key: local[key] for key in ("objective", "difference", "starts")}
+            yield (
+                f"optimum {rank}",
+                {key: local[key] for key in ("objective", "difference", "starts", "feasible")},
+            )

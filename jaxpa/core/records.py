@@ -84,7 +84,7 @@ class Start(Point):
 
 
 class ConstraintResult(Record):
-    """A constraint on a metric, at the optimum and on fresh draws."""
+    """A constraint, at the optimum and on fresh draws."""
 
     value: "Estimate"
     limit: float

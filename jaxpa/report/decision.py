@@ -77,9 +77,10 @@ def _misses(text: str, values: Mapping[str, float], metrics: Mapping[str, Estima
     """Whether the means fail an inequality. A constraint that reads what a result does not hold passes."""
     named = {**values, **{name: each.mean for name, each in metrics.items()}}
     try:
-        return any(small(named) > large(named) for small, large, equal in comparisons(text) if not equal)
+        sides = [(small(named), large(named)) for small, large, equal in comparisons(text) if not equal]
     except (KeyError, InputError):
         return False
+    return any(small > large and not math.isclose(small, large, abs_tol=1e-12) for small, large in sides)
 
 
 def _decision(result: Optimum) -> Section:
@@ -95,6 +96,7 @@ def _decision(result: Optimum) -> Section:
         title, notes = INFEASIBLE, ["This is the nearest that was found, and is not a solution."]
     else:
         title, notes = "Optimum", _gain(result)
+        notes += [start.note] if start is not None and start.note else []
         notes.append(f"Active constraints: {_listed(result.active_constraints, '; ') or 'none'}")
     return Section(title, header, rows, notes, "decision")
 
@@ -105,9 +107,7 @@ def _gain(result: Optimum) -> list[str]:
         return []
     if all(start.at.get(name, value.mean) == value.mean for name, value in result.optimum.items()):
         return ["The search found nothing better than its start."]
-    if start.objective is None:
-        return ["The model is unstable at the start, so there is no gain to measure."]
-    if gain is None or not math.isfinite(gain.mean + gain.half_width):
+    if start.objective is None or gain is None or not math.isfinite(gain.mean + gain.half_width):
         return []
     missed = [text for text in result.constraints if _misses(text, start.at, start.metrics)]
     named = " and ".join(missed) if len(missed) <= 2 else f"{len(missed)} of the constraints"
@@ -145,7 +145,7 @@ def _constraints(result: Optimum) -> list[Section]:
         and (few or not each.met or (each.multiplier is not None and each.multiplier.mean > 0))
     ]
     header = ["constraint", "value", "limit", "met", *(["multiplier"] if priced else [])]
-    return [Section("Constraints on metrics, on new draws", header, rows, notes)]
+    return [Section("Constraints, on new draws", header, rows, notes)]
 
 
 def _performance(result: Optimum) -> list[Section]:
@@ -200,10 +200,17 @@ def _optima(result: Optimum) -> list[Section]:
             str(each.objective),
             _signed(each.difference),
             f"{each.starts} of {total}",
+            "yes" if each.feasible else "NO",
         ]
         for each in result.optima
     ]
-    header = [f"how it differs from the {answer}", "objective", "change in the objective", "starts"]
+    header = [
+        f"how it differs from the {answer}",
+        "objective",
+        "change in the objective",
+        "starts",
+        "feasible",
+    ]
     return [Section("Where the starts ended", header, rows)]
 
 
@@ -233,7 +240,7 @@ def _search(result: Optimum) -> Section:
     text += f", which simulated {_count(run.candidates, 'candidate')}" if "candidates" in run else ""
     notes = [f"{text} (method: {run.method})."]
     if len(result.optima) == 1 and (starts := result.optima[0].starts) > 1:
-        notes.append(f"All {starts} starts led to this point.")
+        notes.append(f"{'Both' if starts == 2 else f'All {starts}'} starts led to this point.")
     return Section("The search", notes=notes, figure="path")
 
 
