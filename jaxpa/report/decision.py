@@ -12,7 +12,7 @@ from .labelled import labels_in, value_section
 from .section import Section
 
 INFEASIBLE = "No setting was found that meets the constraints"
-_MOST_CURVES = 3
+_MOST_CURVES = 6
 _MOST_LISTED = 6  # in one cell or sentence
 _MOST_METRICS = 12  # in a terminal
 
@@ -32,13 +32,8 @@ def whole_names(result: Optimum) -> list[str]:
 
 def curves(result: Optimum) -> list[str]:
     """The constraints whose trade-off is shown. Those that bind come first."""
-
-    def is_slack(text: str) -> bool:
-        return text not in result.active_constraints
-
-    return sorted((text for text, curve in result.trade_off.items() if len(curve) > 1), key=is_slack)[
-        :_MOST_CURVES
-    ]
+    drawable = [text for text, curve in result.trade_off.items() if len(curve) > 1]
+    return sorted(drawable, key=lambda text: text not in result.active_constraints)[:_MOST_CURVES]
 
 
 def _number(value: float | None, sign: str = "-") -> str:
@@ -145,7 +140,7 @@ def _constraints(result: Optimum) -> list[Section]:
         and (few or not each.met or (each.multiplier is not None and each.multiplier.mean > 0))
     ]
     header = ["constraint", "value", "limit", "met", *(["multiplier"] if priced else [])]
-    return [Section("Constraints, on new draws", header, rows, notes)]
+    return [Section("Constraints", header, rows, notes)]
 
 
 def _performance(result: Optimum) -> list[Section]:
@@ -215,16 +210,20 @@ def _optima(result: Optimum) -> list[Section]:
 
 
 def _trade_offs(result: Optimum) -> list[Section]:
-    found = []
-    for text in curves(result):
+    found, shown = [], curves(result)
+    header = ["value", "best objective", f"how it differs from the {answer_name(result)}"]
+    note = "These are the search's own estimates, and are rougher than those above."
+    for text in shown:
         points = sorted(result.trade_off[text], key=lambda each: each.value)
         rows = [
-            [_number(each.value), _number(each.objective), _differences(result, each.at)] for each in points
+            [_number(each.value), _number(each.objective), _differences(result, each.at) or "the same"]
+            for each in points
         ]
-        header = ["value", "best objective", f"how it differs from the {answer_name(result)}"]
-        found.append(Section(f"The trade-off with {text}", header, rows, figure=f"trade_off.{text}"))
-    if found and len(result.trade_off) > len(found):
-        found[-1] = found[-1]._replace(notes=["The other constraints' trade-offs are in the JSON."])
+        title, figure = f"The trade-off with {text}", f"trade_off.{text}"
+        found.append(Section(title, header, rows, [note], figure, page_only=len(shown) > 1))
+    if len(shown) > 1:
+        note = f"A report draws the best objective against each constraint, for up to {_MOST_CURVES}. The JSON has all."
+        found.insert(0, Section("Trade-offs", notes=[note]))
     return found
 
 

@@ -86,7 +86,8 @@ def _trade_off(result: Optimum, text: str) -> Figure:
         colour, label = _colour(result), answer_name(result)
         axes.plot(*answer, "o", color=colour, label=label, markersize=11, markeredgewidth=2, fillstyle="none")
     axes.yaxis.set_major_locator(_ticks(6, whole=bool((objectives == objectives.round()).all())))
-    axes.set(xlabel=f"value in {shortened(text, 50)}", ylabel=shortened(result.run.objective, 26))
+    objective = result.run.objective if len(result.run.objective) <= 26 else "objective"
+    axes.set(xlabel=f"value in {shortened(text, 50)}", ylabel=shortened(objective))
     figure.legend(loc="outside upper center", ncols=3)
     return figure
 

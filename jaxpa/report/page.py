@@ -36,6 +36,8 @@ _EXTRA = {
     ),
 }
 
+_UNLISTED = ("bottleneck", "places", "simulated_by_iteration")  # facts of the run that are no single value
+
 
 def _title(result: Outcome) -> str:
     if isinstance(result, Optimum) and decision.is_infeasible(result):
@@ -99,7 +101,7 @@ def write_report(
             parts.insert(place, Section(heading, notes=[note] if note else [], figure=name))
     if "finish_date" in drawn and "finish_date" not in own:
         parts.insert(1, Section(finish.TITLE, notes=[finish.NOTE], figure="finish_date"))
-    facts = {key: value for key, value in result.run.items() if key not in ("bottleneck", "places")}
+    facts = {key: value for key, value in result.run.items() if key not in _UNLISTED}
     facts |= facts.pop("versions", {})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters["printable"] = printable
