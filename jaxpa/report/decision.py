@@ -53,19 +53,20 @@ def _listed(items: list[str], separator: str = ", ") -> str:
 
 
 def _differences(result: Optimum, values: Mapping[str, float]) -> str:
-    """Only the parameters in which a point is not the optimum, whole ones first."""
+    """Only the parameters in which a point is not the optimum. Whole ones come first, with their steps."""
     whole = whole_names(result)
     moved = [
         name
         for name, best in result.optimum.items()
         if name in values and abs(values[name] - best.mean) > max(best.half_width, 1e-9 * abs(best.mean))
     ]
-    return _listed(
-        [
-            f"{name} = {_number(values[name])} ({_number(values[name] - result.optimum[name].mean, '+')})"
-            for name in sorted(moved, key=lambda name: name not in whole)
-        ]
-    )
+    steps = {
+        name: f" ({_number(values[name] - result.optimum[name].mean, '+')})"
+        for name in moved
+        if name in whole
+    }
+    moved.sort(key=lambda name: name not in whole)
+    return _listed([f"{name} = {_number(values[name])}{steps.get(name, '')}" for name in moved])
 
 
 def _misses(text: str, values: Mapping[str, float], metrics: Mapping[str, Estimate]) -> bool:
