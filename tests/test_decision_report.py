@@ -74,7 +74,7 @@ def start(agents, objective, level):
 @pytest.mark.parametrize(
     ("start", "gain", "words"),
     [
-        (start(40, about(40, 0), 0.5), about(-6, 0), f"worse than at the start by 6 (15%).\nThe start misses {TARGET}"),
+        (start(40, about(40, 0), 0.5), about(-6, 0), f"{TARGET}.\nThe objective is worse than at the start by 6 (15%)"),
         (start(47, about(46.1, 1), 0.9), about(0.1, 0.2), "cannot be told from the start's: the gain is 0.10 ± 0.20"),
         (start(47, about(0.1, 1), 0.9), about(3, 0.2), "by 3.00 ± 0.20.\n"),
         (start(46, about(46, 0), 0.82), about(0, 0), "nothing better than its start"),

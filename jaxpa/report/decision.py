@@ -112,12 +112,14 @@ def _gain(result: Optimum) -> list[str]:
         same = (
             f"cannot be told from the start's: the gain is {gain}" if gain.stderr else "is that of the start"
         )
-        return [f"The objective {same}.", *notes]
+        return [*notes, f"The objective {same}."]
     size = gain if gain.mean > 0 else Estimate(-gain.mean, gain.stderr, (-gain.ci[1], -gain.ci[0]))
-    is_a_base = abs(start.objective.mean) > 2 * start.objective.half_width
-    share = f" ({_number(float(f'{100 * size.mean / abs(start.objective.mean):.2g}'))}%)" if is_a_base else ""
+    share, base = "", abs(start.objective.mean)
+    if base > 2 * start.objective.half_width:
+        percent = 100 * size.mean / base
+        share = f" ({percent:,.0f}%)" if percent >= 10 else f" ({percent:.2g}%)"
     word = "better" if gain.mean > 0 else "worse"
-    return [f"The objective is {word} than at the start by {size}{share}.", *notes]
+    return [*notes, f"The objective is {word} than at the start by {size}{share}."]
 
 
 def _constraints(result: Optimum) -> list[Section]:
