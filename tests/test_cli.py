@@ -113,7 +113,7 @@ def test_optimize_and_sweep(jaxpa, tmp_path):
         "100.0",
         "150.0",
     ]
-    assert len(figures_in(tmp_path / "o.html")) == len(figures_in(tmp_path / "s.html")) == 1
+    assert [len(figures_in(tmp_path / page)) for page in ("o.html", "s.html")] == [2, 1]
 
 
 def test_users_names_stay_text(jaxpa, tmp_path):

@@ -134,7 +134,10 @@ def test_parameters_of_unlike_size_get_axes_of_their_own():
         staffing(),
         optimum={name: about(x, 0) for name, x in values.items()},
         start={"values": values, "objective": None, "metrics": {}},
-        history={"iterations": [0], "parameters": {name: [[x]] for name, x in values.items()}},
+        history={
+            "iterations": [0],
+            "parameters": {"agents": [[46]]},
+        },  # a mixed search follows its whole numbers
     )
     groups = [[each.get_text() for each in axes.get_xticklabels()] for axes in pa.plot(best)["decision"].axes]
     assert groups == [["agents"], ["rate"], ["share", "scrap"]]

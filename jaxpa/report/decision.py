@@ -216,6 +216,8 @@ def _trade_offs(result: Optimum) -> list[Section]:
     found, shown = [], curves(result)
     header = ["value", "best objective", f"how it differs from the {answer_name(result)}"]
     note = "These are the search's own estimates, and are rougher than those above."
+    if 0 < len(whole_names(result)) < len(result.optimum):
+        note += " Only the real parameters move; other whole numbers may do better."
     for text in shown:
         points = sorted(result.trade_off[text], key=lambda each: each.value)
         rows = [

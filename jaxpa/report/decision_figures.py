@@ -78,7 +78,7 @@ def _trade_off(result: Optimum, text: str) -> Figure:
     values, objectives = np.array([(each.value, each.objective) for each in points], float).T
     figure, (axes,) = new_figure(3.4)
     # Nothing lies between two whole candidates.
-    line = ":" if whole_names(result) else "-"
+    line = ":" if whole_names(result) == list(result.optimum) else "-"
     axes.plot(values, objectives, f"o{line}", color=BLUE, markersize=4, label="best found")
     if constraint := result.constraints.get(text):
         axes.axvline(constraint.limit, color=ORANGE, linestyle="--", label="limit")
@@ -93,7 +93,7 @@ def _trade_off(result: Optimum, text: str) -> Figure:
 
 
 def _paths(result: Optimum) -> Figure:
-    names, whole = list(result.optimum)[:_MOST_PATHS], whole_names(result)
+    names, whole = list(result.history.parameters)[:_MOST_PATHS], whole_names(result)
     figure, panels = new_figure(0.6 + 1.5 * len(names), len(names))
     for axes, name in zip(panels, names, strict=True):
         paths = np.array(result.history.parameters[name])[:, :32]
@@ -119,7 +119,7 @@ def _paths(result: Optimum) -> Figure:
 
 def _moves(result: Optimum) -> Figure:
     """One search in many whole numbers: a row for each, coloured by how far it has moved."""
-    names, iterations = list(result.optimum), result.history.iterations
+    names, iterations = list(result.history.parameters), result.history.iterations
     paths = np.array([result.history.parameters[name] for name in names], float)[:, :, 0]
     moves = paths - paths[:, :1]
     most = max(np.abs(moves).max(), 1)
@@ -135,7 +135,8 @@ def _moves(result: Optimum) -> Figure:
 
 
 def figures(result: Optimum) -> dict[str, Figure]:
-    are_many = len(whole_names(result)) == len(result.optimum) > _MOST_PATHS // 2
+    tracked = result.history.parameters.keys()  # of a mixed decision, only the whole numbers
+    are_many = len(tracked) > _MOST_PATHS // 2 and tracked <= set(whole_names(result))
     found = {"path": _moves(result) if are_many else _paths(result)}
     if result.start is not None:
         found["decision"] = _decision(result, result.start)
