@@ -45,11 +45,14 @@ FLOWS = {
         {"buffer": 5, "servers": 1},
     ),
     "long, shifted": (long_plant(), {"buffer": 1}),
-    "long, cards": (long_plant({"servers": 2}, cards=7), {"buffer": 4, "servers": 1, "cards": 9}),
+    "long, cards, timed": (
+        long_plant({"servers": 2}, cards=7).between(5.0, 60.0),
+        {"buffer": 4, "servers": 1, "cards": 9},
+    ),
     "long, scrap": (long_plant({"scrap": 0.2}), {"buffer": 2}),
-    "scrap, timed": (SCRAP.between(5.0, 60.0), {"buffer": 8, "servers": 1}),
+    "scrap": (SCRAP, {"buffer": 8, "servers": 1}),
     "no first buffer": (door(0, exp(1.0), blocking="before"), {"buffer": 2, "servers": 2}),
-    "first buffer": (door(2, pa.Uniform(low=0.5, high=1.5)), {"buffer": 9}),
+    "first buffer": (door(2, pa.Uniform(low=0.5, high=1.5)), {"buffer": 7}),
 }
 
 
