@@ -5,7 +5,8 @@ and is larger, so the long way is gone on few replications, and the last steps o
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from .verdict import Verdict, judge
 _PRECISION = 0.003  # by default, of each parameter's interval
 _MULTIPLIER_PRECISION = 0.03
 _GROWTH = 16
+_FIRST_WARMUP = 2048  # at the most, since the start may be near full load, where the search will not stay
 _FAR = 0.1  # of a unit: after such a move, the warm-up and the methods are found again
 _VAGUE = 0.1  # of a unit: an interval this wide is beyond the delta method
 _SIGNIFICANT = 3.0  # standard errors
@@ -45,7 +47,7 @@ class _Search:
         self.problem, self.settings = problem, settings
         self.sampler = Sampler(problem, settings, runner)
         self.path, self.size = [problem.start], self.sampler.first
-        self.surface = self.sampler.surface(problem.start, self.size, rough=True)
+        self.surface = self.sampler.surface(problem.start, self.size, _FIRST_WARMUP)
         self.sizes = self._sizes_of_excesses(self.surface.measure(problem.start))
 
     def _sizes_of_excesses(self, measured: Measured) -> Vector:
@@ -102,8 +104,10 @@ class _Search:
     def _solve_larger(self, size: float, tolerance: float, curvature: Matrix | None) -> None:
         self.size = size
         for _ in range(2):
-            self.surface = self.sampler.surface(self.path[-1], size)
-            if self._solve_sample(tolerance, 6, curvature):
+            # At the limit on the load, a longer warm-up need only show whether the search stays there.
+            brief = (_GROWTH * _FIRST_WARMUP,) if self._at_full_load() else ()
+            self.surface = self.sampler.surface(self.path[-1], size, *brief)
+            if self._solve_sample(tolerance, 6, curvature) and bool(brief) == self._at_full_load():
                 break
         self.verdict = judge(self.surface, size, self.solution.values, self.solution.curvature, self.sizes)
 
@@ -112,7 +116,7 @@ class _Search:
         for _ in range(4):
             if self._solve_sample(3e-3, 30 + 2 * count, None):
                 break
-            self.surface = sampler.surface(self.path[-1], self.size, rough=True)
+            self.surface = sampler.surface(self.path[-1], self.size, _FIRST_WARMUP)
         size = min(
             _GROWTH * self.size, max(sampler.most / 8, self.size), self.settings.replications or np.inf
         )
@@ -122,7 +126,7 @@ class _Search:
             errors = (verdict.noise / sampler.units(verdict.values))[verdict.noise > 0]
             expected = np.median(errors) * np.sqrt(self.size / size) if errors.size else 0
             tolerance = float(np.clip(expected / 4, 2e-5, 1e-2))
-            if self.surface.at(verdict.values if verdict.feasible else self.path[-1]) and verdict.feasible:
+            if sampler.allows(verdict.values):
                 self.path.append(verdict.values)
             self._solve_larger(size, tolerance, verdict.curvature)
 
@@ -180,22 +184,16 @@ class _Search:
                 yield f"it ran off to {label}; give that parameter bounds"
         if missed := _missed_choice(problem, verdict.values):
             yield missed
-        moving = np.abs(verdict.remaining) > np.maximum(2 * (verdict.noise - verdict.flat), 0.01 * units)
-        if verdict.flat.any() and not self.surface.plan.random and not self.solution.converged:
-            moving |= verdict.flat > 0
-        vague = verdict.halves >= _VAGUE * units / 2
-        if (moving & (verdict.flat == 0)).any():
-            p = int(np.argmax(np.abs(verdict.remaining) / units * moving))
-            way = "rises" if verdict.remaining[p] > 0 else "falls"
+        flat = verdict.flat > 0.2 * _VAGUE * units
+        moving = ~flat & (np.abs(verdict.remaining) > np.maximum(2 * verdict.noise, 0.01 * units))
+        if moving.any():
             yield (
-                f"the gradient still shows a gain as {names[p]} {way} from {verdict.values[p]:.4g}, as it does at "
-                "a corner or a step of a metric; a sweep shows both sides"
+                f"the gradients do not balance in {some_of(names[moving].tolist())}, as at a corner or a step of a "
+                "metric, so the multipliers are rough; a sweep shows both sides"
             )
-        elif (
-            unsure := (verdict.flat > 0.2 * _VAGUE * units) | (vague & (verdict.halves >= _VAGUE * units))
-        ).any():
+        elif (vague := flat | (verdict.halves > _VAGUE * units)).any():
             yield (
-                f"the objective is too flat or too noisy in {some_of(names[unsure].tolist())} to place the optimum, "
+                f"the objective is too flat or too noisy in {some_of(names[vague].tolist())} to place the optimum, "
                 "which may lie outside the interval; other values do about as well, or more replications will tell"
             )
 
@@ -224,12 +222,13 @@ class _Search:
                 "max_replications or length"
             )
             found.append(Notice("precision_not_met", message))
-        return found + self.surface.measure(self.solution.values).answer.warnings()
+        return found
 
-    def trade_off(self) -> dict[str, list[dict[str, object]]]:
-        if not self.verdict.feasible or self._at_full_load():
+    def trade_off(self) -> dict[str, list[dict[str, Any]]]:
+        if not self.verdict.feasible or any(self._unsettled()):
             return {}
-        small, units = self.surface.resized(self.sampler.first), self.sampler.units(self.verdict.values)
+        small = self.surface.resized(max(self.sampler.first, self.size / _GROWTH))
+        units = self.sampler.units(self.verdict.values)
         solve = functools.partial(
             self._descend, tolerance=1e-2, steps=6, curvature=self.verdict.curvature, units=units
         )
@@ -240,19 +239,19 @@ def solve(study: Study, settings: Settings, runner: Runner) -> Found:
     names, (study, pinned) = list(study.parameters), without_pinned(study)
     problem = Problem(study, steady=settings.warmup is None and not runs_once(study.model))
     cluster.check_same({"bounds or constraints": problem.region})
-    search = _Search(problem, settings, runner)
+    before, search = runner.simulated(), _Search(problem, settings, runner)
     search.run()
     verdict, plan, curves = search.verdict, search.surface.plan, search.trade_off()
+    doubts = search.surface.measure(search.solution.values).answer.warnings()
 
-    def in_order(values: Vector) -> dict[str, float]:
-        named = problem.named(values.tolist()) | pinned
-        return {name: named[name] for name in names}
+    def in_order(values: Mapping[str, float]) -> dict[str, float]:
+        return {name: {**values, **pinned}[name] for name in names}
 
     optimum = problem.named(verdict.optimum()) | {name: Estimate.exactly(x) for name, x in pinned.items()}
-    path = [in_order(values) for values in (*search.path, verdict.values)]
+    path = [in_order(problem.named(values.tolist())) for values in (*search.path, verdict.values)]
     for points in curves.values():
         for point in points:
-            point["values"] = in_order(np.array(list(point["values"].values())))  # type: ignore[attr-defined]
+            point["values"] = in_order(point["values"])
     return Found(
         optimum={name: optimum[name] for name in names},
         start=path[0],
@@ -264,10 +263,11 @@ def solve(study: Study, settings: Settings, runner: Runner) -> Found:
         multipliers=verdict.multipliers,
         trade_off=curves,
         warnings=search.warnings(),
+        doubts=doubts,
         facts={
             "method": "sqp",
             "iterations": len(path) - 1,
-            "simulated": search.sampler.simulated,
+            "simulated": runner.simulated() - before,
             "search_replications": plan.replications,
             "search_length": plan.length.measured,
         },

@@ -92,6 +92,12 @@ class Conditions:
         multipliers = multipliers[: len(self.rows)]
         return Newton(change, multipliers, self.equal | (multipliers > 0))
 
+    def onto_faces(self, newton: Newton) -> Vector:
+        """Its step, without the rounding that would leave it just off the linear constraints that it holds."""
+        faces = newton.held & self.linear
+        gaps = self.slack[faces] - self.rows[faces] @ newton.change
+        return newton.change + np.linalg.pinv(self.rows[faces], 1e-9) @ gaps
+
     def free(self, held: Rows) -> Matrix:
         """The directions along some constraints: the parameters' own axes, if those are all bounds."""
         rows = self.rows[held]

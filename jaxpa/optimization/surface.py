@@ -32,7 +32,6 @@ _SHORTEST = 1024  # steps of a steady state
 _UNITS = 256
 _WORK = 2**34  # numbers touched at one point by the largest sample, unless the options ask for more
 _FIRST_STEPS, _FIRST_REPLICATIONS = 2**19, 2**13  # the most of each in the first sample
-_FIRST_WARMUP = 2048  # the start may be near full load, where the search will not stay
 # What these cost, in numbers touched.
 _BINNING, _PER_REPLICATION, _SORTING = 50, 200, 3000
 
@@ -60,7 +59,7 @@ class Sampler:
     """Makes the surfaces of one problem. Their size is in replications of the usual length, and may be a fraction."""
 
     def __init__(self, problem: Problem, settings: Settings, runner: Runner) -> None:
-        self.problem, self.runner, self.simulated = problem, runner, 0
+        self.problem, self.runner = problem, runner
         seed = (settings.seed + OTHER_SEED) % 2**64
         self.settings = dataclasses.replace(settings, seed=seed, precision=None)
         self.combined = jax.jit(lambda *both: (self._combine(*both), jax.jacfwd(self._combine)(*both)))
@@ -96,6 +95,14 @@ class Sampler:
         problem = self.problem
         loads = problem.study.at(problem.named(values.tolist())).loads() if problem.steady else {}
         return max(map(float, loads.values()), default=0.0)
+
+    def allows(self, values: Vector) -> bool:
+        """Whether the model is valid there, and stable."""
+        try:
+            self.problem.point_at(values)
+        except InputError:
+            return False
+        return self.load(values) < LOAD_LIMIT
 
     def _units(self, point: Point, values: Vector) -> Vector:
         problem, natural = self.problem, point.scales_of_inputs()
@@ -133,9 +140,9 @@ class Sampler:
             size = _TILE * math.ceil(size / _TILE)
         return plan.sized(min(math.ceil(size), limits.REPLICATIONS))
 
-    def surface(self, values: Vector, size: float, rough: bool = False) -> "Surface":
-        """With the methods and the warm-up that suit these values. A `rough` one may cut the warm-up short."""
-        budget = min(self.settings.max_warmup, _FIRST_WARMUP) if rough else self.settings.max_warmup
+    def surface(self, values: Vector, size: float, most_warmup: int = limits.LENGTH) -> "Surface":
+        """With the methods and the warm-up that suit these values."""
+        budget = min(self.settings.max_warmup, most_warmup)
         plan = self.sized(self._plan(self.point(values), _TILE, max_warmup=budget), size)
         while True:
             surface = Surface(self, self.sized(settling.settled(plan, self.runner), size))
@@ -171,7 +178,6 @@ class Surface:
             return known
         sampler, problem = self.sampler, self.sampler.problem
         answer = Answer(plan := self._moved(sampler.point(values)), sampler.runner)
-        sampler.simulated += plan.replications * (plan.length.skipped + plan.length.steps)
         rows = [
             [answer.values[metric], *(answer.slopes[metric][name].sample for name in problem.names)]
             for metric in problem.metrics
@@ -190,11 +196,7 @@ class Surface:
 
     def at(self, values: Vector) -> Measured | None:
         """None where the model is invalid or unstable, or a goal is undefined."""
-        try:
-            self.sampler.problem.point_at(values)
-        except InputError:
-            return None
-        if not self.sampler.load(values) < LOAD_LIMIT:
+        if not self.sampler.allows(values):
             return None
         found = self.measure(values)
         return found if np.isfinite(found.means).all() else None

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import stdtrit
 
 from ..analysis.intervals import Sample, at_least, student_factor
 from ..core.results import Estimate
 from .bending import Bending, bending
 from .optimality import Conditions, Newton
-from .problem import Vector
+from .problem import Problem, Vector
 from .quadratic import Matrix
 from .surface import Measured, Surface
 
@@ -75,6 +75,16 @@ def _measured_bending(
     return found
 
 
+def _stepped(
+    problem: Problem, values: Vector, conditions: Conditions, newton: Newton
+) -> tuple[Vector, Bool[np.ndarray, " parameter"]]:
+    """The values after the step, and which of them it holds on a bound."""
+    low, high = problem.region.low, problem.region.high
+    moved = np.clip(values + conditions.onto_faces(newton) * conditions.units, low, high)
+    on_low, on_high = np.split(newton.held[conditions.linear][: 2 * len(values)], 2)
+    return np.where(on_low, low, np.where(on_high, high, moved)), on_low | on_high
+
+
 def judge(
     surface: Surface, size: float, values: Vector, guess: Matrix, sizes: Float[np.ndarray, " excess"]
 ) -> Verdict:
@@ -101,31 +111,27 @@ def judge(
     newton = conditions.newton(curvature, conditions.surely_held(newton)) or newton
     noise = conditions.noise(newton, bent)
 
-    region, step = problem.region, newton.change
-    taken = feasible and np.abs(step).max() <= _TRUSTED
-    moved = np.clip(values + taken * step * units, region.low, region.high)
-    on_low, on_high = np.split(newton.held[conditions.linear][: 2 * len(values)] & taken, 2)
-    moved = np.where(on_low, region.low, np.where(on_high, region.high, moved))
-    freedom, moving = measured.values().freedom(), noise.optimum > 1e-9
+    step, freedom = newton.change, measured.values().freedom()
+    moving = noise.optimum > 1e-9
     spread = stdtrit(freedom, 1 - _MISS / 2 / max(moving.sum(), 1)) * noise.optimum * moving
-    # The last step rests on a parabola, so the interval also reaches to where it began.
-    unseen = np.where((np.abs(step) > 1e-8) & (moving | ~(on_low | on_high)), np.abs(step), 0)
     flat = np.where(noise.flat > 1e-6, noise.flat, 0)
+    moved, on_bound = _stepped(problem, values, conditions, newton)
+    # A step that the descent would not take, and that noise does not explain, points over a corner.
+    taken = (np.abs(step) <= np.clip(2 * spread, 1e-3, _TRUSTED)).all() and sampler.allows(moved)
+    # The step rests on a parabola, so the interval also reaches to where it began.
+    unseen = np.where((np.abs(step) > 1e-8) & (moving | ~(on_bound & taken)), np.abs(step), 0)
     halves = np.sqrt(spread**2 + (unseen if taken else 2 * unseen) ** 2 + flat**2)
-    reached = newton.held & (taken | (conditions.slack < 1e-6)) | (
-        conditions.linear & (conditions.slack < 1e-6)
-    )
+    on_face = conditions.slack - taken * conditions.rows @ step < 1e-6
+    reached = np.where(conditions.linear, on_face, newton.held)
     return Verdict(
-        values=moved,
+        values=moved if taken else values,
         halves=halves * units,
         noise=np.hypot(spread, flat) * units,
         multipliers=_multipliers(conditions.multipliers(newton), noise.multipliers, freedom)
         if feasible
         else {},
         weights=conditions.weights(newton) if feasible else weights,
-        active=[
-            conditions.labels[row] for row in np.flatnonzero(reached | (newton.held & ~conditions.linear))
-        ],
+        active=[conditions.labels[row] for row in np.flatnonzero(reached)],
         feasible=feasible,
         remaining=step * units,
         flat=flat * units,
