@@ -59,7 +59,9 @@ def test_the_least_rate_for_a_chance_from_where_nobody_waits():
 def test_a_slack_constraint_leaves_the_optimum_alone():
     target = "late_probability <= 0.5"
     best = cheapest(target, start=0.5, minimize="rate + 10 * late_probability", replications=256)
-    assert_covers(best.optimum["rate"], brentq(lambda r: 10 * math.exp(2 - 2 * r) * (2 * r + 1) - r**2, 1, 9), 0.006)
+    assert_covers(
+        best.optimum["rate"], brentq(lambda r: 10 * math.exp(2 - 2 * r) * (2 * r + 1) - r**2, 1, 9), 0.006
+    )
     assert best.constraints[target].multiplier.mean == 0
     assert not best.active_constraints and not best.trade_off and not best.warnings
 

@@ -19,10 +19,11 @@ class StepRule(NamedTuple):
     wide: bool = False  # a trial found the jumps, and differences are all that there is
     factor: float = 1.0
     declared: float | None = None  # by the model, for where its path jumps
+    hasty: bool = False  # for a slope that only steers a search
 
     def is_checked(self) -> bool:
         """Whether the step's bias is measured, by doubling it."""
-        return self.jumpy and self.given is None
+        return self.jumpy and self.given is None and not self.hasty
 
     def _relative(self, warmup: int) -> float:
         if self.given:

@@ -21,6 +21,7 @@ class Bending(NamedTuple):
     directions: Float[np.ndarray, "parameter direction"]
     variances: Float[np.ndarray, "direction direction"]
     reach: float  # how far to each side it was measured
+    values: Vector  # where
 
     def along(self, free: Matrix) -> tuple[Vector, Vector, Matrix]:
         """The principal curvatures within the span of the columns of `free`, their errors, and their axes."""
@@ -70,4 +71,4 @@ def bending(
     kept = (both**2 > _SIGNIFICANT**2 * variances) | np.eye(len(both), dtype=bool)
     across = (changes - directions @ within) @ directions.T
     matrix = directions @ (both * kept) @ directions.T + across + across.T
-    return Bending(matrix, directions, variances, reach)
+    return Bending(matrix, directions, variances, reach, values)

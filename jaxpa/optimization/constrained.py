@@ -18,6 +18,7 @@ from ..core.results import Estimate
 from ..engine import cluster
 from ..engine.runner import Runner
 from ..models.base import runs_once
+from .bending import Bending
 from .convergence import _missed_choice
 from .found import Found
 from .problem import LOAD_LIMIT, Problem, Vector, without_pinned
@@ -42,12 +43,13 @@ class _Search:
     surface: Surface
     solution: Solution
     verdict: Verdict
+    bending: Bending | None = None  # the last that was measured
 
     def __init__(self, problem: Problem, settings: Settings, runner: Runner) -> None:
         self.problem, self.settings = problem, settings
         self.sampler = Sampler(problem, settings, runner)
         self.path, self.size = [problem.start], self.sampler.first
-        self.surface = self.sampler.surface(problem.start, self.size, _FIRST_WARMUP)
+        self.surface = self.sampler.surface(problem.start, self.size, _FIRST_WARMUP, hasty=True)
         self.sizes = self._sizes_of_excesses(self.surface.measure(problem.start))
 
     def _sizes_of_excesses(self, measured: Measured) -> Vector:
@@ -109,17 +111,16 @@ class _Search:
             self.surface = self.sampler.surface(self.path[-1], size, *brief)
             if self._solve_sample(tolerance, 6, curvature) and bool(brief) == self._at_full_load():
                 break
-        self.verdict = judge(self.surface, size, self.solution.values, self.solution.curvature, self.sizes)
+        self.verdict = judge(self.surface, size, self.solution, self.sizes, self.bending)
+        self.bending = self.verdict.bending
 
     def run(self) -> None:
         sampler, count = self.sampler, len(self.problem.names)
         for _ in range(4):
             if self._solve_sample(3e-3, 30 + 2 * count, None):
                 break
-            self.surface = sampler.surface(self.path[-1], self.size, _FIRST_WARMUP)
-        size = min(
-            _GROWTH * self.size, max(sampler.most / 8, self.size), self.settings.replications or np.inf
-        )
+            self.surface = sampler.surface(self.path[-1], self.size, _FIRST_WARMUP, hasty=True)
+        size = min(_GROWTH * self.size, max(self.settings.replications or sampler.most, self.size))
         self._solve_larger(size, 1e-3 if self.surface.plan.random else 1e-5, self.solution.curvature)
         while (size := self._next_size()) > self.size:
             verdict = self.verdict
@@ -227,7 +228,7 @@ class _Search:
     def trade_off(self) -> dict[str, list[dict[str, Any]]]:
         if not self.verdict.feasible or any(self._unsettled()):
             return {}
-        small = self.surface.resized(max(self.sampler.first, self.size / _GROWTH))
+        small = self.surface.part(max(self.sampler.first, self.size / _GROWTH))
         units = self.sampler.units(self.verdict.values)
         solve = functools.partial(
             self._descend, tolerance=1e-2, steps=6, curvature=self.verdict.curvature, units=units

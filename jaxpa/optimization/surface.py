@@ -140,12 +140,14 @@ class Sampler:
             size = _TILE * math.ceil(size / _TILE)
         return plan.sized(min(math.ceil(size), limits.REPLICATIONS))
 
-    def surface(self, values: Vector, size: float, most_warmup: int = limits.LENGTH) -> "Surface":
+    def surface(
+        self, values: Vector, size: float, most_warmup: int = limits.LENGTH, hasty: bool = False
+    ) -> "Surface":
         """With the methods and the warm-up that suit these values."""
         budget = min(self.settings.max_warmup, most_warmup)
         plan = self.sized(self._plan(self.point(values), _TILE, max_warmup=budget), size)
         while True:
-            surface = Surface(self, self.sized(settling.settled(plan, self.runner), size))
+            surface = Surface(self, self.sized(settling.settled(plan, self.runner), size), hasty)
             if not (better := second_thoughts(surface.measure(values).answer)):
                 return surface
             plan = better
@@ -154,18 +156,22 @@ class Sampler:
 class Surface:
     """One plan at any values, so that all points share their draws, their methods and their programs."""
 
-    def __init__(self, sampler: Sampler, plan: Plan) -> None:
-        self.sampler, self.plan = sampler, plan
-        self._known: dict[bytes, Measured] = {}
+    def __init__(self, sampler: Sampler, plan: Plan, hasty: bool) -> None:
+        """If `hasty`, the steps of its differences go unchecked, which halves their cost."""
+        self.sampler, self.plan, self._hasty = sampler, plan, hasty
+        self._known: dict[tuple[str, ...], Measured] = {}
 
-    def resized(self, size: float) -> "Surface":
-        return Surface(self.sampler, self.sampler.sized(self.plan, size))
+    def part(self, size: float) -> "Surface":
+        """A hasty one with the same warm-up."""
+        return Surface(self.sampler, self.sampler.sized(self.plan, size), hasty=True)
 
     def _moved(self, point: Point) -> Plan:
         plan = self.plan
         passes = [
             dataclasses.replace(
-                each, point=point.only([point.names.index(name) for name in each.point.names])
+                each,
+                point=point.only([point.names.index(name) for name in each.point.names]),
+                rule=each.rule._replace(hasty=self._hasty),
             )
             for each in plan.passes
         ]
@@ -174,7 +180,8 @@ class Surface:
 
     def measure(self, values: Vector) -> Measured:
         """At values where the model is valid."""
-        if known := self._known.get(values.tobytes()):
+        key = tuple(f"{value:.12g}" for value in values)  # a descent's scaling rounds its start
+        if known := self._known.get(key):
             return known
         sampler, problem = self.sampler, self.sampler.problem
         answer = Answer(plan := self._moved(sampler.point(values)), sampler.runner)
@@ -191,8 +198,8 @@ class Surface:
         if len({metric in binned for metric in problem.metrics}) > 1:
             influence *= np.sqrt(2)
         fitted = max(sample.fitted for sample in samples)
-        self._known[values.tobytes()] = Measured(found, influence.reshape(-1, *found.shape), fitted, answer)
-        return self._known[values.tobytes()]
+        self._known[key] = Measured(found, influence.reshape(-1, *found.shape), fitted, answer)
+        return self._known[key]
 
     def at(self, values: Vector) -> Measured | None:
         """None where the model is invalid or unstable, or a goal is undefined."""

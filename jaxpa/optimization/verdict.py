@@ -13,11 +13,13 @@ from .bending import Bending, bending
 from .optimality import Conditions, Newton
 from .problem import Problem, Vector
 from .quadratic import Matrix
+from .sqp import Solution
 from .surface import Measured, Surface
 
 _MISS = 0.01  # the chance that any parameter's interval misses. The margin is for what the delta method leaves out
 _TRUSTED = 0.03  # of a unit: the longest step that is taken without a look
 _ROUGH = 0.2  # the relative error of a curvature that is worth measuring again
+_WIDEST = 0.2  # of a unit, to each side, over which a curvature is measured
 _ATTEMPTS = 3
 
 
@@ -32,6 +34,7 @@ class Verdict(NamedTuple):
     remaining: Vector  # the step that was still to go
     flat: Vector  # how far the parameters can move with no measurable effect
     curvature: Matrix | None
+    bending: Bending | None
 
     def optimum(self) -> list[Estimate]:
         return [at_least(Estimate.exactly(x), half) for x, half in zip(self.values, self.halves, strict=True)]
@@ -54,24 +57,36 @@ def _measured_bending(
     conditions: Conditions,
     newton: Newton,
     gradient: Callable[[Measured], Sample],
+    earlier: Bending | None,
 ) -> Bending:
     """First with a part of the sample, and then wider and with more of it, as its noise needs."""
     sure = conditions.surely_held(newton)
     directions = conditions.free(sure & conditions.linear)
+
+    def is_sharp(found: Bending) -> bool:
+        curvatures, errors, _ = found.along(conditions.free(sure))
+        return bool(
+            (errors <= _ROUGH * np.abs(curvatures) + 1e-9 * np.linalg.norm(conditions.gradient)).all()
+        )
+
+    if earlier and np.allclose(earlier.directions @ earlier.directions.T, directions @ directions.T):
+        near = (np.abs(values - earlier.values) <= earlier.reach / 2 * conditions.units).all()
+        if near and is_sharp(earlier):
+            return earlier
     plan, count = surface.plan, max(directions.shape[1], 1)
     smooth = not plan.quantiles and all(each.method.traits.pathwise for each in plan.passes)
-    reach, share = 0.025 if smooth else 0.05, 1 / (16 * count)
-    for _ in range(_ATTEMPTS):
-        part = surface.resized(size * share)
+    reach, share = 0.025 if smooth else 0.1, 1 / ((16 if smooth else 4) * count)
+    least = 0 if smooth else surface.sampler.first
+    for _ in range(_ATTEMPTS if smooth else _ATTEMPTS - 1):
+        part = surface.part(max(size * share, least))
 
         def at(moved: Vector, part: Surface = part) -> Sample | None:
             return gradient(there) if (there := part.at(moved)) else None
 
         found = bending(at, surface.sampler, values, conditions.units, directions, reach)
-        curvatures, errors, _ = found.along(conditions.free(sure))
-        if (errors <= _ROUGH * np.abs(curvatures) + 1e-9 * np.linalg.norm(conditions.gradient)).all():
+        if is_sharp(found):
             break
-        reach, share = 2 * reach, 4 * share
+        reach, share = min(2 * reach, _WIDEST), 4 * share
     return found
 
 
@@ -86,14 +101,19 @@ def _stepped(
 
 
 def judge(
-    surface: Surface, size: float, values: Vector, guess: Matrix, sizes: Float[np.ndarray, " excess"]
+    surface: Surface,
+    size: float,
+    solution: Solution,
+    sizes: Float[np.ndarray, " excess"],
+    earlier: Bending | None,
 ) -> Verdict:
-    """From where a descent on `surface` ended, with its `guess` at the curvature. `sizes` scale the violations."""
+    """From where a descent on `surface` ended. `sizes` scale the violations, and an `earlier` curvature may still serve."""
+    values = solution.values
     sampler, measured = surface.sampler, surface.measure(values)
     problem, units = sampler.problem, sampler.units(values)
     targets, square = problem.goals.targets, np.outer(units, units)
     conditions = Conditions(problem, targets, measured, values, units)
-    newton = conditions.newton(guess * square)
+    newton = conditions.newton(solution.curvature * square)
     weights = conditions.weights(newton) if newton else np.eye(1 + len(targets))[0]
     feasible, equal = newton is not None, [target.equal for target in targets]
 
@@ -104,7 +124,9 @@ def judge(
         conditions = Conditions(problem, [], _violation(measured, equal, sizes), values, units)
         newton = conditions.newton(np.eye(len(values)) * (np.linalg.norm(conditions.gradient) or 1))
         assert newton is not None  # the point meets the linear constraints
-    bent = _measured_bending(surface, size, values, conditions, newton, gradient)
+    bent = _measured_bending(
+        surface, size, values, conditions, newton, gradient, earlier if feasible else None
+    )
     # Curvature that is lost in its noise counts as that noise, so that it cannot send the step far.
     curvatures, errors, axes = bent.along(conditions.free(newton.held))
     curvature = bent.matrix + axes * (np.maximum(curvatures, 2 * errors) - curvatures) @ axes.T
@@ -136,6 +158,7 @@ def judge(
         remaining=step * units,
         flat=flat * units,
         curvature=curvature / square if feasible else None,
+        bending=bent if feasible else None,
     )
 
 
