@@ -1,5 +1,6 @@
 """What `optimize` says of an answer. Most answers are made by hand, on M/M/1 with a sojourn time of 1 / (mu - 1)."""
 
+import dataclasses
 import math
 
 import pytest
@@ -71,6 +72,13 @@ def test_a_start_with_no_steady_state_in_reach_has_no_gain(start, words):
     best = assess(gauge(start), answer(2.0, began=1.25))
     assert (best.start.objective, best.start.metrics, best.gain, best.warnings) == (None, {}, None, [])
     assert words in best.start.note and "began with mu = 1.25" in best.start.note
+
+
+def test_doubts_about_the_start_alone_go_in_its_note():
+    finite = dataclasses.replace(gauge(0.5), settings=Settings(replications=512, warmup=0, length=2000))
+    best = assess(finite, answer(2.0, began=0.5))
+    assert "hold for this length of run only" in best.start.note and not best.warnings
+    assert_near(best.start.metrics["sojourn_time"], 1003.5, cap=0.004, truth_error=1)
 
 
 def test_a_constraint_is_missed_only_beyond_its_noise_and_the_optimums():

@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from ..analysis import settling
 from ..analysis.intervals import at_least
 from ..analysis.plan import Plan
-from ..core.errors import InputError, Unstable
+from ..core.errors import InputError, Notice, Unstable
 from ..core.numerics import power_of_two
 from ..core.records import ConstraintResult, RunnerUp, Start, TradeOffPoint
 from ..core.results import Estimate, Optimum
@@ -45,27 +45,35 @@ def _settled_start(gauge: Gauge, values: Values, best: Plan) -> Plan:
     return plan
 
 
-def _before(gauge: Gauge, values: Values, best: Measured) -> tuple[Measured, Estimate]:
-    """The start, and the gain over it."""
+def _before(gauge: Gauge, values: Values, best: Measured) -> tuple[Measured, Estimate, list[Notice]]:
+    """The start, the gain over it, and the doubts about its figures."""
     if values == best.values:
-        return best, Estimate.exactly(0)
+        return best, Estimate.exactly(0), []
     plan = _settled_start(gauge, values, best.answer.plan)
     after, before = gauge.together([(best.values, best.answer.plan), (values, plan)], best)
-    _check_settled(plan := before.answer.plan)
-    if plan.steady and settling.drift(plan, before.answer.totals[0], gauge.runner):
+    _check_settled(before.answer.plan)
+    doubts = before.answer.warnings()
+    if plan.steady and any(doubt.code == "unstable" for doubt in doubts):
         raise _Unmeasurable("the model is unstable")
     if not math.isfinite(before.goals.means[0]):
         raise _Unmeasurable("the objective is undefined")
-    return before, worse_by(before, after).estimates()[0]
+    return before, worse_by(before, after).estimates()[0], doubts
 
 
-def _start_and_gain(gauge: Gauge, began: Values, best: Measured) -> tuple[Start, Estimate | None]:
-    """Of the values that were given, which are what is done today, wherever the search `began`."""
+def _start_and_gain(
+    gauge: Gauge, began: Values, best: Measured, warned: Collection[str]
+) -> tuple[Start, Estimate | None]:
+    """Of the values that were given, which are what is done today, wherever the search `began`.
+
+    Doubts about the start say nothing of the optimum, so those that have not been `warned` of go in its note.
+    """
     values, notes = gauge.study._values(), []
     start, gain = Start(values=values, objective=None, metrics={}), None
     try:
-        before, gain = _before(gauge, values, best)
+        before, gain, doubts = _before(gauge, values, best)
         start.update(objective=gauge.objective(before), metrics=before.answer.metrics())
+        new = {doubt.code: doubt.message for doubt in reversed(doubts) if doubt.code not in warned}
+        notes += [f"At the start, {message}." for message in new.values()]
     except _Unmeasurable as reason:
         notes.append(f"At the start {reason}, so there is no gain to measure.")
     if moved := {name: x for name, x in began.items() if not math.isclose(x, values[name], rel_tol=1e-6)}:
@@ -95,7 +103,7 @@ def assess(gauge: Gauge, found: Found) -> Optimum:
     constraints = constraints_at(gauge, found, best)
     if "infeasible" not in given:
         warnings += infeasible(constraints)
-    start, gain = _start_and_gain(gauge, found.start, best)
+    start, gain = _start_and_gain(gauge, found.start, best, given)
     facts = {**found.facts, "objective": goals.text, "goal": "minimize" if goals.sign > 0 else "maximize"}
     if wholes := list(gauge.study._wholes()):
         facts["whole"] = wholes
