@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import stats
 
 import jaxpa as pa
 
 from .common import exp, table
 from .day_chain import Day
+from .line_checks import best_move
 
 Verdict = tuple[bool, str]  # whether an answer is right, and how far off it is
 
@@ -242,33 +242,6 @@ def long_day() -> Decision:
 
     by_erlang = functools.cache(lambda: sum(day.raised(tuple(map(at_rest, day.rates)), targets)))
     return _staffing(day, [25] * 24, targets, by_erlang)
-
-
-def best_move(means: Sequence[float], places: Sequence[int]) -> Verdict:
-    """Whether no move of one place raises the throughput significantly, at 5% for all moves together.
-
-    It takes a plain simulator, which needs the `peers` extra, and two million parts for each move on common draws.
-    """
-    from .benchmark.peers.allocation import departures
-
-    units = np.eye(len(places), dtype=int)
-    moves = [(i, j) for i, j in itertools.permutations(range(len(places)), 2) if places[i]]
-    designs = [np.array(places), *(places - units[i] + units[j] for i, j in moves)]
-    marks, random, spans = np.array([500, 4500]), np.random.default_rng(1), []
-    for _ in range(16):
-        draws = random.standard_exponential((marks[-1], len(means), 32), np.float32)
-        spans.append(
-            [np.diff(departures(draws, np.array(means), each, marks), axis=0)[0] for each in designs]
-        )
-    own, *others = np.hstack(spans)
-    gains = (own - others) / own.mean()
-    scores = gains.mean(axis=1) / stats.sem(gains, axis=1)
-    k, critical = int(np.argmax(scores)), stats.t.isf(0.05 / len(moves), len(own) - 1)
-    remark = (
-        f"of {len(moves)} moves the surest gains {gains[k].mean():+.3%}, or {scores[k]:+.1f} standard errors "
-        f"against {critical:.1f}"
-    )
-    return bool(scores[k] <= critical), remark
 
 
 def long_line() -> Decision:

@@ -5,7 +5,6 @@ seeds hold a design within 0.1% on exact values. Warm-ups and pilots count. The 
 for a design that they have seen, and are given the run length that turns out best for them, which a user cannot know.
 """
 
-import functools
 import itertools
 import math
 import time
@@ -14,13 +13,12 @@ from importlib.metadata import version
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 import jaxpa as pa
 
 from .. import decisions as known
 from ..common import table
+from ..line_checks import throughput
 
 Design = tuple[int, ...]  # the values of the parameters
 Progress = list[tuple[int, Design]]  # the parts simulated so far, and the best design by then
@@ -67,26 +65,6 @@ _PROBLEMS = (
 )
 
 
-@functools.cache
-def _throughput(rates: Design, buffers: Design) -> float:
-    """By a chain whose state is the parts that each machine but the last has finished and the next has not."""
-    last, states = len(buffers), [(0,) * len(buffers)]
-    places, moves = {states[0]: 0}, []
-    for i, state in enumerate(states):
-        blocked = False
-        for j in reversed(range(last + 1)):
-            blocked = j < last and state[j] > buffers[j] + 1 - blocked
-            if not blocked and (j == 0 or state[j - 1]):
-                after = tuple(n + (k == j) - (k == j - 1) for k, n in enumerate(state))
-                if places.setdefault(after, len(states)) == len(states):
-                    states.append(after)
-                moves += [(rates[j], places[after], i), (-rates[j], i, i)]
-    flows, *ends = zip(*moves, strict=True)
-    balance = sparse.vstack([np.ones((1, len(states))), sparse.csr_array((flows, ends))[1:]], "csc")
-    law = spsolve(balance, np.eye(1, len(states))[0])
-    return rates[-1] * law[[state[-1] > 0 for state in states]].sum()
-
-
 def _reached(problem: _Problem, seeds: Sequence[Progress]) -> float:
     """The least budget at which nine in ten of the seeds are within 0.1%."""
     enough, near = 0.999 * problem.decision().objective, {}
@@ -94,7 +72,7 @@ def _reached(problem: _Problem, seeds: Sequence[Progress]) -> float:
         (parts, i, order) for i, each in enumerate(seeds) for order, (parts, _) in enumerate(each)
     )
     for parts, at_once in itertools.groupby(events, lambda event: event[0]):
-        near |= {i: _throughput(*problem.line(seeds[i][order][1])) >= enough for _, i, order in at_once}
+        near |= {i: throughput(*problem.line(seeds[i][order][1])) >= enough for _, i, order in at_once}
         if sum(near.values()) >= 0.9 * len(seeds):
             return parts
     return math.inf
@@ -175,7 +153,7 @@ def decisions(scale: float, rounds: int) -> None:
     for problem in _PROBLEMS if scale == 1 else _PROBLEMS[:1]:
         truth, rows, began = problem.decision(), [], time.perf_counter()
         if not math.isclose(
-            _throughput(*problem.line(tuple(truth.optimum.values()))), truth.objective, rel_tol=1e-6
+            throughput(*problem.line(tuple(truth.optimum.values()))), truth.objective, rel_tol=1e-6
         ):
             raise SystemExit(f"the chain of {problem.title} misses the known throughput")
         for search in (_ours, _exhaustive, _optuna):
