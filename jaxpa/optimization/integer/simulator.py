@@ -26,8 +26,8 @@ from .candidates import Candidates, Values
 from .scores import Score
 
 _UNITS = 64
-_FIRST_WORK = 2**23  # numbers that the first level touches: a little more than it costs to set a job up
-_SHORTEST = 2048  # steps of a steady state
+_FIRST_WORK = 2**20  # numbers that the first level touches. Less would cost as much, since a job must be set up
+_SHORTEST = 256  # steps of a steady state
 _SURVEYED = 1024  # replications, from which all surveys of a quantile share one program
 _WARMED = 2048  # replications of the usual length, for which the warm-up is to be long enough
 _LEVEL_SEED = 0xA24BAED4963EE407  # odd, and unlike what any other step adds to the seed
