@@ -91,7 +91,9 @@ class Descent:
             last = min(max(last, level + len(probed).bit_length() - 2), self.rules.last_level)
             self._levels[self.best] = max(self._levels[self.best], last)
         promising = surrogate.ranked(self.lattice.among(probed[1:]), self._aim())[:_PROMISING]
-        points = self.lattice.among([*self._proposals(surrogate, last - _AHEAD), *more, *promising])
+        points = self.lattice.among(
+            [*self._proposals(surrogate, max(last - _AHEAD, level)), *more, *promising]
+        )
         points = self._cheaper(points) if self._base().meets() else points
         rules = self.rules._replace(last_level=min(last, self.rules.last_level))
         return self._take(race(self.judge, [self.best, *points], level, rules))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,6 +11,7 @@ from ...analysis.study import Study
 from ...core.errors import InputError
 from ...core.expressions import linear_constraint
 
+N = TypeVar("N", bound=float)
 Candidate = tuple[int, ...]
 Points = Int[np.ndarray, "*point whole"]
 
@@ -107,8 +109,8 @@ class Lattice:
         return [*found, *dict.fromkeys(itertools.compress(self.texts, tight))]
 
 
-def moved(point: Candidate, i: int, step: int) -> Candidate:
-    return (*point[:i], point[i] + step, *point[i + 1 :])
+def moved(point: tuple[N, ...], i: int, step: N) -> tuple[N, ...]:
+    return (*point[:i], cast(N, point[i] + step), *point[i + 1 :])
 
 
 def _rows(

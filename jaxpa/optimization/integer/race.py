@@ -73,7 +73,7 @@ def _winner(scores: Mapping[Candidate, Score], rules: Rules) -> Candidate:
 
 def race(judge: Judge, points: Sequence[Candidate], level: int, rules: Rules) -> Finish:
     """From that level on, until the winner is clear or the rules stop it. The first point must have a score."""
-    alive, left, work = list(dict.fromkeys(points)), {}, rules.work
+    alive, left, work = list(dict.fromkeys(points)), dict[Candidate, int](), rules.work
     while True:
         work -= judge.work(alive, level)
         scores = {

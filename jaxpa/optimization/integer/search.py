@@ -129,7 +129,7 @@ class _Search:
 
     def descend(self, start: Values) -> tuple[Descent, _Recording, Finish, Simulator]:
         """Again from where it ends, for as long as that point needs a longer warm-up than it had."""
-        self.note(start[: len(self.lattice.names)])
+        self.note(tuple(map(int, start[: len(self.lattice.names)])))
         simulator = self._simulator(_SEARCH, [start], _ROUGH_WARMUP)
         descent, judge = self._descent(simulator, self.visited[0])
         descent.roughly()

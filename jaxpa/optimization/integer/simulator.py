@@ -26,7 +26,9 @@ from .candidates import Candidates, Values
 from .scores import Score
 
 _UNITS = 64
-_FIRST_WORK = 2**20  # numbers that the first level touches. Less would cost as much, since a job must be set up
+_FIRST_WORK = (
+    2**20
+)  # numbers that the first level touches. Less would cost as much, since a job must be set up
 _SHORTEST = 256  # steps of a steady state
 _SURVEYED = 1024  # replications, from which all surveys of a quantile share one program
 _WARMED = 2048  # replications of the usual length, for which the warm-up is to be long enough
@@ -43,7 +45,7 @@ class _Setup(NamedTuple):
 
 
 class Simulator:
-    """`stream` tells its draws from those of another. The warm-up is found at `point`, within `most_warmup` steps."""
+    """`stream` tells its draws from those of another. Its warm-up is the longest that the `points` need."""
 
     def __init__(
         self,
@@ -138,10 +140,9 @@ class Simulator:
     def _simulate(self, setups: Mapping[Values, _Setup], level: int) -> None:
         for each in range(level + 1):
             missing = [point for point in setups if len(self._totals.setdefault(point, [])) == each]
-            jobs = [self._job(setups[point], each) for point in missing]
-            for point, more in zip(
-                missing, jobs and self.runner.run_each(jobs, "comparing candidates"), strict=True
-            ):
+            if not (jobs := [self._job(setups[point], each) for point in missing]):
+                continue
+            for point, more in zip(missing, self.runner.run_each(jobs, "comparing candidates"), strict=True):
                 below = self._totals[point]
                 below.append(more._replace(sums=more.sums + below[-1].sums) if below else more)
 

@@ -53,9 +53,9 @@ class Surrogate(NamedTuple):
             effect = score.goals.minus(scores[centre].goals)
             # Noise would add up over the many targets that a parameter does not reach.
             real = np.append(True, (np.abs(effect.means) > 1.5 * effect.stderr())[1:])
-            for i in np.flatnonzero(np.subtract(point, centre)):
+            for i in np.flatnonzero(np.subtract(point, centre)).tolist():
                 seen[i][point[i] - centre[i]] = np.where(real, effect.means, 0)
-        axes, offsets, effects = [], [], []
+        axes, offsets, effects = list[int](), list[int](), []
         for i, profile in enumerate(seen):
             known, near = sorted(profile), _BETWEEN // (2 * len(centre))
             wanted = sorted({*known, *range(max(known[0], -near), min(known[-1], near) + 1)})
