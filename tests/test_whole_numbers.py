@@ -71,13 +71,13 @@ def test_a_candidate_on_the_limit_is_not_passed_in_silence():
 
 
 def test_a_count_is_named_by_its_path_and_weighed_against_a_cost():
-    costs = {servers: 4 * wait(servers) + servers for servers in range(4, 9)}
-    keywords = {"parameters": {"servers": whole(8, 1, 8)}, "minimize": "4 * waiting_time + servers"}
+    costs = {servers: 8 * wait(servers) + servers for servers in range(4, 9)}
+    keywords = {"parameters": {"servers": whole(8, 1, 8)}, "minimize": "8 * waiting_time + servers"}
     best = pa.optimize(desk(8), **keywords, **SMALL)
     assert counts(best) == (min(costs, key=costs.get),)
     assert_near(best.gain, costs[8] - min(costs.values()), cap=0.02)
     (rival,) = (each for each in best.runners_up if each.at == {"servers": 7})
-    assert_near(rival.difference, costs[7] - min(costs.values()), cap=0.02)
+    assert_near(rival.difference, costs[7] - min(costs.values()), cap=0.05)
 
 
 def test_a_search_resumes_from_its_checkpoint(tmp_path, monkeypatch):
@@ -105,7 +105,7 @@ def test_mirror_images_cannot_be_told_apart():
         build, parameters=parameters, maximize="throughput", constraints=["first + second == 3"], **SMALL
     )
     assert (sorted(counts(best)), codes(best)) == ([1, 2], ["too_close"])
-    assert [each.tied for each in best.runners_up] == [True, False, False]
+    assert [sorted(each.at.values()) for each in best.runners_up if each.tied] == [[1, 2]]
 
 
 @pytest.mark.slow

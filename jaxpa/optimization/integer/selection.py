@@ -13,7 +13,7 @@ from .scores import Judge, Score
 
 _OPEN, _WORSE, _CHEAPER = 12, 3, 2  # how many rivals of each kind go on
 _SHOWN = 5
-_LEAST_LEVEL = 3
+_LEAST_LEVEL, _CURVE_LEVEL = 5, 3  # the reader wants sharper figures than the choice needs
 _TRADED, _LEVELS = 4, 4  # targets whose trade-off is given, and its points to each side
 
 
@@ -46,6 +46,7 @@ class Selection:
             first -= 1
         self.finish = finish = race(judge, points, first, rules)
         self.winner, self.score = finish.winner, finish.score
+        self._capped, self._finer = finish.level >= rules.last_level, rules.indifference / 2
         rivals = [self._rival(point, level) for point, level in finish.left.items() if point != self.winner]
         self.rivals = sorted(rivals, key=lambda each: (not each["tied"], abs(each["difference"].mean)))
 
@@ -76,7 +77,8 @@ class Selection:
                 "Widen the bounds, or loosen the target"
             )
             return [Notice("infeasible", message)]
-        advice, found = "a smaller precision, such as 0.00005, spends more on it", []
+        option = "a larger max_replications" if self._capped else f"a precision of {self._finer:g}"
+        advice, found = f"{option} spends more on it", []
         if unsure := self.score.unsure(LIKELY):
             found.append(
                 f"the best candidate is too close to {self._texts(unsure)} to say that it is met; {advice}"
@@ -128,7 +130,9 @@ def trade_off(
         front = _front({point: seen[point] for point in [winner, *others_met]}, i)
         cheaper = sum(seen[point].objective < seen[winner].objective for point in front)
         points = list(dict.fromkeys([winner, *front[max(cheaper - _LEVELS, 0) : cheaper + _LEVELS + 1]]))
-        scores = {p: score for p, score in zip(points, judge.scores(points, 1), strict=True) if score}
+        scores = {
+            p: score for p, score in zip(points, judge.scores(points, _CURVE_LEVEL), strict=True) if score
+        }
         found[target.text] = [
             {
                 "values": dict(score.values),
