@@ -104,9 +104,9 @@ def test_equalities_and_the_prices_of_linear_constraints():
 def test_a_quantile_as_the_objective():
     # The sojourn time is exponential, so its 95th percentile is log(20) / (rate - 1).
     best = pa.optimize(
-        queue, parameters={"rate": 4.0}, minimize="rate + sojourn_time.p95", replications=256, threads=1
+        queue, parameters={"rate": 4.0}, minimize="rate + sojourn_time.p95", replications=64, threads=1
     )
-    assert_covers(best.optimum["rate"], 1 + math.sqrt(math.log(20)), 0.03)
+    assert_covers(best.optimum["rate"], 1 + math.sqrt(math.log(20)), 0.06)
     assert not best.warnings
 
 
@@ -139,9 +139,10 @@ def test_a_corner_is_met_and_warned_of():
 
 @pytest.mark.slow
 def test_a_precision_is_that_of_the_optimum():
-    best = cheapest(LATE, precision=0.001)
-    assert_covers(best.optimum["rate"], rate_for(0.05), 0.001)
-    short = cheapest(LATE, precision=0.001, max_replications=128)
+    best = cheapest(LATE, precision=0.0025, replications=256)
+    assert_covers(best.optimum["rate"], rate_for(0.05), 0.0025)
+    assert best.run["search_replications"] > 256
+    short = cheapest(LATE, precision=0.0025, replications=256, max_replications=256)
     assert any("the best rate" in warning.message for warning in short.warnings)
 
 

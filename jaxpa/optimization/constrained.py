@@ -146,9 +146,8 @@ class _Search:
         if settings.replications and (self.size < settings.replications or not settings.precision):
             return settings.replications if settings.precision else self.sampler.most
         if not verdict.feasible:
-            return (
-                self.size if self._missed(2 * _SIGNIFICANT) else min(_GROWTH * self.size, self.sampler.most)
-            )
+            sure = self.solution.converged and self._missed(2 * _SIGNIFICANT)
+            return self.size if sure else min(_GROWTH * self.size, self.sampler.most)
         excess = self._widths().max()
         if not settings.precision:
             prices = [each for each in verdict.multipliers.values() if abs(each.mean) > each.half_width]
@@ -210,6 +209,9 @@ class _Search:
                 "loosen the constraints, widen the bounds, or try another start"
             )
             found.append(Notice("infeasible", message))
+            if not self.solution.converged:
+                message = "the search has not settled: it was still coming nearer; start again from here"
+                found.append(Notice("not_converged", message))
         else:
             message = (
                 f"the nearest values found miss {some_of(list(dict.fromkeys(self._missed(0))))} by less than the "

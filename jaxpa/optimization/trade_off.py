@@ -57,7 +57,9 @@ def trade_off(
                     break
                 values, last = found.values + found.step, found.local
                 objective, *excesses = last.values + last.gradients @ found.step
-                points.append(point(row, values, objective, excesses[row - 1] + level))
+                new = point(row, values, objective, excesses[row - 1] + level)
+                if all(abs(new["value"] - old["value"]) > spacing / 10 for old in points):
+                    points.append(new)
                 if not found.multipliers[row - 1]:  # it no longer binds, so looser levels change nothing
                     break
         return sorted(points, key=lambda each: each["value"])
