@@ -75,13 +75,16 @@ class _Search:
         curvature: Matrix | None,
         units: Vector | None = None,
     ) -> Solution | None:
-        region, targets = self.problem.region, self.problem.goals.targets
+        low, high, rows, limits = map(np.asarray, self.problem.region)
         return descend(
             local,
             start,
-            *region,
+            low,
+            high,
+            rows,
+            limits,
             self.sampler.units(start) if units is None else units,
-            [i for i, target in enumerate(targets) if target.equal],
+            [i for i, target in enumerate(self.problem.goals.targets) if target.equal],
             tolerance,
             steps,
             sizes=self.sizes,

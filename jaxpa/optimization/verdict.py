@@ -107,7 +107,7 @@ def judge(
     sizes: Float[np.ndarray, " excess"],
     earlier: Bending | None,
 ) -> Verdict:
-    """From where a descent on `surface` ended. `sizes` scale the violations, and an `earlier` curvature may still serve."""
+    """Of a descent on `surface`. `sizes` scale the violations, and an `earlier` curvature may still serve."""
     values = solution.values
     sampler, measured = surface.sampler, surface.measure(values)
     problem, units = sampler.problem, sampler.units(values)
