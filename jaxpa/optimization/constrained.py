@@ -19,7 +19,7 @@ from ..engine import cluster
 from ..engine.runner import Runner
 from ..models.base import runs_once
 from .bending import Bending
-from .convergence import _missed_choice
+from .convergence import choice_missed_at
 from .found import Found
 from .problem import LOAD_LIMIT, Problem, Vector, without_pinned
 from .quadratic import Matrix
@@ -185,7 +185,7 @@ class _Search:
         for label, runaway in zip(problem.labels, problem.runaway, strict=False):
             if runaway and label in verdict.active:
                 yield f"it ran off to {label}; give that parameter bounds"
-        if missed := _missed_choice(problem, verdict.values):
+        if missed := choice_missed_at(problem, verdict.values):
             yield missed
         flat = verdict.flat > 0.2 * _VAGUE * units
         moving = ~flat & (np.abs(verdict.remaining) > np.maximum(2 * verdict.noise, 0.01 * units))

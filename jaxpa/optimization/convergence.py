@@ -53,7 +53,7 @@ def _limits_reached(problem: Problem, path: Trajectory) -> list[str]:
     return reasons
 
 
-def _missed_choice(problem: Problem, values: Vector) -> str | None:
+def choice_missed_at(problem: Problem, values: Vector) -> str | None:
     study, there = problem.study, problem.named(values.tolist())
     return missed_choice(lambda moved: built_with(study.at(moved), {}), there, study.set(there).model)
 
@@ -72,6 +72,6 @@ def conclude_search(
         reasons.append(f"{unsettled}; raise iterations")
     elif verdict.doubt:
         reasons.append(verdict.doubt)
-    if missed := _missed_choice(problem, best.means):
+    if missed := choice_missed_at(problem, best.means):
         reasons.append(missed)
     return verdict, [Notice("not_converged", f"the search has not settled: {r}") for r in reasons] + notices
