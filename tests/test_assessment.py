@@ -132,6 +132,13 @@ def test_a_multiplier_in_words(text, multiplier, words):
     assert found.multiplier.mean == abs(multiplier) and words.format(text) in found.meaning
 
 
+def test_a_miss_that_only_the_search_could_see_is_still_a_miss():
+    text = "sojourn_time <= 0.9999"
+    asked = gauge(2.0, constraints=[text])
+    met = [assess(asked, answer(2.0, missed=missed)).constraints[text].met for missed in ([], [text])]
+    assert met == [True, False]
+
+
 def test_a_cost_with_no_metric_is_as_uncertain_as_the_target_that_sets_it():
     target = "sojourn_time <= 1"
     priced = answer(2.003, 0.002, multipliers={target: pa.Estimate.exactly(1)})

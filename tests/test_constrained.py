@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from helpers import assert_near, codes, line
+from helpers import assert_near, codes, hedging, line
 from scipy.optimize import brentq
 
 import jaxpa as pa
@@ -71,6 +71,32 @@ def test_a_target_out_of_reach_gives_the_nearest_point():
     assert codes(best) == ["infeasible"] and LATE in best.warnings[0].message
     assert best.optimum["rate"] == pa.Estimate.exactly(1.9)
     assert not best.constraints[LATE].met
+
+
+def test_a_target_that_binds_with_a_bound_is_not_called_free():
+    rate = pa.Parameter(3.0, bounds=(rate_for(0.05) + 0.001, 9))
+    found = cheapest(LATE, start=rate, replications=256).constraints[LATE]
+    assert "costs nothing" not in found.meaning
+    assert found.multiplier is None or found.multiplier.mean > 0
+
+
+@pytest.mark.slow
+def test_a_target_beyond_the_budget_is_given_up_early():
+    """With rates that sum to 6, the least sojourn time is 3."""
+    best = capacities("sojourn_time <= 2.8", "a + b + c <= 6")
+    assert codes(best) == ["infeasible"]
+    assert [each.mean for each in best.optimum.values()] == pytest.approx([2, 2, 2], rel=0.01)
+    assert best.run["search_replications"] < 4096
+
+
+@pytest.mark.slow
+def test_a_start_ten_thousand_times_too_small_is_no_bound():
+    parameters = {"point": 1e-4}
+    best = pa.optimize(
+        lambda point: hedging(point), parameters=parameters, minimize="point", constraints=["backlog <= 0.01"]
+    )
+    truth = brentq(lambda h: pa.estimate(hedging(h), method="exact").metrics["backlog"].mean - 0.01, 1, 50)
+    assert_covers(best.optimum["point"], truth, 0.02)
 
 
 def test_a_parameter_that_runs_off_is_named():

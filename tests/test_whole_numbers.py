@@ -136,6 +136,19 @@ def test_whole_and_real_parameters_together():
     assert rival.difference.mean == pytest.approx(costs[rival.at["servers"]] - costs[servers], abs=0.04)
 
 
+@pytest.mark.slow
+def test_a_buffer_that_blocks_too_much_is_no_optimum():
+    """Two equal machines pass (b + 2) / (b + 3) parts at the most, though each has a load of only 0.72."""
+    best = pa.optimize(
+        lambda places: line([exp(1.0)] * 2, places, arrivals=exp(1 / 0.72)),
+        parameters={"places": whole(0, 0, 6)},
+        minimize="places",
+        constraints=["throughput >= 0.5"],
+        **SMALL,
+    )
+    assert (counts(best), codes(best)) == ((1,), [])
+
+
 def load(tmp_path, parameter, keys='servers = "n"'):
     text = f'model = "queue"\narrivals = 2\nservice = 1\n{keys}\n[parameters]\nn = {{ {parameter} }}'
     (tmp_path / "model.toml").write_text(text)

@@ -60,6 +60,8 @@ def enumerated(goals, region):
         ((12, 12, 12), "5*x0 + x1 + 2*x2 <= 31"),
         ((0, 0, 0), "5*x0 + 0.7*x1 + 2*x2 <= 23.5"),
         ((1, 1, 1), "4*x0 + x1 + 2*x2 == 26"),
+        ((3, 5, 4), "3*x0 + 5*x1 + 7*x2 == 62"),
+        ((1, 9, 2), "3*x0 + 5*x1 + 7*x2 == 62"),
     ],
 )
 def test_a_budget_is_spent_as_enumeration_would(start, constraint):
@@ -76,6 +78,25 @@ def test_a_dear_unit_takes_the_place_of_many_cheap_ones():
 
     region = lattice((3, 40), (0, 40))
     assert search(Formula(goals), region).score.objective == pytest.approx(enumerated(goals, region))
+
+
+@pytest.mark.parametrize("slopes", [(7,), (7, 3), (1,) * 7])
+def test_a_ridge_is_followed(slopes):
+    """Each unit of the first pays only with `slopes` more units of the others."""
+
+    def goals(x):
+        return [x[0] + np.sum(x[1:] / slopes) - (len(x) + 0.5) * min(x[0], *(x[1:] / slopes), 9)]
+
+    finish = search(Formula(goals), lattice((1, *slopes), (1, 80)))
+    assert finish.winner == (9, *(9 * slope for slope in slopes))
+
+
+def test_few_sightings_of_an_event_do_not_prove_a_target():
+    """Five sightings are over two standard errors short of ten, yet ten expected give five or fewer one time in 15."""
+    sightings = 64.0 * (np.arange(64) < 5)
+    score = Score.of(Sample.of_values(np.column_stack([0 * sightings, sightings - 10])), np.ones(2), {}, {})
+    assert score.goals.means[1] < -2 * score.errors[1]
+    assert score.unsure(2) == [0]
 
 
 def test_targets_that_are_flat_at_the_start_are_found_without_bounds():

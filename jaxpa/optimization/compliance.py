@@ -37,6 +37,9 @@ class _Reading(NamedTuple):
         excess = self.target.sign * (self.value.mean - self.limit)
         return abs(excess) if self.target.equal else excess
 
+    def at_limit(self) -> bool:
+        return self.excess() >= -2 * self.value.half_width - _ROUNDING * abs(self.limit)
+
 
 def _scaled(found: Estimate, factor: float, shift: float = 0.0) -> Estimate:
     low, high = sorted(shift + factor * end for end in found.ci)
@@ -106,9 +109,11 @@ def _meaning(reading: _Reading, multiplier: Estimate | None, gauge: Gauge) -> st
     if not math.isfinite(reading.excess()):
         return f"{text} cannot be judged, since its value is undefined here."
     if not reading.met:
-        return f"{text} is missed by {reading.excess():.3g}."
+        by = f"{reading.excess():.3g}" if reading.excess() > 0 else "less than this estimate's error"
+        return f"{text} is missed by {by}."
     if multiplier is None:
-        return ""
+        shared = f"{text} is at its limit, with no price of its own, yet tightening it may cost."
+        return shared if reading.at_limit() and not gauge.study._wholes() else ""
     if multiplier.mean == 0:
         return f"{text} does not bind, so a small change in its limit costs nothing."
     change = "lowering" if target.sign * multiplier.mean > 0 else "raising"
@@ -126,9 +131,10 @@ def _multiplier(reading: _Reading, gauge: Gauge, found: Found) -> Estimate | Non
     text = reading.target.text
     if not gauge.study._reals().parameters or not reading.met:
         return None
-    if text in found.multipliers:
+    # Where two limits meet, a search gives the whole price to one of them.
+    if text in found.multipliers and (found.multipliers[text].mean or not reading.at_limit()):
         return found.multipliers[text]
-    is_slack = text not in found.active and reading.excess() < -2 * reading.value.half_width
+    is_slack = text not in found.active and not reading.at_limit()
     # In whole numbers, a limit may hold the optimum back from afar.
     return Estimate.exactly(0) if is_slack and not gauge.study._wholes() else None
 
@@ -139,6 +145,7 @@ def constraints_at(gauge: Gauge, found: Found, best: Measured) -> dict[str, Cons
     for text in gauge.study.constraints:
         own = (each for each in readings if each.target.text == text)
         reading = max(own, key=lambda each: (not each.met, each.excess()))
+        reading = reading._replace(met=reading.met and text not in found.missed)
         multiplier = _multiplier(reading, gauge, found)
         results[text] = ConstraintResult(
             value=reading.value,

@@ -34,6 +34,7 @@ _GROWTH = 16
 _FIRST_WARMUP = 2048  # at the most, since the start may be near full load, where the search will not stay
 _FAR = 0.1  # of a unit: after such a move, the warm-up and the methods are found again
 _VAGUE = 0.1  # of a unit: an interval this wide is beyond the delta method
+_REACHES = 3
 _SIGNIFICANT = 3.0  # standard errors
 
 
@@ -149,7 +150,7 @@ class _Search:
         if settings.replications and (self.size < settings.replications or not settings.precision):
             return settings.replications if settings.precision else self.sampler.most
         if not verdict.feasible:
-            sure = self.solution.converged and self._missed(2 * _SIGNIFICANT)
+            sure = self._is_nearest() and self._missed(2 * _SIGNIFICANT)
             return self.size if sure else min(_GROWTH * self.size, self.sampler.most)
         excess = self._widths().max()
         if not settings.precision:
@@ -161,6 +162,14 @@ class _Search:
             return self.size
         size = self.size * np.clip(1.5 * excess**2, 2, 4 * _GROWTH)
         return self.sampler.most if size > self.sampler.most / 2 else float(size)
+
+    def _is_nearest(self) -> bool:
+        """A descent that begins at the least violation uses up its steps on finding none that is short enough."""
+        units = self.sampler.units(self.verdict.values)
+        return self.solution.converged or bool((np.abs(self.verdict.remaining) <= _PRECISION * units).all())
+
+    def surely_missed(self) -> list[str]:
+        return [] if self.verdict.feasible else self._missed(_SIGNIFICANT)
 
     def _at_full_load(self) -> bool:
         return self.sampler.load(self.solution.values) > LOAD_LIMIT - 0.005
@@ -176,15 +185,19 @@ class _Search:
             if (abs(excess) if target.equal else excess) > errors * error
         ]
 
+    def ran_off(self) -> list[str]:
+        """The limits that stand in for missing bounds, and that it has reached."""
+        faces = zip(self.problem.labels, self.problem.runaway, strict=False)
+        return [label for label, runaway in faces if runaway and label in self.verdict.active]
+
     def _unsettled(self) -> Iterator[str]:
         problem, verdict = self.problem, self.verdict
         units, names = self.sampler.units(verdict.values), np.array(problem.names)
         if self._at_full_load():
             yield f"the search stopped at its limit on the load, {LOAD_LIMIT}; add a cost of waiting, or bounds"
             return
-        for label, runaway in zip(problem.labels, problem.runaway, strict=False):
-            if runaway and label in verdict.active:
-                yield f"it ran off to {label}; give that parameter bounds"
+        for label in self.ran_off():
+            yield f"it ran off to {label}; give that parameter bounds"
         if missed := choice_missed_at(problem, verdict.values):
             yield missed
         flat = verdict.flat > 0.2 * _VAGUE * units
@@ -206,13 +219,13 @@ class _Search:
             found += [
                 Notice("not_converged", f"the search has not settled: {why}") for why in self._unsettled()
             ]
-        elif missed := self._missed(_SIGNIFICANT):
+        elif missed := self.surely_missed():
             message = (
                 f"no values were found that meet {some_of(list(dict.fromkeys(missed)))}, so these are the nearest; "
                 "loosen the constraints, widen the bounds, or try another start"
             )
             found.append(Notice("infeasible", message))
-            if not self.solution.converged:
+            if not self._is_nearest():
                 message = "the search has not settled: it was still coming nearer; start again from here"
                 found.append(Notice("not_converged", message))
         else:
@@ -241,12 +254,24 @@ class _Search:
         return trade_off(small, self.verdict, self.solution.values, self.solution.local, solve)
 
 
+def _searched(problem: Problem, settings: Settings, runner: Runner) -> tuple[_Search, list[Vector]]:
+    """With its path. A parameter without bounds has a reach that is relative to its start, and may need more."""
+    visited = []
+    for _ in range(_REACHES):
+        search = _Search(problem, settings, runner)
+        search.run()
+        visited += search.path
+        if search.verdict.feasible or not search.ran_off():
+            break
+        problem = Problem(problem.study.set(problem.named(search.verdict.values.tolist())), problem.steady)
+    return search, visited
+
+
 def solve(study: Study, settings: Settings, runner: Runner) -> Found:
     names, (study, pinned) = list(study.parameters), without_pinned(study)
     problem = Problem(study, steady=settings.warmup is None and not runs_once(study.model))
     cluster.check_same({"bounds or constraints": problem.region})
-    before, search = runner.simulated(), _Search(problem, settings, runner)
-    search.run()
+    before, (search, visited) = runner.simulated(), _searched(problem, settings, runner)
     verdict, plan, curves = search.verdict, search.surface.plan, search.trade_off()
     doubts = search.surface.measure(search.solution.values).answer.warnings()
 
@@ -254,7 +279,7 @@ def solve(study: Study, settings: Settings, runner: Runner) -> Found:
         return {name: {**values, **pinned}[name] for name in names}
 
     optimum = problem.named(verdict.optimum()) | {name: Estimate.exactly(x) for name, x in pinned.items()}
-    path = [in_order(problem.named(values.tolist())) for values in (*search.path, verdict.values)]
+    path = [in_order(problem.named(values.tolist())) for values in (*visited, verdict.values)]
     for points in curves.values():
         for point in points:
             point["values"] = in_order(point["values"])
@@ -267,6 +292,7 @@ def solve(study: Study, settings: Settings, runner: Runner) -> Found:
         ),
         active=list(dict.fromkeys(verdict.active)),
         multipliers=verdict.multipliers,
+        missed=search.surely_missed(),
         trade_off=curves,
         warnings=search.warnings(),
         doubts=doubts,

@@ -16,6 +16,7 @@ class Found:
     history: History
     active: Sequence[str] = ()  # the bounds and constraints that the optimum lies on
     multipliers: Mapping[str, Estimate] = field(default_factory=dict)  # by text; an equality's has a sign
+    missed: Sequence[str] = ()  # constraints, as shown by a sample that may be larger than the assessment's
     runners_up: Sequence[Mapping[str, Any]] = ()
     trade_off: Mapping[str, Sequence[Mapping[str, Any]]] = field(default_factory=dict)
     optima: Sequence[LocalOptimum] = ()

@@ -245,6 +245,8 @@ def _search(result: Optimum) -> Section:
     notes = [f"{text} (method: {run.method})."]
     if len(result.optima) == 1 and (starts := result.optima[0].starts) > 1:
         notes.append(f"{'Both' if starts == 2 else f'All {starts}'} starts led to this point.")
+    if "candidates" in run and len(result.optimum) > 1 and not result.optima:
+        notes.append("It found nothing better nearby. To look for a better point far away, add --starts 4.")
     return Section("The search", notes=notes, figure="path")
 
 

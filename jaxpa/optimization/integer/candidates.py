@@ -22,6 +22,7 @@ Values = tuple[float, ...]  # the whole parameters, and then the real ones
 
 _FULL_LOAD = 1 - 1e-9
 _LEAST_MAXIMUM = 16
+_DEAR = 64  # from this count on, idle places cost more than another program
 _CHANCES = ("scrap", "probability", "failure_probability", "probabilities", "next")
 
 
@@ -31,6 +32,7 @@ class Candidates:
         self.reals = study._reals().parameters
         self.names = [*lattice.names, *self.reals]
         self._built = functools.lru_cache(maxsize=4096)(self._build)
+        self.unstable: set[Values] = set()  # whatever their loads, as through blocking
         self._limits: dict[str, float] = {}
 
     def named(self, values: Values) -> dict[str, float]:
@@ -59,7 +61,7 @@ class Candidates:
         return np.inf if isinstance(found := self._built(values), InputError) else max(found[1], default=0.0)
 
     def runs(self, values: Values) -> bool:
-        return self.load(values) < _FULL_LOAD
+        return self.load(values) < _FULL_LOAD and values not in self.unstable
 
     def loads(self, values: Values) -> list[float]:
         return [] if isinstance(found := self._built(values), InputError) else found[1]
@@ -101,7 +103,7 @@ class Candidates:
         for path, count in counts.items():
             tier = tiers.get(_kind(path), _LEAST_MAXIMUM)
             while tier < count:
-                tier *= 4
+                tier *= 4 if tier < _DEAR else 2
             tiers[_kind(path)] = tier
         found = {}
         for path, count in counts.items():
@@ -148,9 +150,7 @@ class Loads:
         if self.candidates.fault(point):
             return None
         loads = [*self.candidates.loads(point), *[0.0] * self.count][: self.count]
-        goals = np.array(
-            [np.tanh(self.known_cost(point) / 100), *np.log(np.clip(loads, 1e-9, 1e9) / self.limit)]
-        )
+        goals = np.array([np.log1p(self.known_cost(point)), *np.log(np.clip(loads, 1e-9, 1e9) / self.limit)])
         return Score.of(
             Sample(goals, np.zeros((2, len(goals)))), 1 + 0 * goals, self.candidates.named(point), {}
         )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .lattice import FEW, Candidate, Lattice
+from .lattice import FEW, Candidate, Lattice, moved
 from .race import Finish, Rules, beats, race
 from .scores import Judge, Score
 from .surrogate import Goals, Surrogate, probes
@@ -19,6 +19,10 @@ _PROMISING = 6  # probes that race beside the proposals
 _MOST_NEIGHBOURS = 1000
 
 
+def _reach(point: Candidate) -> list[int]:
+    return [max(abs(x), _REACH) for x in point]
+
+
 class Descent:
     def __init__(
         self,
@@ -26,9 +30,9 @@ class Descent:
         lattice: Lattice,
         start: Candidate,
         rules: Rules,
-        moved: Callable[[Candidate], object],
+        on_move: Callable[[Candidate], object],
     ) -> None:
-        self.judge, self.lattice, self.rules, self._moved = judge, lattice, rules, moved
+        self.judge, self.lattice, self.rules, self._on_move = judge, lattice, rules, on_move
         self.best, self._moves = start, 0
         self._levels = {start: 0}  # the highest at which each has been the best
 
@@ -60,14 +64,16 @@ class Descent:
         if level == finish.level and not beats(finish.score, self._score(self.best, level), self.rules):
             return False
         self.best, self._levels[finish.winner], self._moves = finish.winner, finish.level, self._moves + 1
-        self._moved(self.best)
+        self._on_move(self.best)
         return True
 
-    def _surrogate(self, level: int, reach: Sequence[int]) -> tuple[Surrogate, list[Candidate]]:
-        points = [self.best, *probes(self.lattice, self.best, reach)]
+    def _surrogate(
+        self, centre: Candidate, level: int, reach: Sequence[int]
+    ) -> tuple[Surrogate, list[Candidate]]:
+        points = [centre, *probes(self.lattice, centre, reach)]
         scores = dict(zip(points, self.judge.scores(points, level), strict=True))
         usable = {point: score for point, score in scores.items() if score}
-        return Surrogate.of(self.lattice, self.best, usable, self.rules.scales), list(usable)
+        return Surrogate.of(self.lattice, centre, usable, self.rules.scales), list(usable)
 
     def _aim(self) -> Goals:
         """The goals at the best point, with a margin that a race of its level can confirm."""
@@ -84,7 +90,7 @@ class Descent:
         return found
 
     def _round(self, level: int, reach: Sequence[int], more: Sequence[Candidate] = ()) -> bool:
-        surrogate, probed = self._surrogate(level, reach)
+        surrogate, probed = self._surrogate(self.best, level, reach)
         last = level + _AHEAD
         if len(self.rules.scales) > 1:
             # Common draws make the effects sharp, but not the distance to a target. That gets half as many again.
@@ -106,14 +112,36 @@ class Descent:
                 return True
         return False
 
-    def roughly(self) -> None:
+    def _across(self, i: int, step: int) -> list[Candidate]:
+        """With one parameter held a unit away: the others at their best, and points further along that line."""
+        there, reach = moved(self.best, i, step), _reach(self.best)
+        if not self.lattice.contains(there) or not (score := self.judge.scores([there], 0)[0]):
+            return []
+        reach[i] = 0
+        surrogate, _ = self._surrogate(there, 0, reach)
+        change = score.goals.means - self._score(self.best, 0).goals.means
+        ends = surrogate.proposals(self._aim() + change)
+        lines = [self.best + times * np.subtract(end, self.best) for end in ends[:1] for times in (2, 4)]
+        return [*ends, *(tuple(point.tolist()) for point in lines)]
+
+    def _ridge_round(self) -> bool:
+        """One more repairer may pay only with seven more machines, and one more machine only with more of all."""
+        if len(self.best) == 1:
+            return False
+        best = np.array(self.best)
+        least = np.abs(best[best != 0]).min(initial=_REACH**2)
+        factors = 0.5, 0.75, 1 - 1 / least, 1 + 1 / least, 1.5, 2
+        together = [best + 1, best - 1, *(np.round(factor * best).astype(int) for factor in factors)]
+        points = [tuple(point.clip(self.lattice.low, self.lattice.high).tolist()) for point in together]
+        if len(best) <= FEW:
+            points += [point for i in range(len(best)) for step in (-1, 1) for point in self._across(i, step)]
+        return self._round(0, [1] * len(best), points)
+
+    def roughly(self, far: float = np.inf) -> None:
         """Many parameters are dear to probe, so their reach follows the last move, and the small ones are left."""
-        far = np.inf
         while far > 1:
-            before, reach = self.best, np.minimum(np.maximum(np.abs(self.best), _REACH), far)
-            if not (
-                self._round(0, reach.astype(int).tolist()) or (self._base().misses() and self._wide_round())
-            ):
+            before, reach = self.best, [int(min(each, far)) for each in _reach(self.best)]
+            if not (self._round(0, reach) or (self._base().misses() and self._wide_round())):
                 return
             if len(before) > FEW and not self._base().misses():
                 far = np.abs(np.subtract(self.best, before)).max()
@@ -128,8 +156,11 @@ class Descent:
                 pass
 
     def _neighbours(self) -> list[Candidate]:
-        surrogate, _ = self._surrogate(0, [2] * len(self.best))
-        points = surrogate.ranked(self.lattice.neighbours(self.best), self._aim())
+        # Where the objective is flat, a few draws show no slope, and a far point may be better than a near one.
+        reach = _reach(self.best) if len(self.best) <= FEW else [2] * len(self.best)
+        surrogate, probed = self._surrogate(self.best, 0, reach)
+        points = self.lattice.among([*self.lattice.neighbours(self.best), *probed[1:]])
+        points = surrogate.ranked(points, self._aim())
         cheaper = self._cheaper(points)[:_MOST_NEIGHBOURS]
         if self._base().meets():
             return cheaper
@@ -138,6 +169,8 @@ class Descent:
     def to_the_end(self) -> Finish:
         """Until no neighbour is better. Returns that last race."""
         while True:
+            while self._ridge_round():
+                self.roughly()
             if len(self.best) > FEW:  # else the neighbours have every small move
                 self._finely()
             finish = race(self.judge, [self.best, *self._neighbours()], 0, self.rules)

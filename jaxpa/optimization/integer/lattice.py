@@ -16,6 +16,8 @@ Candidate = tuple[int, ...]
 Points = Int[np.ndarray, "*point whole"]
 
 _REACH = 10_000  # a parameter with no bound stays within this many times its size
+_EXCHANGED = {2: 40, 3: 8}  # the most units of each, in a move of so many parameters
+_MOST_GROUPS = 500
 FEW = 5  # up to so many parameters, a neighbour may differ in all of them
 
 
@@ -36,6 +38,10 @@ class Lattice:
         helpful = np.where(of_reals > 0, ends[:, 0], np.where(of_reals < 0, ends[:, 1], 0))
         self.limits = self.full_limits - (of_reals * helpful).sum(axis=1)
         self._room = self.limits + 1e-9 * (np.abs(self.limits) + np.abs(self.rows).sum(axis=1))
+        # The equalities whose parameters have different weights.
+        is_equality = ~(self.rows[:, None] + self.rows).any(axis=2) & (self.limits[:, None] == -self.limits)
+        weights = [len(set(np.abs(row[row != 0]))) for row in self.rows]
+        self._uneven = self.rows[is_equality.any(axis=1) & (np.array(weights, int) > 1)]
 
     def named(self, point: Candidate) -> dict[str, int]:
         return dict(zip(self.names, point, strict=True))
@@ -82,7 +88,25 @@ class Lattice:
         ]
         if len(point) <= FEW:
             found += itertools.product(*((x - 1, x, x + 1) for x in point))
+        if self._uneven.size:
+            found += self._exchanges(point)
         return [each for each in self.among(found) if each != point]
+
+    def _exchanges(self, point: Candidate) -> list[Candidate]:
+        """A sum such as 3 a + 5 b + 7 c stays the same only under longer moves. These are the shortest of them."""
+        found: list[Candidate] = []
+        for size in (2, 3):
+            reach = np.arange(-_EXCHANGED[size], _EXCHANGED[size] + 1)
+            steps = np.array(list(itertools.product(reach[reach != 0], repeat=size)))
+            steps = steps[np.argsort(np.abs(steps).sum(axis=1), kind="stable")]
+            for axes in itertools.islice(itertools.combinations(range(len(point)), size), _MOST_GROUPS):
+                even = steps[(np.abs(steps @ self._uneven[:, axes].T) < 1e-9).all(axis=1)]
+                points = np.tile(point, (len(even), 1))
+                points[:, axes] += even
+                found += map(
+                    tuple, points[self.contains(points)][: max(48 // len(point) ** 2, 1) * 2].tolist()
+                )
+        return found
 
     def _moves(self, point: Candidate, i: int, step: int) -> Iterator[Candidate]:
         yield (first := moved(point, i, step))

@@ -18,6 +18,7 @@ class Score(NamedTuple):
     goals: Sample  # what is minimized, and then each target's excess
     sizes: Float[np.ndarray, " goal"]  # what a small change in each is small beside
     errors: Float[np.ndarray, " goal"]
+    skews: Float[np.ndarray, " goal"]  # of the estimates; with k sightings of a rare event, about 1/√k
     values: Mapping[str, float]  # the parameters, real ones too
     metrics: Mapping[str, float]
 
@@ -29,20 +30,29 @@ class Score(NamedTuple):
         values: Mapping[str, float],
         metrics: Mapping[str, float],
     ) -> "Score":
-        return cls(goals, sizes, goals.stderr(), values, metrics)
+        errors = goals.stderr()
+        skews = ((goals.influence / np.where(errors > 0, errors, np.inf)) ** 3).sum(axis=0)
+        return cls(goals, sizes, errors, skews, values, metrics)
 
     @property
     def objective(self) -> float:
         return float(self.goals.means[0])
 
     def _excess(self, errors: float) -> Float[np.ndarray, " target"]:
-        return (self.goals.means + errors * self.errors - _ROUNDING * self.sizes)[1:]
+        """Moved by so many standard errors, or more toward a long tail: a run that has missed it seems too sure."""
+        sign = np.sign(errors)
+        reach = errors + sign * np.maximum(sign * self.skews, 0) * (errors**2 + 1) / 2
+        return (self.goals.means + reach * self.errors - _ROUNDING * self.sizes)[1:]
 
     def meets(self, sure: float = SURE) -> bool:
         return bool((self._excess(sure) <= 0).all())
 
     def misses(self, sure: float = SURE) -> bool:
-        return bool((self._excess(-sure) > 0).any())
+        return bool(self.missed(sure))
+
+    def missed(self, sure: float = SURE) -> list[int]:
+        """The places of the targets that it surely misses."""
+        return np.flatnonzero(self._excess(-sure) > 0).tolist()
 
     def unsure(self, sure: float = SURE) -> list[int]:
         """The targets that it is too close to, by their places."""

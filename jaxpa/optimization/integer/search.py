@@ -1,7 +1,7 @@
 """From a start to a `Found`: a stable point, the descent, the selection, and then any real parameters."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -19,14 +19,14 @@ from .candidates import Candidates, Loads, Values
 from .descent import Descent
 from .lattice import Candidate, Lattice
 from .mixed import Mixed
-from .race import Finish, Rules
+from .race import Finish, Rules, race
 from .scores import Judge, Score
 from .selection import Selection, binding, finalists, trade_off
 from .simulator import Simulator
 
 _INDIFFERENCE = 2e-4
 _WORK = 2**33  # numbers that one race may touch for every five parameters: some seconds of one core
-_ROUGH_WARMUP = 2**11  # the start may be all but unstable, and the first moves need only a direction
+_MOST_UNSTABLE = 24
 _START_LOADS = (0.95, 1 - 1e-6)
 _SEARCH, _SELECTION = 0, 1  # streams of draws
 
@@ -105,9 +105,8 @@ class _Search:
             f"{self.candidates.load(values):.4g}; widen them, or give a warmup to optimize a finite run"
         )
 
-    def _simulator(self, stream: int, points: Sequence[Values], most_warmup: int) -> Simulator:
-        settings = dataclasses.replace(self.settings, max_warmup=min(self.settings.max_warmup, most_warmup))
-        return Simulator(self.candidates, self.goals, settings, self.runner, stream, points)
+    def _simulator(self, stream: int, like: Values, skipped: Mapping[str, int]) -> Simulator:
+        return Simulator(self.candidates, self.goals, self.settings, self.runner, stream, like, skipped)
 
     def _rules(self, simulator: Simulator, score: Score) -> Rules:
         named = {**self.goals.given, **score.values, **score.metrics}
@@ -127,35 +126,57 @@ class _Search:
             )
         return Descent(judge, self.lattice, point, self._rules(simulator, score), self.note), judge
 
+    def _next_stable(self, descent: Descent, judge: _Recording) -> Candidate:
+        """The best of the others, once a long run has shown the best to be unstable."""
+        self.candidates.unstable.add(descent.best)
+        del judge.seen[descent.best]
+        others = [point for point in judge.seen if point not in self.candidates.unstable]
+        if not others or len(self.candidates.unstable) > _MOST_UNSTABLE:
+            raise InputError(
+                f"work piles up without end at {self.lattice.named(descent.best)} and at the other candidates that "
+                "seemed best; narrow the bounds, limit a wait, or give a warmup to optimize a finite run"
+            )
+        return race(judge, others, 0, descent.rules._replace(last_level=0)).winner
+
     def descend(self, start: Values) -> tuple[Descent, _Recording, Finish, Simulator]:
         """Again from where it ends, for as long as that point needs a longer warm-up than it had."""
         self.note(tuple(map(int, start[: len(self.lattice.names)])))
-        simulator = self._simulator(_SEARCH, [start], _ROUGH_WARMUP)
+        simulator, finish = self._simulator(_SEARCH, start, {}), None
         descent, judge = self._descent(simulator, self.visited[0])
         descent.roughly()
-        finish = None
         while True:
-            here = self._simulator(
-                _SEARCH, [self._values(judge.seen[descent.best])], self.settings.max_warmup
-            )
-            needed, had = (each.skipped for each in (here, simulator))
-            # At first a shorter one is taken too, since the start's may be far too long.
-            if any(
-                steps > had[unit] or (not finish and 4 * steps < had[unit]) for unit, steps in needed.items()
-            ):
-                simulator = here
-                descent, judge = self._descent(simulator, descent.best)
+            values = self._values(judge.seen[descent.best])
+            needed, had = simulator.warmup_at(values), simulator.skipped
+            # With real parameters, the whole ones may not be to blame. The assessment then warns.
+            if needed is None and not self.candidates.reals:
+                descent, judge = self._descent(simulator, self._next_stable(descent, judge))
                 descent.roughly()
+                finish = None
+                continue
+            # At first a shorter one is taken too, since the start's may be far too long.
+            if any(n > had[unit] or (not finish and 4 * n < had[unit]) for unit, n in (needed or {}).items()):
+                simulator = self._simulator(_SEARCH, values, had | (needed or {}))
+                descent, judge = self._descent(simulator, descent.best)
+                descent.roughly(far=2)
             elif finish:
                 return descent, judge, finish, simulator
             finish = descent.to_the_end()
 
+    def _for_selection(self, searched: Simulator, close: Sequence[Values]) -> Simulator:
+        """With the longest warm-up that the winner, who comes first, and those close to it need."""
+        skipped = dict(searched.skipped)
+        for values in close[1:]:
+            if (needed := searched.warmup_at(values)) is None:
+                self.candidates.unstable.add(values)
+            skipped |= {unit: max(n, skipped[unit]) for unit, n in (needed or {}).items()}
+        return self._simulator(_SELECTION, close[0], skipped)
+
     def found(self) -> Found:
         start = self.start()
         descent, judge, finish, searched = self.descend(start)
-        points = finalists(finish, judge.seen)
-        close = [self._values(judge.seen[point]) for point in [finish.winner, *finish.open][:3]]
-        simulator = self._simulator(_SELECTION, close, self.settings.max_warmup)
+        points = [descent.best, *finalists(finish, judge.seen)]
+        close = dict.fromkeys([descent.best, finish.winner, *finish.open][:3])
+        simulator = self._for_selection(searched, [self._values(judge.seen[point]) for point in close])
         fresh = self._judge(simulator, self._equal)
         selection = Selection(fresh, points, descent.rules, self.goals)
         winner, lattice = selection.winner, self.lattice
@@ -174,6 +195,7 @@ class _Search:
                 parameters=dict(zip(lattice.names, history, strict=True)),
             ),
             active=[*lattice.active(winner), *dict.fromkeys(self.goals.targets[i].text for i in places)],
+            missed=selection.missed(),
             runners_up=selection.runners_up(),
             trade_off=curves,
             warnings=warnings,
@@ -188,10 +210,7 @@ class _Search:
                 "simulated_by_iteration": self.simulated,
             },
         )
-        found = self._with_reals(found, selection.score) if self.candidates.reals else found
-        return dataclasses.replace(
-            found, optimum={name: found.optimum[name] for name in self.study.parameters}
-        )
+        return self._with_reals(found, selection.score) if self.candidates.reals else found
 
     def _unsettled(self, descent: Descent, winner: Candidate) -> str | None:
         ends = np.column_stack([self.lattice.low, self.lattice.high])
@@ -209,6 +228,7 @@ class _Search:
             optimum={**found.optimum, **reals.optimum},
             active=list(dict.fromkeys([*found.active, *reals.active])),
             multipliers=reals.multipliers,
+            missed=[*found.missed, *reals.missed],
             trade_off=reals.trade_off,
             warnings=[*found.warnings, *(each for each in reals.warnings if each.code not in told)],
             facts={**found.facts, "simulated": self.runner.simulated() - self._before},
@@ -216,4 +236,13 @@ class _Search:
 
 
 def solve(study: Study, settings: Settings, runner: Runner) -> Found:
-    return _Search(study, settings, runner).found()
+    reals = study._reals().parameters
+    pinned = {name: low for name, each in reals.items() for low, high in [each.bounds] if low == high}
+    free = {name: each for name, each in study.parameters.items() if name not in pinned}
+    found = _Search(
+        dataclasses.replace(study, parameters=free, fixed={**study.fixed, **pinned}), settings, runner
+    ).found()
+    optimum = {**found.optimum, **{name: Estimate.exactly(x) for name, x in pinned.items()}}
+    return dataclasses.replace(
+        found, optimum={name: optimum[name] for name in study.parameters}, start={**found.start, **pinned}
+    )

@@ -66,14 +66,16 @@ class Selection:
     def runners_up(self) -> list[dict[str, Any]]:
         return self.rivals[:_SHOWN]
 
-    def _texts(self, places: Sequence[int]) -> str:
-        return some_of(list(dict.fromkeys(repr(self.goals.targets[i].text) for i in places)))
+    def _texts(self, places: Sequence[int]) -> list[str]:
+        return list(dict.fromkeys(self.goals.targets[i].text for i in places))
+
+    def missed(self) -> list[str]:
+        return self._texts(self.score.missed(LIKELY))
 
     def warnings(self, lattice: Lattice) -> list[Notice]:
-        if self.score.misses(LIKELY):
-            missed = np.flatnonzero((self.score.goals.means > LIKELY * self.score.errors)[1:]).tolist()
+        if missed := self.missed():
             message = (
-                f"no whole numbers that were found within the bounds meet {self._texts(missed)}; these come nearest. "
+                f"no whole numbers that were found within the bounds meet {some_of(missed)}; these come nearest. "
                 "Widen the bounds, or loosen the target"
             )
             return [Notice("infeasible", message)]
@@ -81,7 +83,7 @@ class Selection:
         advice, found = f"{option} spends more on it", []
         if unsure := self.score.unsure(LIKELY):
             found.append(
-                f"the best candidate is too close to {self._texts(unsure)} to say that it is met; {advice}"
+                f"the best candidate is too close to {some_of(self._texts(unsure))} to say that it is met; {advice}"
             )
         # Those of exactly the same cost are simply other optima.
         tied = [each for each in self.rivals if each["tied"] and any(np.abs(each["difference"].ci) > 1e-12)]
@@ -98,7 +100,7 @@ class Selection:
             )
             more = f", like {len(tied) - 1} more" if len(tied) > 1 else ""
             found.append(
-                f"the candidate with {change} {why}{more}; the objective could be better by up to {gain:.2g}, "
+                f"the candidate with {change} {why}{more}; these could be better by up to {gain:.2g}, "
                 f"and {advice}"
             )
         return [Notice("too_close", message) for message in found]

@@ -31,6 +31,7 @@ _FIRST_WORK = (
 )  # numbers that the first level touches. Less would cost as much, since a job must be set up
 _SHORTEST = 256  # steps of a steady state
 _SURVEYED = 1024  # replications, from which all surveys of a quantile share one program
+_ROUGH_WARMUP = 2**11  # the start may be all but unstable, and the first moves need only a direction
 _WARMED = 2048  # replications of the usual length, for which the warm-up is to be long enough
 _LEVEL_SEED = 0xA24BAED4963EE407  # odd, and unlike what any other step adds to the seed
 
@@ -45,7 +46,10 @@ class _Setup(NamedTuple):
 
 
 class Simulator:
-    """`stream` tells its draws from those of another. Its warm-up is the longest that the `points` need."""
+    """`stream` tells its draws from those of another, and its first level is sized for the candidate `like`.
+
+    `skipped` has the warm-up by the model's unit, which tells its forms apart.
+    """
 
     def __init__(
         self,
@@ -54,7 +58,8 @@ class Simulator:
         settings: Settings,
         runner: Runner,
         stream: int,
-        points: Sequence[Values],
+        like: Values,
+        skipped: Mapping[str, int],
     ) -> None:
         self.candidates, self.goals, self.runner, self.stream = candidates, goals, runner, stream
         self.settings = dataclasses.replace(
@@ -65,14 +70,12 @@ class Simulator:
             sampling="independent",
             control_variates=False,
         )
-        self.skipped: dict[str, int] = {}  # by the model's unit, which tells its forms apart
+        self.skipped = dict(skipped)
         self._plans: dict[Hashable, Plan] = {}
         self._setup = functools.lru_cache(maxsize=4096)(self._set_up)
         self._totals: dict[Values, list[Totals]] = {}  # each with those of the levels below
         self.known: dict[Values, dict[int, Score | None]] = {}
-        for point in points:
-            self._warm_up(point)
-        setup = self._setup(points[0])
+        setup = self._setup(like)
         assert setup is not None
         least = _SURVEYED if goals.quantiles else _UNITS
         self._first = power_of_two(_FIRST_WORK / setup.cost, least, 2**16) if setup.plan.random else 1
@@ -89,18 +92,22 @@ class Simulator:
     def _under_maxima(self, model: Model) -> Runner:
         return self.runner.under(self.candidates.maxima(model))
 
-    def _warm_up(self, point: Values) -> None:
-        if self.candidates.steady:
-            plan = self._plan(point)
-            steps = warmup.find(plan, self._under_maxima(plan.model)).steps
-            self.skipped[plan.model.unit] = max(steps, self.skipped.get(plan.model.unit, 0))
+    def warmup_at(self, point: Values, most: float = np.inf) -> dict[str, int] | None:
+        """By its unit, the steps that a candidate needs, up to `most`. None if its pilots grow without end."""
+        if not self.candidates.steady:
+            return {}
+        plan = self._plan(point)
+        settings = dataclasses.replace(plan.settings, max_warmup=int(min(plan.settings.max_warmup, most)))
+        found = warmup.find(plan.but(settings=settings), self._under_maxima(plan.model))
+        is_unstable = any(warning.code == "unstable" for warning in found.settling.warnings)
+        return None if is_unstable else {plan.model.unit: found.steps}
 
     def _length(self, point: Values, model: Model) -> Length:
         usual = length_of(model, self.settings)
         if not self.candidates.steady:
             return usual
         if model.unit not in self.skipped:
-            self._warm_up(point)
+            self.skipped |= self.warmup_at(point, _ROUGH_WARMUP) or {model.unit: _ROUGH_WARMUP}
         skipped = self.skipped[model.unit]
         steps = usual.steps if self.settings.length or model.regular_cycles() else _SHORTEST
         return usual._replace(steps=max(steps, 4 * skipped)).after(skipped)
@@ -181,7 +188,7 @@ class Simulator:
             self._simulate(setups, level)
         for point, setup in setups.items():
             self.known.setdefault(point, {})[level] = self._score(point, setup, level)
-        return [self.known.get(point, {}).get(level) for point in points]
+        return [None if p in self.candidates.unstable else self.known.get(p, {}).get(level) for p in points]
 
     def known_cost(self, point: Values) -> float | None:
         if self.goals.in_objective:
