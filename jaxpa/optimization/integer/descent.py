@@ -100,9 +100,17 @@ class Descent:
         points = self.lattice.among(
             [*self._proposals(surrogate, max(last - _AHEAD, level)), *more, *promising]
         )
-        points = self._cheaper(points) if self._base().meets() else points
+        return self._try(points, level, last)
+
+    def _try(self, points: Sequence[Candidate], level: int, last: int) -> bool:
+        """A short race. While the best seems to meet the targets, it is too early to pay for being sure."""
+        points = self._cheaper(points) if self._base().meets(0) else points
         rules = self.rules._replace(last_level=min(last, self.rules.last_level))
-        return self._take(race(self.judge, [self.best, *points], level, rules))
+        finish = race(self.judge, [self.best, *points], level, rules)
+        own = self._score(self.best, finish.left[self.best])
+        if finish.winner != self.best and own.meets(0) and own.objective < finish.score.objective:
+            return False
+        return self._take(finish)
 
     def _wide_round(self) -> bool:
         """A chance may be flat for a long way, and may move only if several parameters do."""
@@ -135,7 +143,7 @@ class Descent:
         points = [tuple(point.clip(self.lattice.low, self.lattice.high).tolist()) for point in together]
         if len(best) <= FEW:
             points += [point for i in range(len(best)) for step in (-1, 1) for point in self._across(i, step)]
-        return self._round(0, [1] * len(best), points)
+        return self._try(self.lattice.among(points), 0, max(_AHEAD, self._levels[self.best]))
 
     def roughly(self, far: float = np.inf) -> None:
         """Many parameters are dear to probe, so their reach follows the last move, and the small ones are left."""
