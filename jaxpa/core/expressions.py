@@ -189,6 +189,20 @@ def linear_constraint(
     return rows
 
 
+def linear_faces(
+    texts: Iterable[str], names: list[str], fixed: Mapping[str, float]
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Linear constraints as `rows @ θ ≤ limits`, with each row's text. An equality gives two opposite rows."""
+    found = [
+        (text, sign * row, sign * limit)
+        for text in texts
+        for row, limit, equal in linear_constraint(text, names, fixed)
+        for sign in ((1, -1) if equal else (1,))
+    ]
+    labels, rows, limits = zip(*found, strict=True) if found else ((), (), ())
+    return list(labels), np.reshape(rows, (len(rows), len(names))), np.array(limits, float)
+
+
 def _affine(text: str, node: ast.expr, names: list[str], fixed: Mapping[str, float]) -> np.ndarray:
     """The slope in each of `names`, then the constant.
 

@@ -12,7 +12,7 @@ from ..analysis import settling
 from ..analysis.diagnostics import overload
 from ..analysis.study import Parameter, Study
 from ..core.errors import InputError, Notice, located
-from ..core.expressions import linear_constraint
+from ..core.expressions import linear_faces
 from ..core.records import LocalOptimum
 from ..models.base import runs_once
 from .compliance import constraints_at
@@ -46,9 +46,7 @@ def _candidates(gauge: Gauge, count: int) -> Float[np.ndarray, "candidate parame
     points = low + shares * (high - low)
     unit, bounds = np.eye(len(names)), np.array([each.bounds for each in study.parameters.values()])
     faces = [*zip(-unit, -bounds[:, 0], strict=True), *zip(unit, bounds[:, 1], strict=True)]
-    for text in gauge.goals.linear:
-        for row, limit, equal in linear_constraint(text, names, study.fixed):
-            faces += [(row, limit), (-row, -limit)] if equal else [(row, limit)]
+    faces += zip(*linear_faces(gauge.goals.linear, names, study.fixed)[1:], strict=True)
     if faces := [(row, limit) for row, limit in faces if math.isfinite(limit)]:
         rows, limits = map(np.array, zip(*faces, strict=True))
         slack = 1e-10 * np.abs(rows) @ width  # so that rounding leaves an equality some room

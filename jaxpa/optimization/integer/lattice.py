@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from ...analysis.study import Study
 from ...core.errors import InputError
-from ...core.expressions import linear_constraint
+from ...core.expressions import linear_faces
 
 N = TypeVar("N", bound=float)
 Candidate = tuple[int, ...]
@@ -32,7 +32,7 @@ class Lattice:
         reach = _REACH * np.maximum(np.abs(np.clip(self.given, *bounds.T)), 1)
         bounds = np.where(self.bounded, bounds, np.outer(reach, [-1, 1])).clip(-(2**52), 2**52)
         self.low, self.high = np.ceil(bounds[:, 0]).astype(int), np.floor(bounds[:, 1]).astype(int)
-        self.texts, self.full_rows, self.full_limits = _rows(linear, [*wholes, *reals], study)
+        self.texts, self.full_rows, self.full_limits = linear_faces(linear, [*wholes, *reals], study.fixed)
         self.rows, of_reals = np.hsplit(self.full_rows, [len(wholes)])
         ends = np.reshape([each.bounds for each in reals.values()], (-1, 2))
         helpful = np.where(of_reals > 0, ends[:, 0], np.where(of_reals < 0, ends[:, 1], 0))
@@ -135,16 +135,3 @@ class Lattice:
 
 def moved(point: tuple[N, ...], i: int, step: N) -> tuple[N, ...]:
     return (*point[:i], cast(N, point[i] + step), *point[i + 1 :])
-
-
-def _rows(
-    linear: Sequence[str], names: list[str], study: Study
-) -> tuple[list[str], Float[np.ndarray, "row parameter"], Float[np.ndarray, " row"]]:
-    found = [
-        (text, sign * row, sign * limit)
-        for text in linear
-        for row, limit, equal in linear_constraint(text, names, study.fixed)
-        for sign in ((1, -1) if equal else (1,))
-    ]
-    texts, rows, limits = zip(*found, strict=True) if found else ((), (), ())
-    return list(texts), np.reshape(rows, (len(rows), len(names))), np.array(limits, float)
