@@ -23,7 +23,7 @@ from ..estimators.methods import AUTO, EXACT, VALUES_ONLY, Method
 from ..estimators.outputs import labels_of, metrics_of, slow_operations, totals_for, usual_metrics
 from ..estimators.point import Point
 from ..estimators.steps import StepRule
-from ..models.base import Model, Ratio, flat_sources, runs_once
+from ..models.base import Model, Ratio, flat_sources
 from ..models.completion import LATE, Completion
 from ..models.rebuilt import unwrapped
 from ..models.timing import check_needs_no_horizon
@@ -70,7 +70,7 @@ class Plan:
     ) -> "Plan":
         """A plan for `EXACT` has no passes and no replications."""
         model = point.model
-        steady = settings.warmup is None and not runs_once(model)
+        steady = settings.is_steady(model)
         ratios, quantiles = chosen_metrics(model, [metrics] if isinstance(metrics, str) else metrics, steady)
         length = length_of(model, settings)
         if completion := deadline_of(model, ratios):

@@ -17,7 +17,7 @@ from ..engine.checkpoint import Checkpoint
 from ..engine.fingerprints import fingerprint_of_values
 from ..engine.identity import has_own_code
 from ..engine.runner import Runner
-from ..models.base import Model
+from ..models.base import Model, runs_once
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,10 @@ class Settings:
             if key not in names:
                 raise unknown("option", key, names)
         return cls(**{key: value for key, value in merged.items() if value is not None})
+
+    def is_steady(self, model: Model) -> bool:
+        """Whether a run of the model seeks its steady state, and so is no finite one."""
+        return self.warmup is None and not runs_once(model)
 
     def runner(self, model: Model) -> Runner:
         shared = {name: value for name, value in vars(self).items() if name not in _LOCAL}

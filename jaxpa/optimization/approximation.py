@@ -10,7 +10,6 @@ from ..core.records import History
 from ..core.results import Estimate
 from ..engine import cluster
 from ..engine.runner import Runner
-from ..models.base import runs_once
 from .convergence import active_faces, conclude_search
 from .found import Found
 from .multipliers import multipliers_at
@@ -24,7 +23,7 @@ def solve(study: Study, settings: Settings, runner: Runner, solver: Solver, chec
             "a single run seeks the steady state's optimum, so it takes no horizon; leave one out"
         )
     names, (study, pinned) = list(study.parameters), without_pinned(study)
-    steady = solver.always_steady or (settings.warmup is None and not runs_once(study.model))
+    steady = solver.always_steady or settings.is_steady(study.model)
     problem = Problem(study, steady)
     cluster.check_same({"bounds or constraints": problem.region})
     searched = solver.search(problem, Plan.of(problem.study.point(), settings, problem.metrics), runner)

@@ -17,7 +17,6 @@ from ..core.records import History
 from ..core.results import Estimate
 from ..engine import cluster
 from ..engine.runner import Runner
-from ..models.base import runs_once
 from .bending import Bending
 from .convergence import choice_missed_at
 from .found import Found
@@ -269,7 +268,7 @@ def _searched(problem: Problem, settings: Settings, runner: Runner) -> tuple[_Se
 
 def solve(study: Study, settings: Settings, runner: Runner) -> Found:
     names, (study, pinned) = list(study.parameters), without_pinned(study)
-    problem = Problem(study, steady=settings.warmup is None and not runs_once(study.model))
+    problem = Problem(study, steady=settings.is_steady(study.model))
     cluster.check_same({"bounds or constraints": problem.region})
     before, (search, visited) = runner.simulated(), _searched(problem, settings, runner)
     verdict, plan, curves = search.verdict, search.surface.plan, search.trade_off()

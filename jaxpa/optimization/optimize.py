@@ -16,7 +16,6 @@ from ..engine import cluster
 from ..engine.runner import host
 from ..estimators.methods import AUTO, BY_RULE, PREFERENCE
 from ..estimators.outputs import labels_of
-from ..models.base import runs_once
 from . import approximation, constrained, integer
 from .assessment import assess
 from .batches import BATCH, SPSA, GradientSearch
@@ -78,7 +77,7 @@ def _chosen_solver(solver: Solver | None, flags: _Flags) -> Solver:
 def _check_metrics(gauge: Gauge) -> None:
     """Refuse before the search what the fresh estimate would refuse after it. The start may be unstable."""
     model, settings = gauge.study.model, gauge.settings
-    steady = settings.warmup is None and not runs_once(model)
+    steady = settings.is_steady(model)
     ratios, quantiles = chosen_metrics(model, [*gauge.goals.metrics, *gauge.others], steady)
     labels_of(model, [*ratios, *quantiles])
 

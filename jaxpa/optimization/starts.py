@@ -14,7 +14,6 @@ from ..analysis.study import Parameter, Study
 from ..core.errors import InputError, Notice, located
 from ..core.expressions import linear_faces
 from ..core.records import LocalOptimum
-from ..models.base import runs_once
 from .compliance import constraints_at
 from .found import Found
 from .measured import Gauge, Measured, Values, in_words, worse_by
@@ -62,7 +61,7 @@ def _fault(gauge: Gauge, values: Values) -> int:
         model = gauge.study.set(values).model
     except InputError:
         return 2
-    return int(gauge.settings.warmup is None and not runs_once(model) and bool(overload(model, steady=False)))
+    return int(gauge.settings.is_steady(model) and bool(overload(model, steady=False)))
 
 
 def spread(gauge: Gauge, first: Values, count: int) -> list[Values]:

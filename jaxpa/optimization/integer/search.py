@@ -11,7 +11,6 @@ from ...core.errors import InputError, Notice
 from ...core.records import History
 from ...core.results import Estimate
 from ...engine.runner import Runner
-from ...models.base import runs_once
 from .. import constrained
 from ..found import Found
 from ..goals import Goals
@@ -52,9 +51,7 @@ class _Search:
     def __init__(self, study: Study, settings: Settings, runner: Runner) -> None:
         self.study, self.settings, self.runner, self.goals = study, settings, runner, Goals(study)
         self.lattice = Lattice(study, self.goals.linear)
-        self.candidates = Candidates(
-            study, self.lattice, settings.warmup is None and not runs_once(study.model)
-        )
+        self.candidates = Candidates(study, self.lattice, settings.is_steady(study.model))
         self._equal = [i for i, target in enumerate(self.goals.targets) if target.equal]
         if self._equal and not self.candidates.reals:
             text = self.goals.targets[self._equal[0]].text
